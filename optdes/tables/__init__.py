@@ -1,0 +1,16 @@
+"""The one reader of users' tables, and the writer of output files."""
+
+from optdes.tables.reading import TableSource, as_table
+from optdes.tables.table import Table
+from optdes.tables.text import read_text
+from optdes.tables.writing import check_outputs, write_bytes, write_table
+
+__all__ = [
+    "Table",
+    "TableSource",
+    "as_table",
+    "check_outputs",
+    "read_text",
+    "write_bytes",
+    "write_table",
+]
