@@ -9,7 +9,7 @@ import numpy as np
 
 from optdes.errors import OptdesError
 from optdes.tables.layout import TOP_ROWS, Header, Rows, find_header, to_frame
-from optdes.tables.numerals import marks_shown
+from optdes.tables.numerals import marks_shown, usual_mark
 from optdes.tables.spelling import FORMULA
 from optdes.tables.table import Table
 
@@ -29,12 +29,9 @@ def read_delimited(text: str, source: str, expected: Sequence[str]) -> Table:
     else:
         _refuse_ragged(rows, header, delimiter, source)
     frame = to_frame(rows, header.at, source)
-    if delimiter == ",":
-        return Table(frame, source, expected, "file")
     # Semicolons are what spreadsheets write where the comma is the decimal mark.
-    sample = frame.iloc[: 5 * TOP_ROWS].to_numpy().ravel()
-    marks = marks_shown(cell.strip() for cell in sample) or ["," if delimiter == ";" else "."]
-    return Table(frame, source, expected, "file", marks[0] if len(marks) == 1 else None)
+    mark = usual_mark(frame.to_numpy(), "," if delimiter == ";" else ".")
+    return Table(frame, source, expected, "file", "." if delimiter == "," else mark)
 
 
 def _dialect(sample: str, source: str, expected: Sequence[str]) -> tuple[str, Header, bool]:

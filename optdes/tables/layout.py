@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from optdes.errors import OptdesError
-from optdes.tables.numerals import is_numeral
+from optdes.tables.numerals import is_missing, is_numeral
 from optdes.tables.spelling import as_text, fold
 
 TOP_ROWS = 200
@@ -60,8 +60,10 @@ def find_header(rows: Rows, expected: Sequence[str]) -> Header:
     if any(hits):
         at = max(range(len(top)), key=lambda i: (hits[i], full[i]))
     elif data:
-        after_gap = np.diff(rows.numbers[:data], prepend=rows.numbers[0]) > 1
-        at = max(range(data), key=lambda i: (full[i], after_gap[i]))
+        # A title as wide as the table gives itself away by the blank row under it.
+        gaps = (np.diff(rows.numbers[:3]) > 1).tolist()
+        titled = data == 2 and gaps == [True, False] and not any(map(is_missing, top[1][:usual]))
+        at = max(range(data), key=lambda i: (full[i], titled and i == 1))
     else:
         at = next(i for i in range(len(top)) if full[i] >= min(usual, 2))
     alike = [len(row) == len(top[at]) for row in top[at + 1 :]]

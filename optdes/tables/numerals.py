@@ -13,6 +13,7 @@ _ASCII = str.maketrans("\u2212\u2013", "--", _SPACES + "%")
 _SIGN = "[-+\u2212\u2013]?"
 _TAIL = r"(?:[eE][-+]?\d{1,4})?(?:[ \xa0\u202f]?%)?"
 _EITHER_WAY = rf"{_SIGN}[1-9]\d{{0,2}}[.,]\d{{3}}"
+_NO_VALUE = re.compile(r"|[-–—.?]+|n[./]?[ad]\.?|<na>|nan|null|none|missing|[-+]?inf(inity)?|#.*")
 
 
 def _by_mark(pattern: str) -> dict[str, re.Pattern[str]]:
@@ -38,6 +39,11 @@ def is_numeral(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
+def is_missing(cell: str) -> bool:
+    """Whether a trimmed cell is what people and programs put where a number is lacking."""
+    return _NO_VALUE.fullmatch(cell.casefold()) is not None
+
+
 def _is_ambiguous(cell: str) -> bool:
     """Whether the mark could as well separate thousands, as in 1,234."""
     return re.fullmatch(_EITHER_WAY, cell) is not None
@@ -53,14 +59,20 @@ def marks_shown(cells: Iterable[str]) -> list[str]:
     return [mark for _, mark in sorted((hit.start(), m) for m, hit in found.items() if hit)]
 
 
-def parse(cells: Sequence[str], percent: bool, usual_mark: str | None) -> Array:
+def usual_mark(cells: Array, default: str) -> str | None:
+    """The decimal mark that the first rows of a table show; None if they show both."""
+    marks = marks_shown(cell.strip() for cell in cells[:1000].ravel()) or [default]
+    return marks[0] if len(marks) == 1 else None
+
+
+def parse(cells: Sequence[str], percent: bool, usual: str | None) -> Array:
     """One column of trimmed cells as floats; not finite where a cell is no clear number.
 
-    `usual_mark` counts only when the column does not show its own decimal mark.
+    The table's `usual` mark counts only when the column does not show its own decimal mark.
     """
     text = "\n".join(cells)
     shown = marks_shown(cells)
-    known = shown[0] if shown else usual_mark
+    known = shown[0] if shown else usual
     mark = known or "."
     other = _OTHER[mark]
     if known and text.isascii() and other not in text and "_" not in text:
@@ -87,7 +99,8 @@ def complaint(cell: str) -> str:
     """Why `parse` refused a cell, and the remedy."""
     if _is_ambiguous(cell):
         whole = re.sub("[.,]", "", cell)
-        return f"could mean {whole} or a decimal; write {whole} or {cell}0"
+        decimal = cell.rstrip("0").rstrip(".,") if cell.endswith("0") else cell + "0"
+        return f"could mean {whole} or a decimal; write either {whole} or {decimal}"
     if is_numeral(cell) and cell.endswith("%"):
         return "is a percentage; write it as a plain number"
     if is_numeral(cell) and re.search("[.,]", cell):

@@ -14,7 +14,6 @@ from optdes.tables.spelling import as_name, as_text, by_fold, fold
 
 # Row names have no header; pandas and readr make one up when they read such a file.
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
-_NO_VALUE = re.compile(r"|[-–—.?]+|n[./]?[ad]\.?|<na>|nan|null|none|missing|[-+]?inf(inity)?|#.*")
 
 
 class Table:
@@ -110,7 +109,7 @@ class Table:
             return self._finite(name, values)
         counts = pd.Series(self._texts(name), dtype=object).value_counts()
         numeric = np.array([numerals.is_numeral(cell) for cell in counts.index])
-        words = ~numeric & [not _NO_VALUE.fullmatch(cell.casefold()) for cell in counts.index]
+        words = ~numeric & [not numerals.is_missing(cell) for cell in counts.index]
         if counts[numeric].sum() >= max(counts[words].sum(), 1):
             advice = " If the column holds categories, start each with a letter."
             return self._finite(name, values, advice if words.any() else "")

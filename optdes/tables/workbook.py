@@ -9,6 +9,7 @@ from typing import Any
 from optdes import caps
 from optdes.errors import OptdesError, listing
 from optdes.tables.layout import Rows, find_header, to_frame
+from optdes.tables.numerals import usual_mark
 from optdes.tables.spelling import as_text
 from optdes.tables.table import Table
 from optdes.tables.text import too_large
@@ -34,7 +35,8 @@ def read_workbook(data: bytes, source: str, expected: Sequence[str]) -> Table:
     rows, at = sheets[best[0]], headers[best[0]].at
     if len(sheets) > 1:
         source += f", sheet '{best[0]}'"
-    return Table(to_frame(rows, at, source), source, expected, "file")
+    frame = to_frame(rows, at, source)
+    return Table(frame, source, expected, "file", usual_mark(frame.to_numpy(), "."))
 
 
 def _sheets(data: bytes, source: str) -> dict[str, Rows]:
