@@ -1,6 +1,7 @@
 """From a path to bytes, and from bytes to text."""
 
 import codecs
+import contextlib
 import os
 import re
 from pathlib import Path
@@ -56,23 +57,34 @@ def too_large(name: str, max_bytes: int) -> OptdesError:
     )
 
 
-def _encodings(data: bytes) -> list[str]:
+def _encoding(data: bytes, name: str) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
-            return [encoding]
+            return encoding
     # In UTF-16 every other byte of digits, delimiters and line ends is zero.
     even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
     if max(even, odd) > min(len(data), 4096) / 20:
-        return ["utf-16-le" if odd > even else "utf-16-be"]
-    return ["utf-8", "cp1252"]
+        return "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError as error:
+        # Windows text is seldom valid UTF-8 by chance; a mixture read either way is garbled.
+        valid = data.decode("utf-8", "ignore")
+        accents = len(valid) - len(valid.encode("ascii", "ignore"))
+        if accents < len(data) - len(valid.encode()):
+            return "cp1252"
+        line = data.count(b"\n", 0, error.start) + 1
+        raise OptdesError(
+            f"{name}, line {line} has a character in another encoding than the rest; "
+            "type it again and save the file as UTF-8."
+        ) from None
+    return "utf-8"
 
 
 def decode(data: bytes, name: str) -> str:
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a")  # DOS end-of-file mark
-        except UnicodeError:
-            continue
+    with contextlib.suppress(UnicodeError):
+        text = data.decode(_encoding(data, name))
+        text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS ends files with Ctrl-Z
         if not _BINARY.search(text):
             return text.replace("\r\n", "\n").replace("\r", "\n")
     raise OptdesError(f"{name} is not a text file in a known encoding; save it as UTF-8 text.")

@@ -148,6 +148,7 @@ def test_narrow_tables_and_decimal_marks(save, text, values, expected):
         ("", "no data"),
         (b"\x89PNG\r\n\x1a\n\0\0", "not a text file"),
         (b"\xd0\xcf\x11\xe0", "save it as xlsx"),
+        (b"x\n\xc3\xa9\n\xe9\n", "line 3 has a character in another encoding"),
         (b"PK\x03\x04", "damaged"),
     ],
 )
