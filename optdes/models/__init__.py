@@ -1,0 +1,25 @@
+"""Families and regression functions: settings in, information rows out."""
+
+from optdes.models.families import (
+    FAMILIES,
+    Binomial,
+    Gamma,
+    Model,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    PoissonGamma,
+)
+from optdes.models.regression import Regression
+
+__all__ = [
+    "FAMILIES",
+    "Binomial",
+    "Gamma",
+    "Model",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "PoissonGamma",
+    "Regression",
+]

@@ -1,0 +1,120 @@
+"""A Wilkinson formula, read into terms. formulaic supplies the grammar and evaluates nothing."""
+
+import ast
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+from formulaic.parser import DefaultFormulaParser
+
+from optdes import caps
+from optdes.errors import OptdesError
+from optdes.expressions import Expression, parse, quote, with_powers
+from optdes.models.variables import Variable, variable
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Terms in the order written, the intercept first as the empty product."""
+
+    text: str
+    terms: tuple[tuple[Variable, ...], ...]
+    offsets: tuple[Expression, ...]
+    response: str | None
+
+    @property
+    def names(self) -> list[str]:
+        """The factors that the right-hand side mentions."""
+        parts = [part.argument for term in self.terms for part in term] + list(self.offsets)
+        return list(dict.fromkeys(name for part in parts for name in part.names))
+
+
+def read_formula(text: str) -> Formula:
+    response, right = _expand(text)
+    terms: list[tuple[Variable, ...]] = []
+    offsets = []
+    for term in right:
+        if str(term) == "1":
+            terms.insert(0, ())
+            continue
+        sources = [_source(factor, text) for factor in term.factors]
+        match parse(sources[0]):
+            case ast.Call(ast.Name("offset"), [argument], []) if len(sources) == 1:
+                offsets.append(Expression(argument))
+            case _:
+                terms.append(tuple(variable(source) for source in sources))
+    if not terms:
+        raise OptdesError(f"The formula '{text}' has no terms; write at least '1'.")
+    return Formula(text, tuple(terms), tuple(offsets), response)
+
+
+def _source(factor: Any, text: str) -> str:
+    if factor.eval_method.value == "literal":
+        raise OptdesError(
+            f"The formula '{text[:200]}' multiplies a term by {factor.expr}. "
+            "Put arithmetic inside I(), as in I(2*x)."
+        )
+    return quote(factor.expr) if factor.eval_method.value == "lookup" else factor.expr
+
+
+def _expand(text: str) -> tuple[str | None, list[Any]]:
+    if not text.strip() or len(text) > caps.EXPRESSION_LENGTH:
+        raise OptdesError(f"A formula needs between 1 and {caps.EXPRESSION_LENGTH:,} characters.")
+    parser, source = DefaultFormulaParser(), with_powers(text)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            _count_terms(parser.get_ast(source), text)
+            parts = parser.get_terms(source)
+        if not hasattr(parts, "lhs"):
+            return None, list(parts.root)
+        ((response,),) = [term.factors for term in parts.lhs]
+        return response.expr, list(parts.rhs)
+    except OptdesError:
+        raise
+    except (RecursionError, MemoryError):
+        raise _too_many(text) from None
+    except Exception as error:  # formulaic lets many kinds out for bad syntax
+        reason = str(error).partition("\n")[0][:200]
+        raise OptdesError(
+            f"Cannot read the formula '{text[:200]}': {reason} "
+            "Write terms such as '1 + x + I(x**2) + x:z', and names with spaces in `backticks`."
+        ) from None
+
+
+def _count_terms(node: Any, text: str) -> int:
+    """An upper bound on the terms of a syntax tree, found before formulaic expands it."""
+    if not hasattr(node, "operator"):
+        return 1
+    symbol, counts = node.operator.symbol, []
+    for argument in node.args:
+        counts.append(_count_terms(argument, text))
+    if symbol in ("|", ".") or symbol.startswith("["):
+        raise OptdesError(f"The formula '{text[:200]}' uses '{symbol}'; list the terms with +.")
+    if symbol == "**":
+        power = str(node.args[1])
+        if counts[0] == 1 or not power.isdigit():
+            base = node.args[0] if not hasattr(node.args[0], "operator") else "x"
+            raise OptdesError(
+                f"In the formula '{text[:200]}', ** and ^ cross terms and do not raise to a "
+                f"power. Write I({base}**{power if power.isdigit() else 2})."
+            )
+        count = counts[0] ** min(int(power), 64)
+    elif symbol in (":", "*"):
+        if str(node.args[0]) == str(node.args[1]) and counts[0] == 1:
+            raise OptdesError(
+                f"In the formula '{text[:200]}', a term crossed with itself is that term again. "
+                f"For its square write I({node.args[0]}**2)."
+            )
+        count = counts[0] * counts[1] + (sum(counts) if symbol == "*" else 0)
+    else:
+        count = sum(counts)
+    if count > caps.TERM_PRODUCTS:
+        raise _too_many(text)
+    return count
+
+
+def _too_many(text: str) -> OptdesError:
+    return OptdesError(
+        f"The formula '{text[:100]}' has too many terms: the limits are {caps.TERM_PRODUCTS:,} "
+        f"products and {caps.PARAMETERS} parameters. Lower the power or list the terms you need."
+    )

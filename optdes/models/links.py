@@ -1,0 +1,33 @@
+"""Link functions, in logarithms wherever a steep predictor would overflow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from optdes.arrays import Array
+
+
+@dataclass(frozen=True)
+class Link:
+    mean: Callable[[Array], Array]
+    log_slope: Callable[[Array], Array]  # log |d mean / d eta|
+    predictor: Callable[[Array], Array]
+    sign: float = 1.0  # of the slope
+
+
+LINKS = {
+    "identity": Link(np.positive, np.zeros_like, np.positive),
+    "log": Link(np.exp, np.positive, np.log),
+    "inverse": Link(np.reciprocal, lambda eta: -2 * np.log(eta), np.reciprocal, sign=-1.0),
+    "logit": Link(
+        special.expit, lambda eta: special.log_expit(eta) + special.log_expit(-eta), special.logit
+    ),
+    "probit": Link(special.ndtr, lambda eta: -(eta**2 + np.log(2 * np.pi)) / 2, special.ndtri),
+    "cloglog": Link(
+        lambda eta: -np.expm1(-np.exp(eta)),
+        lambda eta: eta - np.exp(eta),
+        lambda mean: np.log(-np.log1p(-mean)),
+    ),
+}

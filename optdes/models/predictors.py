@@ -1,0 +1,180 @@
+"""How the parameters enter: the predictor eta and its gradient f, for a batch of guesses."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from optdes import caps
+from optdes.arrays import EPS, Array
+from optdes.errors import OptdesError, OptdesWarning, listing
+from optdes.expressions import Expression, differentiate
+from optdes.factors import Factors
+from optdes.models.families import Model
+from optdes.models.formula import read_formula
+from optdes.models.links import LINKS
+from optdes.models.terms import Terms
+
+
+class Predictor(Protocol):
+    names: list[str]
+    breaks: list[Expression]
+    offsets: list[Expression]
+
+    def __call__(self, points: Array, betas: Array) -> tuple[Array, Array]:
+        """eta (guesses x points) and f (guesses or 1, points, parameters)."""
+        ...
+
+
+def call_user(function: Callable[..., Any], role: str, *args: Any) -> Any:
+    """Run a user's callable, turning its failure into an error that says whose it is."""
+    try:
+        with np.errstate(all="ignore"):
+            return function(*args)
+    except Exception as error:
+        raise OptdesError(
+            f"The {role} callable raised {type(error).__name__}: {error}. It is given a mapping "
+            f"with one array for each of {listing(args[0])}."
+        ) from error
+
+
+class LinearPredictor:
+    """eta = f(x)'beta with f from a formula."""
+
+    def __init__(self, text: str, factors: Factors, given: list[str]) -> None:
+        formula = read_formula(text)
+        self._terms = Terms(formula, factors, given)
+        self.names, self.breaks = self._terms.names, self._terms.breaks
+        self.offsets = list(formula.offsets)
+        loose = [p.label for term in formula.terms for p in term if p.takes_bounds_from_region]
+        if loose and given:
+            warnings.warn(
+                f"'{loose[0]}' takes its boundary knots from the region. If beta comes from a "
+                "fit to data with another range, state lower_bound and upper_bound in both.",
+                OptdesWarning,
+                stacklevel=2,
+            )
+
+    def __call__(self, points: Array, betas: Array) -> tuple[Array, Array]:
+        f = self._terms(points)
+        return betas @ f.T, f[None]
+
+
+class CallablePredictor:
+    """eta = f(x)'beta with f from a callable."""
+
+    def __init__(
+        self, function: Callable[..., Any], factors: Factors, given: list[str], probe: Array
+    ) -> None:
+        self._function, self._factors = function, factors
+        self.breaks: list[Expression] = []
+        self.offsets: list[Expression] = []
+        sample = call_user(function, "regression", factors.columns(probe))
+        f = self._matrix(sample, len(probe))
+        if hasattr(sample, "columns"):
+            self.names = [str(name) for name in sample.columns]
+        elif len(given) == f.shape[1]:
+            self.names = given
+        else:
+            self.names = [f"b{j}" for j in range(f.shape[1])]
+            for j in np.flatnonzero((f == 1).all(axis=0))[:1]:
+                self.names[j] = "Intercept"
+
+    def __call__(self, points: Array, betas: Array) -> tuple[Array, Array]:
+        result = call_user(self._function, "regression", self._factors.columns(points))
+        f = self._matrix(result, len(points))
+        return betas @ f.T, f[None]
+
+    @staticmethod
+    def _matrix(result: Any, count: int) -> Array:
+        try:
+            f = np.asarray(result, dtype=float)
+        except (TypeError, ValueError):
+            f = np.empty(0)
+        if f.ndim != 2 or len(f) != count or not 0 < f.shape[1] <= caps.PARAMETERS:
+            raise OptdesError(
+                f"The regression callable must return an n x p array of numbers, p at most "
+                f"{caps.PARAMETERS}; for {count} settings it gave shape {f.shape}. "
+                "np.column_stack builds one."
+            )
+        return f
+
+
+class NonlinearPredictor:
+    """A mean given outright, carried to the scale of the family's link."""
+
+    def __init__(self, model: Model, factors: Factors) -> None:
+        self._model, self._factors = model, factors
+        self._by_name = isinstance(model.beta, Mapping)
+        self._expression: Expression | None = None
+        self.breaks: list[Expression] = []
+        self.offsets: list[Expression] = []
+        if not model.beta or len(model.beta) > caps.PARAMETERS:
+            raise OptdesError(
+                f"A nonlinear mean needs beta, the guess of its parameters by name (at most "
+                f"{caps.PARAMETERS}), as in beta={{'e0': 1, 'emax': 5}}."
+            )
+        self.names = (
+            list(model.beta) if self._by_name else [f"b{j}" for j in range(len(model.beta))]
+        )
+        if isinstance(model.mean, str):
+            self._read(Expression(model.mean))
+        for name in set(self.names) & set(factors.names):
+            raise OptdesError(f"'{name}' is both a factor and a parameter; rename one.")
+
+    def _read(self, expression: Expression) -> None:
+        if not self._by_name:
+            self.names = [n for n in expression.names if n not in [*self._factors.names, "pi"]]
+        self._expression = self._factors.checked(expression, self.names)
+        self.breaks = expression.breaks
+        unused = [name for name in self.names if name not in expression.names]
+        if unused:
+            raise OptdesError(f"beta names {listing(unused)}, which the mean does not use.")
+
+    def __call__(self, points: Array, betas: Array) -> tuple[Array, Array]:
+        mean, slope = self._mean(self._factors.columns(points), betas, len(points))
+        link, (low, high) = LINKS[self._model.link], self._model.means
+        eta = link.predictor(mean)
+        f = slope * link.sign / np.exp(link.log_slope(eta))[..., None]
+        if np.isfinite(low):
+            # A mean that has rounded to the end of its range carries no information, provided
+            # that its gradient has vanished too. Otherwise the information is infinite.
+            ended = (mean == low) | (mean == high)
+            f[ended] = np.where(np.abs(slope[ended]) < 1e-9, 0.0, np.inf)
+        return eta, f
+
+    def _mean(self, columns: dict[str, Array], betas: Array, count: int) -> tuple[Array, Array]:
+        if (expression := self._expression) is not None:
+            at = dict(zip(self.names, betas.T[:, :, None]))
+            return differentiate(lambda beta: expression(columns | beta), at, (len(betas), count))
+        means, slopes = zip(*[self._called(columns, beta, count) for beta in betas])
+        return np.array(means), np.array(slopes)
+
+    def _called(self, columns: dict[str, Array], beta: Array, count: int) -> tuple[Array, Array]:
+        """Exact derivatives where the callable sticks to numpy's functions, else differences."""
+
+        def mean(at: dict[str, Any]) -> Any:
+            guess = at if self._by_name else list(at.values())
+            return call_user(self._model.mean, "mean", columns, guess)  # type: ignore[arg-type]
+
+        def plain(values: Array) -> Array:
+            result = mean(dict(zip(self.names, values)))
+            if np.shape(result) not in ((), (count,)):
+                raise OptdesError("The mean callable must return one number for each setting.")
+            return np.broadcast_to(np.asarray(result, dtype=float), count)
+
+        try:
+            return differentiate(mean, dict(zip(self.names, beta)), (count,))
+        except (ValueError, TypeError):
+            steps = np.diag(EPS**0.25 * np.where(beta == 0, 1.0, np.abs(beta)))
+            slopes = [
+                (
+                    8 * (plain(beta + h) - plain(beta - h))
+                    - plain(beta + 2 * h)
+                    + plain(beta - 2 * h)
+                )
+                / (12 * h.sum())
+                for h in steps
+            ]
+            return plain(beta), np.column_stack(slopes)

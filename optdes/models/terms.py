@@ -1,0 +1,171 @@
+"""A formula on known factors: its column names and a quick regression function f(x)."""
+
+import ast
+import itertools
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from optdes import caps
+from optdes.arrays import Array, Columns
+from optdes.errors import OptdesError, unknown
+from optdes.expressions import Expression
+from optdes.factors import Factor, Factors
+from optdes.models.formula import Formula
+from optdes.models.names import implied_baseline, key, level_key
+from optdes.models.variables import Basis, Variable, basis
+
+
+@dataclass(frozen=True)
+class _Numeric:
+    names: list[str]
+    argument: Expression
+    basis: Basis
+
+    def __call__(self, points: Array, columns: Columns) -> Array:
+        return self.basis.columns(np.broadcast_to(self.argument(columns), len(points)))
+
+
+@dataclass(frozen=True)
+class _Coded:
+    names: list[str]
+    index: int
+    factor: Factor
+    contrasts: Array
+
+    def __call__(self, points: Array, columns: Columns) -> Array:
+        values, levels = points[:, self.index], np.array(self.factor.levels)
+        if self.factor.labels:
+            return self.contrasts[values.astype(int)]
+        codes = np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
+        for value in values[~np.isclose(levels[codes], values, rtol=1e-9, atol=0)][:1]:
+            raise unknown(f"level of {self.factor.name}", f"{value:g}", self.factor.level_names)
+        return self.contrasts[codes]
+
+
+class Terms:
+    """Calling this costs microseconds, where a call to formulaic costs milliseconds."""
+
+    def __init__(self, formula: Formula, factors: Factors, given: Collection[str] = ()) -> None:
+        """`given` are the user's coefficient names; they reveal each baseline level."""
+        self._factors, self._given = factors, given
+        self._blocks: dict[tuple[str, bool], _Numeric | _Coded] = {}
+        self._products: list[list[tuple[str, bool]]] = []
+        self.names: list[str] = []
+        for product in self._coded(formula):
+            blocks = [self._block(part, reduced) for part, reduced in product]
+            _check_size(len(self.names) + math.prod(len(block.names) for block in blocks))
+            self._products.append([(part.label, reduced) for part, reduced in product])
+            # The first variable runs fastest, as in statsmodels.
+            combinations = itertools.product(*[block.names for block in reversed(blocks)])
+            self.names += [":".join(reversed(names)) or "Intercept" for names in combinations]
+
+    def __call__(self, points: Array) -> Array:
+        columns, n = self._factors.columns(points), len(points)
+        f, start = np.empty((len(self.names), n)), 0
+        with np.errstate(all="ignore"):
+            values = {label: block(points, columns).T for label, block in self._blocks.items()}
+            for product in self._products:
+                rows = values[product[0]] if product else np.ones((1, n))
+                for label in product[1:]:
+                    size = len(values[label]) * len(rows)
+                    rows = (values[label][:, None] * rows[None]).reshape(size, n)
+                f[start : start + len(rows)] = rows
+                start += len(rows)
+        return f.T
+
+    @property
+    def breaks(self) -> list[Expression]:
+        found = []
+        for block in self._blocks.values():
+            if isinstance(block, _Numeric):
+                found += block.argument.breaks
+                found += [
+                    Expression(ast.BinOp(block.argument.tree, ast.Sub(), ast.Constant(float(knot))))
+                    for knot in block.basis.kinks
+                ]
+        return found
+
+    def _is_categorical(self, part: Variable) -> bool:
+        if part.kind == "plain" and part.factor in self._factors.names:
+            return bool(self._factors[part.factor].labels)
+        return part.kind == "C"
+
+    def _coded(self, formula: Formula) -> list[list[tuple[Variable, bool]]]:
+        """The products to build, each variable marked if it drops a level to avoid overlap."""
+        _check_size(len(formula.terms))
+        parts = {part.label: part for term in formula.terms for part in term}
+        if not any(self._is_categorical(part) for part in parts.values()):
+            return [[(part, False) for part in term] for term in formula.terms]
+        # formulaic decides the coding on stand-in names, so it never evaluates the user's text.
+        alias = {label: f"v{i}" for i, label in enumerate(parts)}
+        data = {
+            alias[label]: pd.Categorical(["a", "b"]) if self._is_categorical(part) else [0.0, 1.0]
+            for label, part in parts.items()
+        }
+        texts = [":".join(alias[part.label] for part in term) or "1" for term in formula.terms]
+        spec = formulaic.model_matrix(" + ".join(["0", *texts]), pd.DataFrame(data)).model_spec
+        scoped = {str(entry.term): entry.scoped_terms for entry in spec.structure}
+        products = []
+        for term, text in zip(formula.terms, texts):
+            for piece in scoped[text]:
+                reduced = {str(item.factor.expr): item.reduced for item in piece.factors}
+                products.append([(p, reduced[a]) for p in term if (a := alias[p.label]) in reduced])
+        return products
+
+    def _block(self, part: Variable, reduced: bool) -> _Numeric | _Coded:
+        if (part.label, reduced) not in self._blocks:
+            self._blocks[part.label, reduced] = (
+                self._categorical(part, reduced)
+                if self._is_categorical(part)
+                else self._numeric(part)
+            )
+        return self._blocks[part.label, reduced]
+
+    def _numeric(self, part: Variable) -> _Numeric:
+        argument, columns = self._factors.checked(part.argument), basis(part, self._factors)
+        if part.kind == "plain":
+            return _Numeric([part.label], argument, columns)
+        # patsy numbers a basis from 0 and formulaic from 1; follow the user's names.
+        last = key(f"{part.label}[{columns.size}]")
+        first = int(any(last <= key(name) for name in self._given))
+        names = [f"{part.label}[{first + i}]" for i in range(columns.size)]
+        return _Numeric(names, argument, columns)
+
+    def _categorical(self, part: Variable, reduced: bool) -> _Coded:
+        factor = self._factors[str(part.factor)]
+        if not factor.levels:
+            raise OptdesError(
+                f"'{part.label}' needs levels, but '{factor.name}' is an interval. "
+                "Declare it with optdes.Levels(...) or { levels = [...] }."
+            )
+        _check_size(len(factor.levels))
+        labels, index = factor.level_names, self._factors.names.index(factor.name)
+        contrasts = np.eye(len(labels))
+        if not reduced:
+            return _Coded([f"{part.label}[{label}]" for label in labels], index, factor, contrasts)
+        base = implied_baseline(factor.name, labels, self._given)
+        if "baseline" in part.options:
+            keys, wanted = [level_key(label) for label in labels], part.options["baseline"]
+            if level_key(wanted) not in keys:
+                raise unknown(f"level of {factor.name}", wanted, labels)
+            base = keys.index(level_key(wanted))
+        if "sum" in part.options:
+            contrasts[base] = -1
+        else:
+            base = max(base, 0)
+        mark = "S" if "sum" in part.options else "T"
+        names = [f"{part.label}[{mark}.{label}]" for label in labels if label != labels[base]]
+        return _Coded(names, index, factor, np.delete(contrasts, base, axis=1))
+
+
+def _check_size(count: int) -> None:
+    if count > caps.PARAMETERS:
+        raise OptdesError(
+            f"The formula has more terms than the limit of {caps.PARAMETERS} parameters. "
+            "Drop terms, or merge levels of its categorical factors."
+        )
