@@ -1,0 +1,5 @@
+"""Where measurements may be taken: factors, constraints, grids and averages."""
+
+from optdes.regions.region import Region
+
+__all__ = ["Region"]

@@ -1,0 +1,169 @@
+"""Quadrature for the uniform distribution on a region, which the I criterion averages over."""
+
+import math
+
+import numpy as np
+from scipy import linalg, special
+
+from optdes.arrays import Array
+from optdes.errors import OptdesError
+from optdes.regions import grids
+from optdes.regions.region import Region
+
+Rule = tuple[Array, Array]  # nodes and their masses
+
+
+def uniform_rule(region: Region, budget: int) -> Rule:
+    """Roughly `budget` settings, with masses that sum to 1."""
+    if (points := grids.listed(region, 60)) is not None:
+        masses = np.ones(len(points))
+    elif not region.constraints:
+        points, masses = _box(region, budget)
+    else:
+        points, masses = _polytope(region, budget) or _slices(region, budget)
+    if not masses.sum() > 0:
+        raise OptdesError(
+            f"Cannot average over the region ({region}): it is empty, or has no volume. "
+            "Give the I criterion a table of settings as `over`."
+        )
+    return points[masses > 0], masses[masses > 0] / masses.sum()
+
+
+def _gauss(edges: Array, order: int) -> Rule:
+    nodes, masses = special.roots_sh_legendre(order)
+    widths = np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * nodes).ravel(), (widths * masses).ravel()
+
+
+def _interval(count: int) -> Rule:
+    """A rule on [0, 1]; given enough nodes, its panels shrink towards steep ends."""
+    if count < 200:
+        return _gauss(np.array([0.0, 1.0]), count)
+    ends = 2.0 ** -np.arange(4, min(40, 4 + count // 24))
+    middle = np.linspace(0, 1, min(count // 24, 256) + 1)
+    return _gauss(np.unique([*ends, *middle, *(1 - ends)]), 8)
+
+
+def _tensor(rules: list[Rule]) -> Rule:
+    nodes, masses = zip(*rules)
+    return grids.product(nodes), grids.product(masses).prod(axis=1)
+
+
+def _nodes_per_axis(region: Region, budget: int) -> int:
+    combinations = math.prod(len(factor.levels) or 1 for factor in region.factors)
+    return int((budget / combinations) ** (1 / max(1, region.factors.continuous.sum())))
+
+
+def _box(region: Region, budget: int) -> Rule:
+    factors, count = region.factors, _nodes_per_axis(region, budget)
+    if count < 3:
+        points = grids.from_unit_cube(factors, grids.sobol(budget, len(factors)))
+        return points, np.ones(len(points))
+    sizes = [len(factor.levels) for factor in factors]
+    unit, masses = _tensor(
+        [((np.arange(n) + 0.5) / n, np.ones(n)) if n else _interval(count) for n in sizes]
+    )
+    return grids.from_unit_cube(factors, unit), masses
+
+
+def _polytope(region: Region, budget: int) -> Rule | None:
+    """Gauss rules on a triangulation, where linear constraints tie only continuous factors."""
+    factors, boundary = region.factors, region.boundary
+    free = factors.continuous
+    unit = grids.sobol(64, len(factors))
+    margins = boundary.margins(grids.from_unit_cube(factors, unit))
+    if boundary.has_alternatives or not np.isfinite(margins).all() or not free.any():
+        return None
+    basis = np.column_stack([unit[:, free], np.ones(len(unit))])
+    planes = np.linalg.lstsq(basis, margins)[0].T
+    if not (np.abs(basis @ planes.T - margins) <= 1e-10 * np.abs(margins).max(axis=0)).all():
+        return None
+    planes /= np.abs(planes).max(axis=1, keepdims=True) + 1e-300
+    discrete = grids.product([factor.levels for factor in factors if factor.levels][:64])
+    nodes, masses = _flat_polytope(planes, boundary.equalities, budget // len(discrete))
+    points = np.empty((len(discrete), len(nodes), len(factors)))
+    points[:, :, ~free] = discrete[:, None]
+    points[:, :, free] = factors.low[free] + nodes * (factors.high - factors.low)[free]
+    return points.reshape(-1, len(factors)), np.tile(masses, len(discrete))
+
+
+def _flat_polytope(planes: Array, equal: Array, budget: int) -> Rule:
+    """A rule on the part of the unit cube where planes @ (u, 1) <= 0, or == 0 where `equal`."""
+    from scipy.optimize import linprog
+    from scipy.spatial import Delaunay, HalfspaceIntersection
+
+    size = planes.shape[1] - 1
+    origin = np.linalg.lstsq(planes[equal, :-1], -planes[equal, -1])[0]
+    axes = linalg.null_space(planes[equal, :-1], rcond=1e-10) if equal.any() else np.eye(size)
+    normals = np.vstack([planes[~equal, :-1], np.eye(size), -np.eye(size)])
+    offsets = np.concatenate([planes[~equal, -1], -np.ones(size), np.zeros(size)])
+    normals, offsets, rank = normals @ axes, offsets + normals @ origin, axes.shape[1]
+    lengths = np.linalg.norm(normals, axis=1)
+    normals, offsets, lengths = (x[lengths > 1e-12] for x in (normals, offsets, lengths))
+    if rank == 0:
+        return origin[None], np.ones(1)
+    ball = linprog([0] * rank + [-1], np.c_[normals, lengths], -offsets, bounds=(None, None))
+    if not ball.success or ball.x[-1] < 1e-12:
+        return origin[None], np.zeros(1)
+    if rank == 1:
+        ends = ball.x[0] + ball.x[1] * np.array([[[-1.0], [1.0]]])
+        nodes, masses = _on_simplices(ends, budget)
+    else:
+        corners = HalfspaceIntersection(np.c_[normals, offsets], ball.x[:-1]).intersections
+        corners = corners[np.unique(corners.round(11) + 0.0, axis=0, return_index=True)[1]]
+        if rank > 6 and len(corners) > rank + 1:  # too many simplices: sample the bounding box
+            nodes = corners.min(axis=0) + grids.sobol(16 * budget, rank) * np.ptp(corners, axis=0)
+            masses = 1.0 * (nodes @ normals.T + offsets <= 0).all(axis=1)
+        else:
+            single = len(corners) == rank + 1
+            simplices = corners[None] if single else corners[Delaunay(corners).simplices]
+            nodes, masses = _on_simplices(simplices, budget)
+    return origin + nodes @ axes.T, masses
+
+
+def _on_simplices(simplices: Array, budget: int) -> Rule:
+    """Stroud's conical product rule, or Sobol points where even three nodes an axis are many."""
+    rank = simplices.shape[2]
+    count, powers = int((budget / len(simplices)) ** (1 / rank)), np.arange(rank, 0, -1)
+    if rank == 1:
+        unit, masses = _tensor([_interval(count)])
+    elif count >= 3:
+        unit, masses = _tensor([special.roots_sh_jacobi(min(count, 40), k, 1) for k in powers])
+    else:
+        unit = 1 - grids.sobol(2 + budget // len(simplices), rank) ** (1 / powers)
+        masses = np.ones(len(unit))
+    left = np.cumprod(np.c_[np.ones(len(unit)), 1 - unit], axis=1)
+    barycentric = left * np.c_[unit, np.ones(len(unit))]
+    volumes = np.abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1]))
+    return (barycentric @ simplices).reshape(-1, rank), np.outer(volumes, masses).ravel()
+
+
+def _slices(region: Region, budget: int, cells: int = 16) -> Rule:
+    """Lines along the last interval, each cut at the boundary, with Gauss nodes on the pieces."""
+    factors = region.factors
+    if region.is_finite:
+        points = grids.from_unit_cube(factors, grids.sobol(budget, len(factors)))
+        return points, 1.0 * region.contains(points)
+    axis = np.flatnonzero(factors.continuous)[-1]
+    if factors.continuous.sum() == 1:
+        cells = 256
+    unit = grids.sobol(2 + budget // cells, len(factors))
+    unit = (np.floor(unit * len(unit)) + 0.5) / len(unit)  # midpoints beat scrambled points
+    lines = np.repeat(grids.from_unit_cube(factors, unit), cells, axis=0)
+    edges = np.linspace(factors.low[axis], factors.high[axis], cells + 1)
+    start, stop = np.tile(edges[:-1], len(unit)), np.tile(edges[1:], len(unit))
+
+    def at(rows: Array, values: Array) -> Array:
+        return np.where(np.arange(len(factors)) == axis, values[:, None], rows)
+
+    first, last = region.contains(at(lines, start)), region.contains(at(lines, stop))
+    cut = first != last
+    good, bad = np.where(first, start, stop)[cut], np.where(first, stop, start)[cut]
+    for _ in range(30):
+        middle = (good + bad) / 2
+        inside = region.contains(at(lines[cut], middle))
+        good, bad = np.where(inside, middle, good), np.where(inside, bad, middle)
+    stop[cut & first], start[cut & last] = good[first[cut]], good[last[cut]]
+    nodes, masses = special.roots_sh_legendre(3)
+    points = np.vstack([at(lines, start + node * (stop - start)) for node in nodes])
+    return points, np.outer(masses, stop - start).ravel() * region.contains(points)

@@ -1,0 +1,134 @@
+"""Finite sets of settings that stand for a region."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from optdes import caps, checks
+from optdes.arrays import Array
+from optdes.errors import OptdesError, listing
+from optdes.factors import Factors
+from optdes.regions.region import Region, distinct, name_of
+
+_POINTS_PER_AXIS = {1: 401, 2: 41, 3: 13, 4: 7, 5: 5}  # beyond that, ends and middle
+_LARGEST_DEFAULT_GRID = 20_000
+_LARGEST_LISTING = 60_000_000  # settings times columns; a larger finite region is searched
+
+
+def product(axes: Sequence[Any]) -> Array:
+    """Every combination of the axes' values, the last axis running fastest."""
+    total = math.prod(len(axis) for axis in axes)
+    points, repeats = np.empty((total, len(axes))), total
+    for j, axis in enumerate(axes):
+        repeats //= len(axis)
+        points[:, j] = np.tile(np.repeat(axis, repeats), total // (repeats * len(axis)))
+    return points
+
+
+def sobol(count: int, dimension: int, seed: int = 0) -> Array:
+    """At least `count` scrambled Sobol points of the unit cube."""
+    from scipy.stats import qmc
+
+    return qmc.Sobol(dimension, rng=seed).random_base2(math.ceil(math.log2(count)))
+
+
+def from_unit_cube(factors: Factors, unit: Array) -> Array:
+    """Uniform over each interval, and over each factor's levels."""
+    points = np.minimum(factors.low + unit * (factors.high - factors.low), factors.high)
+    for j, factor in enumerate(factors):
+        if count := len(factor.levels):
+            points[:, j] = np.take(factor.levels, (unit[:, j] * count).astype(int), mode="clip")
+    return points
+
+
+def listed(region: Region, columns: int) -> Array | None:
+    """Every setting of a finite region, if a matrix with that many `columns` fits in memory."""
+    points = region.candidates
+    if points is None:
+        count = math.prod(len(factor.levels) for factor in region.factors)
+        if not region.is_finite or count * max(columns, len(region.factors)) > _LARGEST_LISTING:
+            return None
+        points = product([factor.levels for factor in region.factors])
+    _check_size(len(points), columns)
+    return points[region.contains(points)] if region.constraints else points
+
+
+def covering(region: Region, grid: Any = None, columns: int = 1) -> Array:
+    """A grid where one fits and a Sobol sample, with the points outside moved to the boundary.
+
+    `grid` is the number of points on each interval, or a mapping of such numbers by factor.
+    """
+    points = _feasible(region, grid, columns)
+    if not len(points):
+        raise OptdesError(
+            f"The region is empty: no setting within the factors' ranges meets "
+            f"{listing(_conflict(region))}. Relax a constraint or widen a range."
+        )
+    return points
+
+
+def _feasible(region: Region, grid: Any, columns: int) -> Array:
+    factors = region.factors
+    if region.candidates is not None:
+        return region.candidates[region.contains(region.candidates)]
+    counts = _counts(factors, grid)
+    total, parts = math.prod(counts), []
+    if grid is not None:
+        _check_size(total, max(columns, len(factors)))
+    if grid is not None or total <= _LARGEST_DEFAULT_GRID:
+        axes = [f.levels or np.linspace(f.low, f.high, n) for f, n in zip(factors, counts)]
+        parts.append(product(axes))
+    if not parts or factors.continuous.sum() > 2:
+        # Optimal points favour vertices, edges and faces, so most of the sample is pushed there.
+        unit = sobol(2048 if not parts else 1024, len(factors)) - 0.5
+        stretch = np.resize([1.0, 1.5, 4.0, 1e6], len(unit))[:, None] ** factors.continuous
+        parts.append(from_unit_cube(factors, np.clip(0.5 + unit * stretch, 0, 1)))
+    points = np.vstack(parts)
+    if not region.constraints:
+        return distinct(points)
+    inside = region.contains(points)
+    outside = points[~inside]
+    chosen = np.random.default_rng(0).permutation(len(outside))[:3000]
+    moved, reached = region.project(outside[chosen])
+    points = np.vstack([points[inside], moved[reached]])
+    if grid is None and (region.boundary.opaque.any() or len(points) < 200):
+        # With no slope to follow, a small piece can only be found by sampling.
+        sample = from_unit_cube(factors, sobol(2**16, len(factors), seed=1))
+        points = np.vstack([points, sample[region.contains(sample)][:2000]])
+    return distinct(points)
+
+
+def _counts(factors: Factors, grid: Any) -> list[int]:
+    combinations = math.prod(len(factor.levels) or 1 for factor in factors)
+    intervals = int(factors.continuous.sum())
+    default = _POINTS_PER_AXIS.get(intervals, 3)
+    while default > 5 and combinations * default**intervals > _LARGEST_DEFAULT_GRID:
+        default = default // 4 * 2 + 1
+    wanted = grid if isinstance(grid, Mapping) else dict.fromkeys(factors.names, grid)
+    given = {factors[name].name: n for name, n in wanted.items() if n is not None}
+    sizes = {name: checks.whole(n, "grid, the points per factor,", 2) for name, n in given.items()}
+    return [len(factor.levels) or sizes.get(factor.name, default) for factor in factors]
+
+
+def _check_size(count: int, columns: int) -> None:
+    most = min(caps.GRID_POINTS, caps.GRID_CELLS // columns)
+    if count > most:
+        size = f"{count:,}" if count < 10**15 else f"about 1e{math.log10(count):.0f}"
+        raise OptdesError(
+            f"A grid of {size} points is beyond the limit of {most:,} for this model. Use fewer; "
+            "on an interval the support points move off the grid anyway."
+        )
+
+
+def _conflict(region: Region) -> list[str]:
+    """Constraints that cannot hold together, none of which can be spared."""
+    kept = list(region.constraints)
+    for constraint in region.constraints[:20]:
+        others = [other for other in kept if other is not constraint]
+        smaller = Region({factor.name: factor for factor in region.factors}, others)
+        smaller.candidates = region.candidates
+        if not len(_feasible(smaller, None, 1)):
+            kept = others
+    return [f"'{name_of(constraint)}'" for constraint in kept]

@@ -1,0 +1,104 @@
+"""Moving many settings into a region at once."""
+
+import numpy as np
+
+from optdes.arrays import EPS, Array, squared_norms
+from optdes.regions.constraints import ROUNDING, Constraints, Linearisation
+
+
+def shortest_step(normals: Array, slack: Array, equal: Array) -> tuple[Array, Array]:
+    """For each of n problems, the shortest d with normals @ d <= slack (== where `equal`).
+
+    Returns d and the multipliers. A dual active-set method, run on all problems in step; the
+    normals have unit length or are zero, and infinite slack switches a row off.
+    """
+    n, m, size = normals.shape
+    width = min(m, size + 1)
+    step, multipliers = np.zeros((n, size)), np.zeros((n, m))
+    active, todo = np.zeros((n, m), dtype=bool), np.arange(n)
+    for _ in range(4 * width + 4):
+        excess = np.einsum("nmd,nd->nm", normals[todo], step[todo]) - slack[todo]
+        excess = np.where(active[todo], -np.inf, np.where(equal[todo], np.abs(excess), excess))
+        pull = np.where(equal[todo], 0.0, multipliers[todo])
+        drop = pull.min(axis=1) < 0
+        add = excess.max(axis=1) > 1e-10 * np.sqrt(squared_norms(step[todo]))
+        add &= ~drop & (active[todo].sum(axis=1) < width)
+        active[todo[drop], pull[drop].argmin(axis=1)] = False
+        active[todo[add], excess[add].argmax(axis=1)] = True
+        todo = todo[drop | add]
+        if not len(todo):
+            break
+        used = max(1, active[todo].sum(axis=1).max())
+        slots = todo[:, None], np.argsort(~active[todo], axis=1, kind="stable")[:, :used]
+        rows = normals[slots] * active[slots][:, :, None]
+        gram = rows @ rows.mT + 1e-13 * np.eye(used)
+        solved = np.linalg.solve(gram, -np.where(active[slots], slack[slots], 0.0)[:, :, None])
+        multipliers[todo] = 0.0
+        multipliers[slots] = solved[:, :, 0]
+        step[todo] = -(rows.mT @ solved)[:, :, 0]
+    return step, multipliers
+
+
+def half_spaces(
+    local: Linearisation, points: Array, low: Array, high: Array, scale: Array
+) -> tuple[Array, Array, Array]:
+    """Unit normals and slack of the constraints, then the bounds, in units of `scale`.
+
+    Also returns each constraint's slope, which is zero where it does not bind or cannot move.
+    """
+    slopes = local.slopes * scale[:, None, :]
+    lengths = np.sqrt(squared_norms(slopes))
+    usable = (lengths > 0) & np.isfinite(local.margins) & (local.excess > -np.inf)
+    divisor = np.where(usable, lengths, 1.0)
+    box = np.eye(points.shape[1]) * (scale > 0)[:, None, :]
+    normals = np.hstack([slopes * (usable / divisor)[:, :, None], box, -box])
+    room = np.hstack([high - points, points - low]) / np.tile(np.where(scale > 0, scale, 1), 2)
+    slack = np.hstack([
+        np.where(usable, -local.margins / divisor, np.inf),
+        np.where(np.tile(scale > 0, 2), room, np.inf),
+    ])  # fmt: skip
+    return normals, slack, lengths * usable
+
+
+def project(
+    constraints: Constraints,
+    points: Array,
+    low: Array,
+    high: Array,
+    scale: Array,
+    held: Array | None = None,
+) -> tuple[Array, Array]:
+    """Nearby settings that meet the bounds and constraints, and which of them got there.
+
+    Distances are in units of `scale`; a zero there pins the coordinate. `held` marks, for each
+    setting, inequalities on whose boundary it is to stay.
+    """
+    points = np.clip(points, low, high)
+    if not len(constraints) or not len(points):
+        return points, np.ones(len(points), dtype=bool)
+    low, high, scale = (np.broadcast_to(x, points.shape) for x in (low, high, scale))
+    equal = np.broadcast_to(constraints.equalities, (len(points), len(constraints)))
+    equal = equal if held is None else equal | held
+    inside, previous = np.zeros(len(points), dtype=bool), np.full(len(points), np.inf)
+    todo = np.arange(len(points))
+    for remaining in range(40, -1, -1):
+        local = constraints.linearise(points[todo])
+        inside[todo] = local.worst <= ROUNDING
+        binding = equal[todo] & (local.excess > -np.inf)
+        miss = np.where(binding, np.abs(local.excess), local.excess).max(axis=1)
+        # Newton's method has reached rounding level, or is going nowhere.
+        stuck = (miss > 0.9 * previous[todo]) & ((remaining < 32) | (miss <= ROUNDING))
+        going = (miss > EPS) & (miss < 1e200) & ~stuck
+        previous[todo] = miss
+        if not remaining or not going.any():
+            break
+        normals, slack, lengths = half_spaces(
+            local, points[todo], low[todo], high[todo], scale[todo]
+        )
+        binding = np.pad(binding & (lengths > 0), ((0, 0), (0, 2 * points.shape[1])))
+        step, _ = shortest_step(normals[going], slack[going], binding[going])
+        todo = todo[going]
+        moved, reach = points[todo] + step * scale[todo], 1e-11 * np.abs(step * scale[todo])
+        moved = np.where(moved < low[todo] + reach, low[todo], moved)
+        points[todo] = np.where(moved > high[todo] - reach, high[todo], moved)
+    return points, inside

@@ -1,0 +1,137 @@
+"""The design region."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from optdes import checks
+from optdes.arrays import Array
+from optdes.errors import OptdesError
+from optdes.expressions import quote
+from optdes.factors import Factor, Factors
+from optdes.regions.constraints import ROUNDING, Constraints
+from optdes.regions.polytopes import hull_constraints, polygon_constraints
+from optdes.regions.projection import project
+from optdes.tables import TableSource, as_table
+
+Constraint = str | Callable[..., Any]
+
+
+class Region:
+    """The settings at which one may measure.
+
+    `factors` maps each name to an interval `(low, high)`, a list of strings, or `Levels(...)`.
+    Each constraint is a comparison, as text or as a callable of the factor columns.
+    """
+
+    def __init__(
+        self, factors: Mapping[str, Any], constraints: Sequence[Constraint] | Constraint = ()
+    ) -> None:
+        if not isinstance(factors, Mapping) or not factors:
+            raise OptdesError("A region needs at least one factor, as in {'dose': (0, 10)}.")
+        self.factors = Factors(
+            spec if isinstance(spec, Factor) else Factor.declared(name, spec)
+            for name, spec in factors.items()
+        )
+        listed = isinstance(constraints, (list, tuple))
+        self.constraints: tuple[Any, ...] = tuple(constraints) if listed else (constraints,)  # type: ignore[arg-type]
+        self.boundary = Constraints(self.constraints, self.factors)
+        self.candidates: Array | None = None
+
+    @classmethod
+    def from_candidates(
+        cls,
+        table: TableSource,
+        constraints: Sequence[Constraint] = (),
+        *,
+        factors: Sequence[str] | None = None,
+    ) -> "Region":
+        """The rows of a table or file. Every column is a factor unless `factors` names some."""
+        rows = as_table(table, factors or (), "the table of candidates")
+        if not len(rows):
+            raise OptdesError(f"There are no rows in {rows.source}; list at least one candidate.")
+        observed = Factors.observed(rows, factors or rows.columns)
+        region = cls({factor.name: factor for factor in observed}, constraints)
+        region.candidates = distinct(observed.encode(rows))
+        return region
+
+    @classmethod
+    def ball(cls, names: Sequence[str], radius: float = 1.0, center: Any = None) -> "Region":
+        """The settings within `radius` of `center`, which defaults to the origin."""
+        radius = checks.positive(radius, "radius")
+        middle = [0.0] * len(names) if center is None else _coordinates([center], names)[0].tolist()
+        squares = " + ".join(f"({quote(n)} - {c!r})**2" for n, c in zip(_names(names), middle))
+        box = {name: (c - radius, c + radius) for name, c in zip(names, middle)}
+        return cls(box, [f"{squares.replace(' - 0.0)', ')')} <= {radius**2!r}"])
+
+    @classmethod
+    def simplex(cls, names: Sequence[str], total: float = 1.0) -> "Region":
+        """Mixtures: non-negative amounts that add up to `total`."""
+        total = checks.positive(total, "total")
+        mixture = " + ".join(map(quote, _names(names))) + f" == {total!r}"
+        return cls(dict.fromkeys(names, (0.0, total)), [mixture])
+
+    @classmethod
+    def polytope(cls, names: Sequence[str], vertices: Any) -> "Region":
+        """The convex hull of `vertices`, one row for each."""
+        corners = _coordinates(vertices, names)
+        return cls(_box(names, corners), hull_constraints(names, corners))
+
+    @classmethod
+    def polygon(cls, names: Sequence[str], vertices: Any) -> "Region":
+        """The polygon, convex or not, whose outline passes through `vertices` in order."""
+        corners = _coordinates(vertices, names)
+        if len(names) != 2:
+            raise OptdesError("A polygon has two factors; for more use Region.polytope.")
+        return cls(_box(names, corners), polygon_constraints(names, corners))
+
+    def __repr__(self) -> str:
+        if self.candidates is not None:
+            parts = [f"{len(self.candidates):,} candidates for {', '.join(self.factors.names)}"]
+        else:
+            parts = [factor.describe() for factor in self.factors]
+        return "; ".join(parts + [name_of(constraint) for constraint in self.constraints])
+
+    @property
+    def is_finite(self) -> bool:
+        return not self.factors.continuous.any()
+
+    def contains(self, points: Array) -> Array:
+        """Which settings, already within their factors' ranges, meet the constraints."""
+        return self.boundary.excess(points) <= ROUNDING
+
+    def project(self, points: Array) -> tuple[Array, Array]:
+        """Nearby settings of the region, and which of them were reached."""
+        low, high = self.factors.low, self.factors.high
+        return project(self.boundary, points, low, high, (high - low) * self.factors.continuous)
+
+
+def name_of(constraint: Constraint) -> str:
+    if isinstance(constraint, str):
+        return constraint
+    return f"the callable {getattr(constraint, '__name__', type(constraint).__name__)}"
+
+
+def distinct(points: Array) -> Array:
+    """The different rows, sorted by the first column, then the second, and so on."""
+    points = points[np.lexsort(points.T[::-1])]
+    return points[np.diff(points, axis=0, prepend=np.nan).any(axis=1)]
+
+
+def _names(names: Sequence[str]) -> Sequence[str]:
+    if not isinstance(names, (list, tuple)) or not all(isinstance(name, str) for name in names):
+        raise OptdesError(f"Name the factors first, as in ['x1', 'x2'], not {str(names)[:80]}.")
+    return names
+
+
+def _coordinates(rows: Any, names: Sequence[str]) -> Array:
+    count = len(_names(names))
+    array = checks.finite_array(rows, "The coordinates", 2)
+    if array.shape[1] != count:
+        raise OptdesError(f"Give {count} coordinates for each point, one for each factor.")
+    return array
+
+
+def _box(names: Sequence[str], corners: Array) -> dict[str, tuple[float, float]]:
+    return {name: (column.min(), column.max()) for name, column in zip(names, corners.T)}
