@@ -1,0 +1,91 @@
+"""Solve on a few rows, scan all of them, add the worst violators, and repeat."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from optdes.arrays import Array
+from optdes.clock import Clock
+from optdes.objective import Certificate, Expansion, Objective
+from optdes.weights.candidates import Candidates
+from optdes.weights.feasibility import feasible_value
+from optdes.weights.solution import Solution
+from optdes.weights.support import carrying, settled
+
+Solver = Callable[[Objective, Array, Array, Array, float, Clock], tuple[Array, Certificate]]
+
+
+def maximise(
+    objective: Objective,
+    candidates: Candidates,
+    start: Array,
+    solver: Solver,
+    tol: float,
+    clock: Clock,
+) -> Solution:
+    """The best weights found before the gap falls to `tol`, time runs out or progress stops.
+
+    The rows in `start` must estimate the targets and allow weights that meet the limits.
+    """
+    active, weights = start, np.full(len(start), 1 / len(start))
+    # With several certificates to choose from, a dropped row would only be violated again.
+    keep_all = objective.partial or not objective.smooth or candidates.costs.shape[1] > 0
+    best: Solution | None = None
+    accuracy, proven, stalls = 0.03, 1.0, 0
+    while True:
+        rows, costs = candidates.rows(active), candidates.costs[active]
+        weights, certificate = solver(objective, rows, costs, weights, accuracy, clock)
+        sensitivities = certificate.sensitivity(rows, costs)
+        level = float(sensitivities.max())
+        most = _intake(objective, len(active), solver)
+        largest, fresh = candidates.glance(certificate, level, most)
+        fresh = np.setdiff1d(fresh, active)
+        gap = float(np.log(largest / level)) if level > 0 else 0.0
+        # A full scan pays only once the shortlist has little more to give.
+        if gap <= max(proven / 300, tol / 4) or not len(fresh) or clock.expired:
+            largest, fresh = candidates.search(certificate, level, most)
+            fresh = np.setdiff1d(fresh, active)
+            value = feasible_value(objective, rows, weights, costs)
+            found = Solution(active, weights, value, certificate, certificate.ceiling(largest))
+            before, best = best, found.better(best, mix=keep_all)
+            clock.record(best.value, best.ceiling)
+            stalls = stalls + 1 if before and best.gap > 0.99 * before.gap else 0
+            stuck = stalls >= (3 if not len(fresh) else 40)
+            if best.gap <= tol or clock.expired or stuck:
+                return best
+            gap = proven = min(found.gap, 1.0)
+            if not len(fresh):
+                accuracy, gap = accuracy / 10, 0.0
+        accuracy = min(accuracy, max(gap / 30, tol / 10))
+        kept = carrying(rows, weights * 10, sensitivities)
+        kept |= sensitivities > level * (1 - min(gap, 0.1))
+        if keep_all or stalls > 2:
+            kept |= np.isin(active, start)
+            kept[np.argsort(-sensitivities, kind="stable")[: (6 + stalls) * most]] = True
+        active = np.concatenate([active[kept], fresh])
+        weights = np.concatenate([weights[kept] / weights[kept].sum(), np.zeros(len(fresh))])
+
+
+def _intake(objective: Objective, active: int, solver: Solver) -> int:
+    """How many rows to add in one round."""
+    return max(4 * objective.size, 24, active // 2)
+
+
+def tidied(objective: Objective, candidates: Candidates, found: Solution, tol: float) -> Solution:
+    """The solution on a small support, certified again by its own gradient where it has one."""
+    rows, costs = candidates.rows(found.support), candidates.costs[found.support]
+    weights = settled(objective, rows, costs, found.weights, found.certificate, tol)
+    kept = weights > 0
+    rows, costs, weights = rows[:, kept], costs[kept], weights[kept]
+    value = feasible_value(objective, rows, weights, costs)
+    tidy = replace(found, support=found.support[kept], weights=weights, value=value)
+    if value == -np.inf or not objective.is_regular(rows, weights, costs):
+        return tidy
+    own = Expansion(objective, rows, weights, costs).certificate()
+    largest, _ = candidates.search(own, own.sensitivity(rows, costs).max(), 1)
+    certified = replace(tidy, certificate=own, ceiling=own.ceiling(largest))
+    if certified.gap <= max(tol, found.gap):
+        return certified
+    used = found.weights > 0
+    return replace(found, support=found.support[used], weights=found.weights[used])
