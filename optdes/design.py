@@ -1,0 +1,99 @@
+"""An approximate design: settings, and the share of the observations at each."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optdes import checks
+from optdes.arrays import Array
+from optdes.display import table_html, table_text
+from optdes.errors import OptdesError
+from optdes.factors import Factors
+from optdes.tables import as_table
+
+
+class Design:
+    """`points` is a table with a column per factor, or rows in the order of the region's factors.
+
+    `weights` are shares, percentages or counts, and default to equal. They are scaled to sum to
+    1, and points without weight are left out.
+    """
+
+    def __init__(self, points: Any, weights: Any = None) -> None:
+        frame = _frame(points)
+        shares = np.ones(len(frame))
+        if weights is not None:
+            shares = checks.finite_array(weights, "weights", 1)
+        if len(shares) != len(frame):
+            raise OptdesError(f"The design has {len(frame)} points but {len(shares)} weights.")
+        if (shares < 0).any() or not shares.any():
+            raise OptdesError("A design's weights cannot be negative, and one must be positive.")
+        total = shares.sum()
+        if (shares % 1).any() and min(abs(total - 1), abs(total / 100 - 1)) > 0.02:
+            raise OptdesError(
+                f"The weights sum to {total:g}. Give shares that sum to 1, percentages or counts."
+            )
+        self._points = frame[shares > 0].reset_index(drop=True)
+        self._weights = shares[shares > 0] / (total if abs(total - 1) > 1e-15 else 1.0)
+
+    @classmethod
+    def sorted(cls, factors: Factors, points: Array, weights: Array) -> "Design":
+        """Encoded settings as a design, in an order that rounding noise does not change."""
+        order = sort_order(factors, points)
+        return cls(factors.frame(points[order]), weights[order])
+
+    @property
+    def points(self) -> pd.DataFrame:
+        return self._points.copy()
+
+    @property
+    def weights(self) -> Array:
+        return self._weights.copy()
+
+    def __len__(self) -> int:
+        return len(self._weights)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The points with a column `weight`."""
+        return pd.concat([self._points, pd.Series(self._weights, name="weight")], axis=1)
+
+    def encoded(self, factors: Factors) -> Array:
+        frame = self._points
+        if all(isinstance(name, int) for name in frame.columns):
+            if frame.shape[1] != len(factors):
+                raise OptdesError(
+                    f"Each point needs {len(factors)} values, for {', '.join(factors.names)}."
+                )
+            frame = frame.set_axis(factors.names, axis=1)
+        return factors.encode(as_table(frame, what="the design"))
+
+    def __repr__(self) -> str:
+        return table_text(self.to_frame())
+
+    def _repr_html_(self) -> str:
+        return table_html(self.to_frame())
+
+
+def sort_order(factors: Factors, points: Array) -> Array:
+    spread = np.where(factors.continuous, 1e-6 * np.ptp(points, axis=0), 0.0)
+    ranks = np.empty(points.shape, dtype=int)
+    for j, column in enumerate(points.T):
+        order = np.argsort(column, kind="stable")
+        ranks[order, j] = np.cumsum(np.diff(column[order], prepend=column.min()) > spread[j])
+    return np.lexsort(ranks.T[::-1])
+
+
+def _frame(points: Any) -> pd.DataFrame:
+    try:
+        if isinstance(points, str) or (not isinstance(points, Mapping) and not len(points)):
+            raise ValueError
+        frame = pd.DataFrame(points, copy=True)
+    except (ValueError, TypeError):
+        raise OptdesError(
+            "A design's points must be a table with a column per factor, or a list of rows."
+        ) from None
+    for row in np.flatnonzero(frame.isin([np.inf, -np.inf]).any(axis=1) | frame.isna().any(axis=1)):
+        raise OptdesError(f"Point {row + 1} of the design has a missing, NaN or infinite value.")
+    return frame.rename(columns=lambda name: name if isinstance(name, str) else int(name))

@@ -1,0 +1,1 @@
+"""What people read and write: problem files, JSON results and reports."""

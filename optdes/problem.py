@@ -1,0 +1,122 @@
+"""The frozen problem that every verb is a function of."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from optdes import checks
+from optdes.arrays import Array
+from optdes.clock import one_thread
+from optdes.criteria import Criterion
+from optdes.errors import OptdesError, listing
+from optdes.factors import describe
+from optdes.limits import Limits
+from optdes.models import Model, Regression
+from optdes.priors import Bayesian, Maximin, ParameterSet, Prior, extremes
+from optdes.regions import Region, grids
+from optdes.search.setup import Setup
+from optdes.weights.candidates import spread_sample
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """A model, a region and a criterion, checked against each other on construction.
+
+    `limits` bound weighted means, as in "mean(1 + dose) <= 2". `robust` is a `Bayesian` or a
+    `Maximin`.
+    """
+
+    model: Model
+    region: Region
+    criterion: Criterion = "D"  # type: ignore[assignment]  # a name is turned into a Criterion
+    limits: Sequence[str] = ()
+    robust: Bayesian | Maximin | None = None
+    _setup: Setup = field(init=False)
+    _uncertainty: Prior | ParameterSet | None = field(init=False)
+    _theta: Array = field(init=False)  # the one guess at which covariances are reported
+
+    def __post_init__(self) -> None:
+        checks.instance(self.model, Model, "The model")
+        checks.instance(self.region, Region, "The region")
+        limits = self.limits if isinstance(self.limits, list | tuple) else [self.limits]
+        self._set(
+            criterion=Criterion.read(self.criterion), limits=tuple(limits if self.limits else ())
+        )
+        factors = self.region.factors
+        with one_thread():
+            probe = grids.from_unit_cube(
+                factors, np.random.default_rng(0).random((23, len(factors)))
+            )
+            regression = Regression(self.model, factors, probe)
+            guesses, everywhere = self._guesses(regression)
+            setup = Setup(
+                regression, self.region, self.criterion, Limits(self.limits, factors), guesses
+            )
+            grid = setup.space.grid
+            sample = grid[spread_sample(len(grid), max(2000, 2_000_000 // len(everywhere)))]
+            for part in np.array_split(everywhere, 1 + len(everywhere) // 64):
+                if self.robust is not None:
+                    regression.intensity(sample, part)  # refuses guesses that leave it undefined
+        self._set(_setup=setup, _theta=guesses[0])
+
+    def _set(self, **values: object) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _guesses(self, regression: Regression) -> tuple[Array, Array]:
+        """A few guesses that stand for all, the typical one first, and all that must be valid."""
+        if self.robust is None:
+            self._set(_uncertainty=None)
+            return regression.theta[None], regression.theta[None]
+        if self.criterion.name == "E":
+            raise OptdesError("Robust designs take the criteria D, Ds, DA, A, c, L and I, not E.")
+        if isinstance(self.robust, Maximin):
+            self._set(_uncertainty=(box := ParameterSet(self.robust, regression)))
+            return extremes(box.grid, box.centre), box.grid
+        if not isinstance(self.robust, Bayesian):
+            raise OptdesError("robust must be an optdes.Bayesian or an optdes.Maximin.")
+        self._set(_uncertainty=(prior := Prior(self.robust, regression)))
+        thetas, masses = prior.rule()
+        centre = np.where(np.ptp(thetas, axis=0) > 0, masses @ thetas, thetas[0])
+        if regression.model.mean is not None:  # a nonlinear mean may degenerate at the average
+            centre = thetas[
+                (np.abs(thetas - centre) / (np.ptp(thetas, axis=0) + 1e-300)).sum(axis=1).argmin()
+            ]
+        likely = thetas[masses > 1e-4 * masses.max()]
+        return extremes(likely, centre, 6), np.vstack([thetas, prior.corners()])
+
+    @property
+    def parameters(self) -> list[str]:
+        """The coefficients' names, in the order of `beta`."""
+        return list(self._setup.regression.names)
+
+    def describe(self) -> dict[str, str]:
+        """The problem in words, as results print it."""
+        model, regression = self.model, self._setup.regression
+        text = model.formula or model.mean
+        parts = [model.family + f" ({model.link} link)" * (len(model.links) > 1)]
+        parts.append(
+            ("mean " if model.mean else "") + (text if isinstance(text, str) else "a callable")
+        )
+        options = ("m", "shape", "rate", "sigma", "offset", "exposure")
+        known = {key: value for key in options if (value := getattr(model, key, None)) is not None}
+        facts = {"Model": ", ".join(parts) + (f"; {describe(known)}" if known else "")}
+        if model.beta is not None:
+            facts["Guess"] = describe(dict(zip(regression.names, regression.theta)))
+        else:
+            facts["Terms"] = listing(regression.names, 100)
+        facts["Region"] = repr(self.region)
+        if self.limits:
+            facts["Limits"] = "; ".join(self.limits)
+        if self.criterion.of is not None or self.criterion.name == "Ds":
+            facts["Target"] = listing(self._setup.target.estimands.labels, 100)
+        if self.robust is not None:
+            facts["Prior" if isinstance(self.robust, Bayesian) else "Ranges"] = (
+                self.robust.describe()
+            )
+        return facts
+
+    def __repr__(self) -> str:
+        facts = self.describe() | {"Criterion": self.criterion.name}
+        return "Problem\n" + "\n".join(f"  {name:<10} {text}" for name, text in facts.items())

@@ -1,0 +1,1 @@
+"""From a region to a certified design: grid, weights, refinement and certificate."""

@@ -1,0 +1,88 @@
+"""The whole route for one landscape: a grid, its weights, and then refinement."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from optdes.arrays import Array
+from optdes.clock import Clock
+from optdes.errors import OptdesError, listing
+from optdes.search.landscape import Landscape
+from optdes.search.refine import Refinement, certified
+from optdes.weights import Method, Solution, find_weights
+from optdes.weights.candidates import spread_sample
+from optdes.weights.working_set import tidied
+
+_GRID_TOL = 1e-3  # the grid only has to show where the support lies
+_MOST_STORED = 60_000_000  # numbers in the rows of all guesses
+
+
+def optimum(
+    landscape: Landscape,
+    tol: float,
+    clock: Clock,
+    method: Method = "newton",
+    grid: Any = None,
+    start: tuple[Array, Array] | None = None,
+) -> tuple[Solution, str]:
+    """The best design found, with settings for its support, and the method that set its weights.
+
+    With `start`, a design known to be close, an interval needs no grid.
+    """
+    space, name = landscape.space, "newton"
+    stored = len(landscape.thetas) * len(space.grid) * landscape.objective.size
+    if space.is_listed and (stored <= _MOST_STORED or len(landscape.thetas) == 1):
+        found, name = _on_points(landscape, space.grid, method, tol, clock, tidy=True)
+    else:
+        if start is None:
+            coarse = landscape if not landscape.objective.smooth else landscape.coarse(24)
+            points = _starting_grid(coarse, grid)
+            found, name = _on_points(coarse, points, method, _GRID_TOL, clock.silent(), tidy=False)
+            heavy = np.argsort(-found.weights, kind="stable")[: 40 + 2 * coarse.objective.size**2]
+            heavy = heavy[found.weights[heavy] > 1e-12]
+            start = found.support[heavy], found.weights[heavy] / found.weights[heavy].sum()
+            if coarse is not landscape:
+                found = Refinement(coarse, 1e-3, clock.silent()).run(*start)
+                start = found.support, found.weights
+        found = Refinement(landscape, tol, clock).run(*start)
+    if found.value == -np.inf and len(landscape.setup.limits) and not clock.expired:
+        sources = listing(f"'{text}'" for text in dict.fromkeys(landscape.setup.limits.sources))
+        raise OptdesError(f"No design that meets {sources} can estimate the target. Relax a limit.")
+    if found.value == -np.inf:
+        found = _fallback(landscape, found)
+    return found, name
+
+
+def _fallback(landscape: Landscape, found: Solution) -> Solution:
+    """Out of time with nothing that estimates the target: the anchors always do."""
+    points = landscape.reference
+    return certified(landscape, points, np.full(len(points), 1 / len(points)), found.certificate)[0]
+
+
+def _starting_grid(landscape: Landscape, grid: Any) -> Array:
+    space, anchors = landscape.space, landscape.setup.anchors
+    room = _MOST_STORED // (10 * len(landscape.thetas) * landscape.objective.size)
+    if grid is not None and not space.is_listed:
+        return space.covering(grid, len(landscape.thetas) * landscape.objective.size)
+    points = space.grid
+    if not space.is_listed:
+        points = np.vstack([points, space.around(anchors, landscape.scales(anchors))])
+    return points[spread_sample(len(points), room)]
+
+
+def _on_points(
+    landscape: Landscape, points: Array, method: Method, tol: float, clock: Clock, tidy: bool
+) -> tuple[Solution, str]:
+    """Optimal weights on these settings and the anchors."""
+    objective = landscape.objective
+    anchors = np.unique(np.vstack([landscape.reference, landscape.setup.affordable]), axis=0)
+    points = np.vstack([anchors, points])
+    candidates = landscape.candidates(points)
+    found, name = find_weights(
+        objective, candidates, np.arange(len(anchors)), method, tol, clock, tidy=tidy
+    )
+    if tidy and name not in ("cvxpy", "newton") and found.gap <= tol and len(found.support) > 1:
+        found = tidied(objective, candidates, found, tol)
+    support, groups = np.unique(points[found.support], axis=0, return_inverse=True)
+    return replace(found, support=support, weights=np.bincount(groups, found.weights)), name

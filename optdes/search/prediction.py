@@ -1,0 +1,75 @@
+"""The I criterion's target: the root of the mean outer product of the mean's gradient."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from optdes import checks
+from optdes.arrays import Array
+from optdes.errors import OptdesError
+from optdes.factors import Levels
+from optdes.models import Regression
+from optdes.objective import triangular_root
+from optdes.regions import Region
+from optdes.regions.averages import Rule, uniform_rule
+from optdes.tables import as_table
+
+
+class Prediction:
+    def __init__(self, regression: Regression, region: Region, over: Any, budget: int) -> None:
+        self._regression, self._region = regression, region
+        self._over = region if over is None else over
+        if isinstance(over, Mapping):
+            self._over = _narrowed(region, over)
+        self._rule, self._budget = self._nodes(budget), budget
+
+    def __call__(self, thetas: Array) -> tuple[Array, Array]:
+        """K (guesses x p x p), and the log of the factor that was taken out of KK'."""
+        return self._root(thetas, self._rule)
+
+    def error(self, theta: Array, covariance: Array) -> float:
+        """The relative change in the criterion under a rule with three times the nodes."""
+        roots = [self._root(theta[None], r) for r in (self._rule, self._nodes(3 * self._budget))]
+        (coarse, shift), (fine, other) = (
+            (np.vdot(k[0], covariance @ k[0]), s[0]) for k, s in roots
+        )
+        return float(abs(coarse / fine * np.exp(shift - other) - 1)) if fine > 0 else 0.0
+
+    def _nodes(self, budget: int) -> Rule:
+        factors = self._region.factors
+        if not isinstance(self._over, Region):
+            table = as_table(self._over, [*factors.names, "weight"], "`over`")
+            weighted = "weight" not in factors.names and table.find("weight")
+            masses = table.shares("weight") if weighted else np.full(len(table), 1 / len(table))
+            return factors.encode(table), masses
+        points, masses = uniform_rule(self._over, budget)
+        if self._over is not self._region:
+            points = factors.encode(as_table(self._over.factors.frame(points), what="`over`"))
+        return points, masses
+
+    def _root(self, thetas: Array, rule: Rule) -> tuple[Array, Array]:
+        (points, masses), roots, shifts = rule, [], []
+        for part in np.array_split(
+            thetas, min(len(thetas), 1 + len(thetas) * len(points) // 100_000)
+        ):
+            self._regression.intensity(points, part)  # refuses settings where it is undefined
+            eta, f = self._regression.linearise(points, part)
+            logs = self._regression.log_mean_slope(eta, part) + np.log(masses + 1e-300) / 2
+            shift = np.nan_to_num(logs.max(axis=1), neginf=0.0)
+            roots.append(triangular_root(f * np.exp(logs - shift[:, None])[:, :, None]).mT)
+            shifts.append(2 * shift)
+        return np.concatenate(roots), np.concatenate(shifts)
+
+
+def _narrowed(region: Region, over: Mapping[str, Any]) -> Region:
+    """The region with the named factors given other ranges, or held at one value."""
+    specs: dict[str, Any] = {factor.name: factor for factor in region.factors}
+    for name, spec in over.items():
+        single = isinstance(spec, str) or checks.is_number(spec)
+        specs[region.factors[name].name] = Levels(spec) if single else spec
+    if region.candidates is not None and len(over) < len(specs):
+        raise OptdesError(
+            "With a table of candidates, `over` must name every factor or be a table."
+        )
+    return Region(specs, region.constraints)

@@ -1,0 +1,108 @@
+"""A problem compiled and checked: everything about it that does not depend on the guess."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+
+from optdes.arrays import Array
+from optdes.criteria import Criterion, Target
+from optdes.errors import OptdesError, listing
+from optdes.limits import Limits
+from optdes.models import PoissonGamma, Regression
+from optdes.objective import estimable_columns
+from optdes.regions import Region
+from optdes.search.anchors import check_poles, find_anchors, relative_rows
+from optdes.search.prediction import Prediction
+from optdes.search.space import Space
+from optdes.weights.candidates import spread_sample
+from optdes.weights.feasibility import slackest_weights
+
+
+class Setup:
+    def __init__(
+        self,
+        regression: Regression,
+        region: Region,
+        criterion: Criterion,
+        limits: Limits,
+        guesses: Array,
+    ) -> None:
+        """`guesses` are a few parameter values that stand for all, the most typical first."""
+        self.regression, self.limits, theta = regression, limits, guesses[0]
+        self.space = space = Space(
+            region,
+            regression.breaks + [b for cost in limits.expressions for b in cost.breaks],
+            dict(zip(regression.names, theta)),
+            len(regression.names),
+        )
+        check_poles(regression, space, theta)
+        anchors = [find_anchors(regression, space, guess) for guess in guesses]
+        self.anchors = np.unique(np.vstack(anchors), axis=0)
+        self._probe = np.vstack([space.grid[spread_sample(len(space.grid), 200)], self.anchors])
+        self.prediction = None
+        if criterion.name == "I":
+            budget = 20_000 if len(guesses) == 1 else 4_000
+            self.prediction = Prediction(regression, region, criterion.over, budget)
+        f = regression.linearise(self._probe, theta[None])[1][0]
+        intercept = regression.intercept
+        if intercept is None and (f == 1).all(axis=0).any():
+            intercept = int((f == 1).all(axis=0).argmax())
+        self.target = Target(criterion, regression.names, intercept, theta, self.prediction)
+        targets = self.target(guesses)[0][0]
+        self.columns = estimable_columns(f, targets, regression.names, "on this region")
+        rows = relative_rows(regression, anchors[0], theta)[0][:, self.columns]
+        names = [regression.names[j] for j in self.columns]
+        estimable_columns(rows, np.eye(len(names)), names, "where the information lies")
+        self.cost_scale, self.affordable = self._check_limits()
+        model = regression.model
+        self.unit_size = float(model.m) if isinstance(model, PoissonGamma) else None
+        self.spans_constant = self.unit_size is not None and self.constant(theta[None])[1] < 1e-11
+        # Runs already made: their rows at any guess, and the new runs' share of all runs.
+        self.existing: Callable[[Array], Array] | None = None
+        self.share = 1.0
+
+    def constant(self, thetas: Array) -> tuple[Array, float]:
+        """Coefficients c with f'c nearest to 1 (guesses x p), and the largest residual."""
+        eta, f = self.regression.linearise(self._probe, thetas)
+        f = f[:, :, self.columns]
+        if (ones := (f == 1).all(axis=(0, 1))).any():
+            return np.eye(len(ones))[ones.argmax()][None], 0.0
+        used = np.broadcast_to(eta[: len(f)] > -600 if len(f) > 1 else f.any(axis=2), f.shape[:2])
+        if self.regression.model.mean is None:
+            used = np.ones(f.shape[:2], dtype=bool)
+        f = f * used[:, :, None]
+        sizes = np.abs(f).max(axis=1) + 1e-300
+        scaled = (np.linalg.pinv(f / sizes[:, None]) @ (1.0 * used[:, :, None]))[:, :, 0]
+        constant = np.where(np.abs(scaled) < 1e-10, 0.0, scaled) / sizes
+        return constant, float(np.abs((f @ constant[:, :, None])[:, :, 0] - used).max())
+
+    def for_plan(
+        self, unit_size: float | None, existing: Callable[[Array], Array] | None, share: float
+    ) -> "Setup":
+        """The approximate problem that bounds an exact plan."""
+        other = copy.copy(self)
+        other.unit_size, other.existing, other.share = unit_size, existing, share
+        other.spans_constant = self.spans_constant and existing is None
+        return other
+
+    def _check_limits(self) -> tuple[Array, Array]:
+        """A typical size for each cost, and settings on which the limits can be met."""
+        if not len(self.limits):
+            return np.empty(0), self.anchors[:0]
+        points = self.space.grid
+        if not self.space.is_listed:
+            points = np.vstack([points, self.anchors])
+        costs = self.limits.costs(points)
+        widest = np.abs(costs).max(axis=0) + 1e-300
+        typical = np.sqrt(np.square(self.limits.costs(self.anchors)).mean(axis=0))
+        weights, excess, binding = slackest_weights(costs / widest)
+        if excess > 1e-12:
+            sources = dict.fromkeys(
+                f"'{text}'" for text in np.compress(binding, self.limits.sources)
+            )
+            raise OptdesError(
+                f"No design on this region meets the limit {listing(sources)}"
+                f"{' together' * (len(sources) > 1)}. Relax a limit or widen the region."
+            )
+        return np.where(typical > 1e-9 * widest, typical, widest), points[weights > 0]

@@ -1,0 +1,1 @@
+"""The verbs for approximate designs, and their results."""

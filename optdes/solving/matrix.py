@@ -1,0 +1,138 @@
+"""Optimal weights on a bare matrix of information rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optdes import caps, checks
+from optdes.arrays import Array
+from optdes.clock import Clock
+from optdes.criteria import Criterion, Target
+from optdes.display import Displayed, Summary, at_least, number
+from optdes.errors import OptdesError
+from optdes.objective import Objective, estimable_columns, precondition, triangular_root
+from optdes.solving.solve import history_table, warn_if_short
+from optdes.weights import Candidates, Method, find_weights, prospect, read_method
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WeightsResult(Displayed):
+    """`weights` has one entry for each row, most of them zero."""
+
+    weights: Array
+    value: float
+    efficiency_bound: float
+    converged: bool
+    method: str
+    history: pd.DataFrame
+
+    def summary(self) -> Summary:
+        support = np.flatnonzero(self.weights)
+        table = pd.DataFrame({"row": support, "weight": self.weights[support]})
+        findings = {
+            "Value": number(self.value),
+            "Efficiency": f"at least {at_least(self.efficiency_bound)}",
+            "Method": self.method + " (not converged)" * (not self.converged),
+        }
+        return Summary(
+            f"Optimal weights on {len(self.weights):,} rows", {}, {"Support": table}, findings
+        )
+
+
+def optimal_weights(
+    rows: Any,
+    criterion: str | Criterion = "D",
+    method: Method = "auto",
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+    *,
+    m: int | None = None,
+    shape: float | None = None,
+    rate: float | None = None,
+) -> WeightsResult:
+    """Weights on the rows g of an N x p array, whose information is the weighted sum of g g'.
+
+    The columns are named b0, b1, ... unless `rows` is a DataFrame; the first is the intercept
+    for Ds. With `m` and `shape`, the rows are those of a Poisson model with an intercept and the
+    weights are for its Poisson-Gamma version.
+    """
+    matrix, criterion = _matrix(rows), Criterion.read(criterion)
+    method, tol = read_method(method), checks.probability(tol, "tol")
+    names = [
+        str(name) for name in getattr(rows, "columns", [f"b{j}" for j in range(matrix.shape[1])])
+    ]
+    with Clock(time_limit, progress).running() as clock:
+        start, first_scan = prospect(matrix)
+        target = _target(criterion, names, matrix)
+        transform, objective = _objective(target, names, matrix[start], m, shape, rate)
+        candidates = Candidates(matrix[None], np.empty((len(matrix), 0)), transform)
+        candidates.remember(*first_scan)
+        del first_scan
+        found, name = find_weights(
+            objective, candidates, start, method, -0.98 * np.log1p(-tol), clock
+        )
+    weights = np.zeros(len(matrix))
+    weights[found.support] = found.weights
+    bound = objective.bound(found.value, found.ceiling)
+    warn_if_short(bound, tol, clock, objective.rounding)
+
+    def value(log_information: Any) -> Any:
+        return criterion.value(log_information, target.rank)
+
+    history = history_table(clock, objective, value)
+    reached = float(value(objective.reported(found.value)))
+    return WeightsResult(weights, reached, bound, bound >= 1 - tol, name, history)
+
+
+def _matrix(rows: Any) -> Array:
+    """The rows as floats, without a copy where they already are."""
+    try:
+        matrix = np.asarray(rows)
+        matrix = np.asarray(matrix, dtype=float) if matrix.dtype.kind in "biufO" else np.empty(0)
+    except (TypeError, ValueError):
+        matrix = np.empty(0)
+    if matrix.ndim != 2 or not matrix.size or matrix.shape[1] > caps.PARAMETERS:
+        raise OptdesError(
+            "rows must be an N x p array of real numbers, one row for each candidate, with p at "
+            f"most {caps.PARAMETERS}."
+        )
+    return matrix
+
+
+def _target(criterion: Criterion, names: list[str], matrix: Array) -> Target:
+    if criterion.over is not None:
+        raise OptdesError("On a bare matrix the I criterion averages over the rows; use L with B.")
+
+    def over_rows(thetas: Array) -> tuple[Array, Array]:
+        blocks = np.array_split(matrix, 1 + len(matrix) // 8192)
+        root = triangular_root(np.vstack([triangular_root(block) for block in blocks]))
+        return root.T[None], np.array([-np.log(len(matrix))])
+
+    prediction = over_rows if criterion.name == "I" else None
+    target = Target(criterion, names, 0, np.zeros(len(names) + 1), prediction)
+    if not target.estimands.is_linear:
+        raise OptdesError(
+            "A bare matrix has no beta, so its targets must be linear in the columns."
+        )
+    return target
+
+
+def _objective(
+    target: Target, names: list[str], reference: Array, m: Any, shape: Any, rate: Any
+) -> tuple[Array, Objective]:
+    targets, log_factor = target(np.zeros((1, len(names) + 1)))
+    columns = estimable_columns(reference, targets[0], names, "in these rows")
+    unit, offsets = None, -log_factor
+    if not (m is None and shape is None and rate is None):
+        m, shape = checks.whole(m, "m"), checks.positive(shape, "shape")
+        rate = shape if rate is None else checks.positive(rate, "rate")
+        unit, offsets = (targets[:, 0], np.log([m / rate])), offsets + np.log(shape / rate)
+    order, fixed = target.criterion.order, np.zeros((1, 0, len(columns)))
+    raw = Objective(
+        targets[:, columns], fixed, offsets, np.ones(1), order, 0, target.rank < len(columns)
+    )
+    transform, objective = precondition(raw, reference[None, :, columns], unit)
+    return np.eye(len(names))[:, columns] @ transform, objective

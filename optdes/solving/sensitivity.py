@@ -1,0 +1,30 @@
+"""The sensitivity function of the equivalence theorem, as users see it."""
+
+from typing import Any
+
+from optdes.arrays import Array
+from optdes.design import Design
+from optdes.objective import Certificate
+from optdes.search.landscape import Landscape
+
+
+class Sensitivity:
+    """Call it on a table of settings. A design is optimal if it nowhere exceeds 1."""
+
+    def __init__(self, landscape: Landscape, certificate: Certificate, value: float) -> None:
+        self._landscape = landscape
+        self._certificate = certificate.relative_to(value) if value > -float("inf") else certificate
+
+    def __call__(self, settings: Any) -> Array:
+        return self._at(Design(settings).encoded(self._landscape.space.factors))
+
+    def _at(self, points: Array, strict: bool = True) -> Array:
+        return self._landscape.sensitivity(self._certificate, points, strict)
+
+    def plot(self, design: Design, ax: Any = None) -> Any:
+        from optdes.plots import plot_design
+
+        space = self._landscape.space
+        points = design.encoded(space.factors)
+        scale = self._landscape.scales(points)
+        return plot_design(space.region, self._at, points, design.weights, scale, ax)

@@ -1,0 +1,79 @@
+"""The optimal approximate design of a problem."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optdes import checks
+from optdes.clock import Clock
+from optdes.display import at_least
+from optdes.errors import ConvergenceWarning, OptdesWarning
+from optdes.parallel import check_jobs
+from optdes.problem import Problem
+from optdes.solving.answer import find_answer
+from optdes.solving.result import Result
+from optdes.weights import Method, read_method
+
+
+def solve(
+    problem: Problem,
+    method: Method = "auto",
+    tol: float = 1e-6,
+    grid: Any = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+    *,
+    n_jobs: int | None = None,
+) -> Result:
+    """The optimal design, certified to an efficiency of at least 1 - `tol`.
+
+    `method` finds the weights on the grid: "auto", "cvxpy", "newton", "fedorov-wynn",
+    "multiplicative" or a `FedorovWynn`. `grid` is the number of starting points on each interval.
+    After `time_limit` seconds the best design so far is returned with its true bound. `n_jobs`
+    workers find the local optima of a maximin problem.
+    """
+    checks.instance(problem, Problem, "The problem")
+    method, tol = read_method(method), checks.probability(tol, "tol")
+    check_jobs(n_jobs)
+    with Clock(time_limit, progress).running() as clock:
+        answer = find_answer(problem, clock, tol, method, grid, n_jobs)
+        objective = answer.landscape.objective
+        history = history_table(clock, objective, answer.value)
+        result = Result.of(answer, tol, history)
+    warn_if_short(result.efficiency_bound, tol, clock, objective.rounding)
+    if (answer.integration_error or 0) > 1e-2:
+        warnings.warn(
+            "The average over the prior moved by more than 1% on fresh nodes, so the design is "
+            "optimal for a rough version of it. Narrow the prior, or give it as many draws.",
+            OptdesWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def history_table(clock: Clock, objective: Any, value: Any) -> pd.DataFrame:
+    """The clock's record in users' terms; `value` turns log information into the criterion."""
+    seconds, reached, ceilings = np.reshape(clock.steps, (-1, 3)).T
+    reached, ceilings = (-np.logaddexp(-x, objective.log_floor) for x in (reached, ceilings))
+    with np.errstate(invalid="ignore"):
+        bounds = np.nan_to_num(np.exp(np.minimum(reached - ceilings, 0.0)))
+    table = {"seconds": seconds, "value": value(reached), "efficiency_bound": bounds}
+    return pd.DataFrame({"iteration": np.arange(len(seconds))} | table)
+
+
+def warn_if_short(bound: float, tol: float, clock: Clock, rounding: float) -> None:
+    if bound >= 1 - tol:
+        return
+    if clock.expired:
+        remedy = "The time limit was reached; raise time_limit."
+    elif rounding > tol / 50:
+        remedy = "Rounding limits the bound; centre and scale the factors, or raise tol."
+    else:
+        remedy = "Progress stopped; try another method or a finer grid, or raise tol."
+    warnings.warn(
+        f"The design is certified to efficiency {at_least(bound)} only, short of 1 - {tol:g}. {remedy}",
+        ConvergenceWarning,
+        stacklevel=3,
+    )

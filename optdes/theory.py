@@ -1,0 +1,169 @@
+"""The results of Schmidt and Schwabe as code. No solver uses them: they are its check."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from optdes import checks
+from optdes.arrays import Array
+from optdes.criteria import Estimands, entries
+from optdes.design import Design
+from optdes.errors import NoClosedFormError, OptdesError
+from optdes.models import Poisson, PoissonGamma
+from optdes.models.formula import read_formula
+from optdes.models.units import unit_rows
+from optdes.problem import Problem
+from optdes.search.landscape import Landscape
+
+
+def information(problem: Problem, design: Design) -> pd.DataFrame:
+    """M(xi; beta), the information per observation of an individual design (section 3)."""
+    count = problem.model.m if isinstance(problem.model, PoissonGamma) else 1
+    return _information(problem, design, count) / count
+
+
+def unit_information(problem: Problem, settings: Any) -> pd.DataFrame:
+    """The Fisher information of one unit measured once at each of `settings` (Theorem 2.2)."""
+    design = Design(settings)
+    return _information(problem, design, len(design))
+
+
+def population_information(
+    problem: Problem, designs: Sequence[Design], shares: Any = None
+) -> pd.DataFrame:
+    """M(zeta; beta), when the given shares of the units get each individual design."""
+    weights = Design(np.arange(len(designs)), shares)
+    return sum(
+        share * information(problem, designs[index])
+        for index, share in zip(weights.points[0], weights.weights)
+    )
+
+
+def _information(problem: Problem, design: Design, count: int) -> pd.DataFrame:
+    checks.instance(problem, Problem, "The problem")
+    checks.instance(design, Design, "The design")
+    regression = problem._setup.regression
+    f, logs = regression.intensity(design.encoded(regression.factors), regression.theta[None])
+    roots = np.exp(logs / 2) * np.sqrt(count * design.weights)
+    rows = f * roots[:, :, None]
+    if isinstance(problem.model, PoissonGamma):
+        rows = unit_rows(rows, roots, np.zeros(len(design), dtype=int), regression.theta[-1:])
+    return pd.DataFrame(rows[0].T @ rows[0], regression.names, regression.names)
+
+
+def is_identifiable(problem: Problem, design: Design, of: Any = None) -> bool:
+    """Whether the design can estimate `of`, by default the criterion's targets (Theorem 3.2)."""
+    checks.instance(design, Design, "The design")
+    setup, theta = problem._setup, problem._theta
+    estimands = setup.target.estimands
+    if of is not None:
+        estimands = Estimands(entries(of, "of"), problem.parameters)
+    points, targets = design.encoded(problem.region.factors), estimands(theta[None, :-1])[1][0]
+    landscape = Landscape(setup, theta[None], near=points)
+    return bool(landscape.estimable(points, targets).all())
+
+
+def vertex_weight(size: int, log_ratio: float) -> float:
+    """Theorem 4.2: the D-optimal weight of the one point off the hyperplane.
+
+    `size` is p, and `log_ratio` is the log of (1 + m/b exp(eta there)) / (1 + m/b exp(c)).
+    """
+    return float(2 / (size + np.sqrt((size - 2) ** 2 + 4 * (size - 1) * np.exp(log_ratio))))
+
+
+def closed_form(problem: Problem) -> Design:
+    """The optimal design by Theorem 4.4 or 4.5, or with z = 2 for Poisson D.
+
+    Raises `NoClosedFormError`, naming the condition that fails, where none applies.
+    """
+    return closed_form_with_source(problem)[0]
+
+
+def closed_form_with_source(problem: Problem) -> tuple[Design, str]:
+    checks.instance(problem, Problem, "The problem")
+    axes, factors = _covariates(problem), problem.region.factors
+    regression, size = problem._setup.regression, len(axes) + 1
+    slopes = regression.theta[1:size]
+    for j in np.flatnonzero(slopes == 0):
+        raise _fails(f"the slope of {factors.names[axes[j]]} is zero")
+    vertex = factors.low.copy()
+    vertex[axes] = np.where(slopes > 0, factors.high[axes], factors.low[axes])
+    model = problem.model
+    # log(m/b exp(eta)) at the vertex leads from Poisson D (-inf) to Ds (+inf).
+    if not _is_plain_d(problem):
+        log_load, source = np.inf, "Theorem 4.5"
+    elif isinstance(model, PoissonGamma):
+        eta = regression.linearise(vertex[None], regression.theta[None])[0].item()
+        log_load, source = np.log(model.m / model.rate) + eta, "Theorem 4.4"
+    else:
+        log_load, source = -np.inf, "Poisson D"
+    z, weight = _distance(size, log_load)
+    room = np.abs(slopes) * (factors.high - factors.low)[axes]
+    if z > room.min() * (1 + 1e-12):
+        raise _fails(
+            f"z* = {z:.6f} is too large for the box: it exceeds |slope| times range = "
+            f"{room.min():.6g} for {factors.names[axes[room.argmin()]]}"
+        )
+    points = np.tile(vertex, (size, 1))
+    points[np.arange(size - 1), axes] -= z / slopes
+    weights = np.append(np.full(size - 1, (1 - weight) / (size - 1)), weight)
+    design = Design.sorted(factors, np.clip(points, factors.low, factors.high), weights)
+    return design, f"{source}, z* = {z:.9f}"
+
+
+def _distance(size: int, log_load: float) -> tuple[float, float]:
+    """z* and the vertex's weight, from equation (4.4) divided through by its two coefficients."""
+    if log_load == -np.inf:
+        return 2.0, 1 / size
+    from scipy.optimize import brentq
+
+    def weight(z: float) -> float:
+        share = special.expit(log_load - z)
+        return vertex_weight(size, np.log1p(share * np.expm1(z)))
+
+    def equation(z: float) -> float:
+        edge = (1 - weight(z)) / (size - 1)
+        share = special.expit(log_load + np.log((size - 1) * edge * np.exp(-z) + weight(z)))
+        return z * edge * (size - share) - 2
+
+    z = brentq(equation, 2 * (size - 1) / size, 2 * size / (size - 1), xtol=1e-15)
+    return z, weight(z)
+
+
+def _fails(condition: str) -> OptdesError:
+    return NoClosedFormError(f"No closed form applies: {condition}. Use solve instead.")
+
+
+def _covariates(problem: Problem) -> Array:
+    """The factor behind each slope, once the model and region are known to be the paper's."""
+    model, region = problem.model, problem.region
+    if not isinstance(model, Poisson | PoissonGamma):
+        raise _fails(f"the family is {model.family}, not poisson or poisson-gamma")
+    if problem.robust is not None or problem.limits:
+        raise _fails("the theorems cover locally optimal designs without limits on the weights")
+    if region.constraints or region.candidates is not None:
+        raise _fails("the region is not a box")
+    terms = read_formula(model.formula).terms if isinstance(model.formula, str) else ()
+    names = [t[0].factor if len(t) == 1 and t[0].kind == "plain" else None for t in terms[1:]]
+    varying = any(isinstance(x, str) for x in (model.offset, model.exposure))
+    if not names or terms[0] or None in names or varying or read_formula(model.formula).offsets:  # type: ignore[arg-type]
+        raise _fails("the formula is not first-order with an intercept, as in '1 + x1 + x2'")
+    for factor in region.factors:
+        if factor.levels if factor.name in names else factor.low < factor.high:
+            raise _fails(f"the region is not a box of the formula's covariates (see {factor.name})")
+    return np.array([region.factors.names.index(str(name)) for name in names])
+
+
+def _is_plain_d(problem: Problem) -> bool:
+    """True for D of all the parameters, False for Ds of the slopes, and otherwise an error."""
+    target, size = problem._setup.target, len(problem.parameters)
+    name, targets = problem.criterion.name, target(problem._theta[None])[0][0]
+    if problem.criterion.order == 0 and target.rank == size:
+        return True
+    determinant = problem.criterion.order == 0 or target.rank == 1
+    if determinant and target.rank == size - 1 and not targets[0].any():
+        return False
+    raise _fails(f"this {name} criterion is neither D, nor Ds for all the slopes")
