@@ -322,16 +322,27 @@ class ParameterSet:
     def _unit(self) -> Array:
         return (self.grid - self.low) / np.where(self.high > self.low, self.high - self.low, 1)
 
+    def _places(self, thetas: Array) -> Array:
+        """Positions that make an uneven grid even, with different finite choices far apart."""
+        axes = [np.unique(column) for column in self.grid.T]
+        places = [
+            np.interp(x, axis, np.linspace(0, 1, len(axis))) for x, axis in zip(thetas.T, axes)
+        ]
+        stretch = [1 if j in self.free else 1e6 for j in range(len(axes))]
+        return np.transpose(places) * stretch
+
+    def leaders(self, thetas: Array) -> Array:
+        """For each guess, the first one that is practically the same."""
+        places = self._places(thetas)
+        return (np.abs(places[:, None] - places) <= 0.01).all(axis=2).argmax(axis=1)
+
     def local_minima(self, values: Array) -> Array:
         """Which members of the grid have no neighbour with a lower value."""
         if not len(self.free):
             return np.ones(len(values), dtype=bool)
         from scipy.spatial import KDTree
 
-        # Ranks make an uneven axis even, and members of different finite choices are kept apart.
-        ranks = np.array([np.unique(column, return_inverse=True)[1] for column in self.grid.T]).T
-        unit = ranks / np.maximum(ranks.max(axis=0), 1)
-        unit[:, np.setdiff1d(np.arange(unit.shape[1]), self.free)] *= 1e6
+        unit = self._places(self.grid)
         count = 1 + len(self.free) + (len(self.free) == 1)
         near = KDTree(unit).query(unit, min(count, len(unit)))[1]
         return values <= values[near].min(axis=1)

@@ -162,6 +162,8 @@ class Expression:
                 self._breaks.append(operands[0])
         elif function in (np.abs, np.divide):
             self._breaks.append(operands[-1])
+        elif function is np.tan:
+            self._breaks.append(ast.Call(ast.Name("cos"), operands, []))
         elif function in (np.minimum, np.maximum) or isinstance(node, ast.Compare):
             found = self._jumps if isinstance(node, ast.Compare) else self._breaks
             found.append(ast.BinOp(operands[0], ast.Sub(), operands[-1]))

@@ -10,11 +10,13 @@ from optdes.objective.precondition import (
     triangular_root,
     whitening,
 )
+from optdes.objective.smoothing import Smoothing
 
 __all__ = [
     "Certificate",
     "Expansion",
     "Objective",
+    "Smoothing",
     "estimable_columns",
     "precondition",
     "spanning_rows",

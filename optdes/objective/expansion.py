@@ -73,6 +73,10 @@ class Expansion:
             return self._inverse * np.sqrt(self.shares / self.objective.size)[:, None, None]
         return self._inverse @ self._loads * np.sqrt(self.shares)[:, None, None]
 
+    def solve(self, right: Array) -> Array:
+        """P⁻¹ times `right`."""
+        return self._inverse @ (self._inverse.mT @ right)
+
     def derivative(self, rows: Array, costs: Array) -> Array:
         """The derivative in the weight of each of these rows."""
         return squared_norms(rows @ self.directions).sum(axis=0) - costs @ self.multipliers

@@ -78,6 +78,10 @@ class Objective:
         """The certified efficiency, less what rounding may have added."""
         return self.efficiency(value, max(value, ceiling) + self.rounding)
 
+    def is_plain(self, costs: Array) -> bool:
+        """Whether the optimum is sure to be regular."""
+        return self.smooth and not self.partial and not costs.shape[1]
+
     def is_regular(self, rows: Array, weights: Array, costs: Array) -> bool:
         """Whether the design's own gradient certifies it, with no multipliers to be found."""
         if not self.smooth or costs.shape[1]:

@@ -6,7 +6,6 @@ from optdes.arrays import Array
 from optdes.regions.projection import half_spaces, project, shortest_step
 from optdes.search.space import Space
 
-_STEP = 1e-4  # balances truncation and rounding for both first and second differences
 _TOUCHING = 1e-7  # a boundary this close, in units of the scale, is in contact
 _MOST_CROSSED = 30  # with more moving coordinates, mixed second derivatives are left out
 
@@ -17,14 +16,15 @@ class Chart:
     Evaluate a function at `nodes` (stencil x points x factors) and pass the values in.
     """
 
-    def __init__(self, space: Space, points: Array, scale: Array) -> None:
+    def __init__(self, space: Space, points: Array, scale: Array, noise: float) -> None:
+        """`noise` is the relative rounding error of the functions to be differentiated."""
         self._boundary, self.points = space.region.boundary, points
         self._low, self._high = space.cell(points)
         self._scale = np.minimum(scale, self._high - self._low)
         self._axes = axes = np.flatnonzero(self._scale.any(axis=0))
         self._held: Array | None = None
         self._base, self._movable = points, self._scale
-        step = _STEP * self._scale
+        step = np.clip(0.3 * noise ** (1 / 3), 2e-5, 1e-2) * self._scale
         # The stencil is central, or one-sided where it would leave the cell.
         first = np.where(points + step > self._high, -step, step)
         central = (points - step >= self._low) & (first >= 0)

@@ -48,6 +48,17 @@ class Landscape:
         rows = np.multiply(*self._unwhitened(reference, strict=True))
         self._transform, self.objective = precondition(raw, rows, self._unit(raw.targets))
 
+    @cached_property
+    def noise(self) -> float:
+        """The relative rounding error of a row, with what cancels within the predictor."""
+        f = self.setup.regression.linearise(self.reference, self.thetas[:1])[1][0]
+        terms = (
+            np.abs(f)
+            @ np.abs(self.thetas[0, :-1])
+            * (self.setup.regression.model.link != "identity")
+        )
+        return self.objective.rounding + EPS * min(float(terms.max()), 1e6)
+
     def _padded(self, rows: Array, value: float = 0.0) -> Array:
         """With a column for the unit effect, where the terms cannot absorb it."""
         if not self._nuisance:

@@ -31,7 +31,9 @@ def worst_cases(
     values = design(thetas) - standards.values(thetas)
     starts = np.flatnonzero(np.append(box.local_minima(values[: len(box.grid)]), [1] * len(hints)))
     starts = starts[np.argsort(values[starts], kind="stable")]
-    starts = starts[values[starts] <= values.min() + 0.2][: 8 + len(hints)]
+    starts = starts[values[starts] <= values.min() + 0.2]
+    starts = starts[: 40 + len(hints)]
+    starts = starts[box.leaders(thetas[starts]) == np.arange(len(starts))][: 8 + len(hints)]
     found = [thetas[starts]]
     if box.free.size and values.min() > -np.inf:
         found += [
@@ -115,7 +117,19 @@ def maximin_optimum(
         inner = max(tol / 4, min(inner, found.gap / 30))
         close = landscape.objective.values(landscape.rows(start[0]), start[1])
         kept = nodes[(shares > 1e-6) | (close < found.ceiling + max(0.02, 3 * found.gap))]
-        nodes = np.unique(np.vstack([kept, worst.thetas]), axis=0)
+        worse = worst.thetas[worst.values < found.ceiling - found.gap / 10]
+        nodes = np.unique(
+            np.vstack([kept, worst.thetas, *(_between(box, nodes, t) for t in worse)]), axis=0
+        )
+
+
+def _between(box: ParameterSet, nodes: Array, theta: Array) -> Array:
+    """Guesses around an inner worst case. Adding it alone would only halve its bracket."""
+    width = np.where(box.high > box.low, box.high - box.low, 1.0)
+    distance = np.abs((nodes - theta) / width).max(axis=1).min()
+    inner = [j for j in box.free if box.low[j] < theta[j] < box.high[j]]
+    steps = np.eye(len(theta))[inner] * width * distance / 3
+    return np.clip(theta + np.vstack([k * steps for k in (-2, -1, 1, 2)]), box.low, box.high)
 
 
 def least_favourable(landscape: Landscape, found: Solution) -> Array:

@@ -46,12 +46,26 @@ def optimum(
                 found = Refinement(coarse, 1e-3, clock.silent()).run(*start)
                 start = found.support, found.weights
         found = Refinement(landscape, tol, clock).run(*start)
+        _check_bounded(landscape, found.support)
     if found.value == -np.inf and len(landscape.setup.limits) and not clock.expired:
         sources = listing(f"'{text}'" for text in dict.fromkeys(landscape.setup.limits.sources))
         raise OptdesError(f"No design that meets {sources} can estimate the target. Relax a limit.")
     if found.value == -np.inf:
         found = _fallback(landscape, found)
     return found, name
+
+
+def _check_bounded(landscape: Landscape, points: Array) -> None:
+    """Refuse a design that has climbed a pole until the floats ran out."""
+    low, high = landscape.space.cell(points)
+    rows = landscape.rows(points)
+    nudge = 1e-13 * np.abs(points) * np.sqrt(np.arange(1, points.shape[1] + 1))
+    change = np.abs(landscape.rows(np.clip(points + nudge, low, high), strict=False) - rows)
+    for point in points[(change > 1e-2 * np.abs(rows).max(axis=2, keepdims=True)).any(axis=(0, 2))]:
+        raise OptdesError(
+            f"The information grows without bound near {landscape.space.factors.describe(point)}, "
+            "so no design is optimal. Narrow the region or shift the term that is infinite there."
+        )
 
 
 def _fallback(landscape: Landscape, found: Solution) -> Solution:

@@ -15,7 +15,7 @@ _RADII = np.array([256, 8, 1, 1 / 4, 1 / 32, 1 / 512])[:, None, None]
 
 
 def find_peaks(
-    space: Space, height: Height, scales: Scales, seeds: Array, most: int
+    space: Space, height: Height, scales: Scales, seeds: Array, most: int, noise: float = 1e-13
 ) -> tuple[Array, Array]:
     """Peaks and their heights, highest first. `seeds` are settings known to be near some."""
     values = height(space.grid)
@@ -33,7 +33,7 @@ def find_peaks(
         starts = np.vstack([starts, seeds, _highest(crests, heights, most)[0]])
     if len(space.factors) > 3 or len(space.grid) < 200:
         starts = _sweep(space, height, scales, starts)
-    points, heights, stuck = _climb(space, height, starts, scales(starts))
+    points, heights, stuck = _climb(space, height, starts, scales(starts), noise)
     order = np.argsort(-heights, kind="stable")
     close = heights[order] > heights.max() - 0.05 * max(abs(heights.max()), 1)
     if len(rough := order[close & stuck[order]][:24]):
@@ -109,14 +109,16 @@ def _best_try(height: Height, tries: Array) -> tuple[Array, Array]:
     return tries[best], values[best]
 
 
-def _climb(space: Space, height: Height, starts: Array, scale: Array) -> tuple[Array, Array, Array]:
+def _climb(
+    space: Space, height: Height, starts: Array, scale: Array, noise: float
+) -> tuple[Array, Array, Array]:
     """Newton's method from each start. Also says which stopped short of a stationary point."""
     points, values = starts.copy(), height(starts)
     stuck, todo = np.zeros(len(points), dtype=bool), np.flatnonzero(scale.any(axis=1))
     for step in range(40):
         if not len(todo):
             break
-        chart = Chart(space, points[todo], scale[todo])
+        chart = Chart(space, points[todo], scale[todo], noise)
         around = height(chart.flat_nodes, strict=False).reshape(chart.nodes.shape[:2])
         gradient = chart.slopes(around)
         basis, hessian = chart.restrict(gradient, chart.curvatures(around))
@@ -125,14 +127,14 @@ def _climb(space: Space, height: Height, starts: Array, scale: Array) -> tuple[A
         pulls = np.einsum("kij,ki->kj", axes, gradient)
         lengths = pulls / (np.maximum(-bends, 0) + np.abs(pulls) / _RADII + 1e-300)
         promised, size = np.vecdot(lengths[2], pulls), np.maximum(np.abs(values[todo]), 1)
-        stuck[todo] = promised > 1e-9 * size
+        stuck[todo] = promised > 1e-7 * size
         best, heights = _best_try(height, chart.move(np.einsum("kij,tkj->tki", axes, lengths)))
         gains = heights - values[todo]
         points[todo[gains > 0]], values[todo[gains > 0]] = best[gains > 0], heights[gains > 0]
         # A climb that is far behind and slowing down cannot become the highest.
         hopeful = (step < 3) | (heights + 1e3 * np.maximum(gains, promised) > values.max())
         stuck[todo] &= hopeful
-        todo = todo[(gains > 1e-14 * size) & (promised > 1e-11 * size) & hopeful]
+        todo = todo[(gains > 1e-10 * size) & (promised > 3e-9 * size) & hopeful]
     return points, values, stuck
 
 

@@ -1,15 +1,16 @@
 """Newton's method on the support points and their weights together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from optdes.arrays import Array, squared_norms
 from optdes.clock import Clock
-from optdes.objective import Expansion
+from optdes.objective import Expansion, Smoothing
 from optdes.search.chart import Chart
 from optdes.search.landscape import Landscape
 
+_FIRMEST = 1e-6
 _NOISE = 1e-10  # a gain this small cannot be told from rounding in the value
 
 
@@ -19,64 +20,90 @@ class Polished:
     weights: Array
     expansion: Expansion
     flat: bool = False  # other designs nearby are as good
-
-
-def expand(landscape: Landscape, points: Array, weights: Array, softness: float) -> Expansion:
-    objective = landscape.objective
-    ridge = softness ** (10 / 7) * objective.partial
-    rows, costs = landscape.rows(points), landscape.costs(points)
-    return Expansion(objective, rows, weights, costs, softness, ridge)
+    stationary: bool = True
 
 
 def polish(
     landscape: Landscape,
     points: Array,
     weights: Array,
-    softness: tuple[float, float],
+    softness: float,
     clock: Clock,
     *,
     fixed_weights: bool = False,
+    needed: float = -np.inf,
 ) -> Polished:
-    """A local optimum. Where the objective has kinks, `softness` falls from first to last."""
+    """A local optimum. Where the objective has kinks, they are first smoothed by `softness`.
+
+    Smoothing only flatters a design, so the work stops if even that falls below `needed`.
+    """
     objective = landscape.objective
-    first, last = softness
-    stages = [last]
-    if objective.partial or not objective.smooth or len(landscape.setup.limits):
-        stages = list(np.geomspace(first, last, 1 + int(np.ceil(np.log10(first / last)))))
-    for stage in stages:
-        state = Polished(points, weights, expand(landscape, points, weights, stage))
-        if state.expansion.value > -np.inf:
-            state = _descend(landscape, state, stage, stage == stages[-1], fixed_weights, clock)
-        points, weights = state.points, state.weights
+    plain = objective.is_plain(landscape.costs(points))
+    smoothing, last, change, failures = Smoothing.of(objective, softness), None, 1.0, 0
+    for _ in range(12):
+        descent = _Descent(landscape, smoothing, fixed_weights, clock)
+        state = descent.run(points, weights, 1e-9 if plain else max(1e-4 * change, 1e-9))
+        points, weights, at = state.points, state.weights, state.expansion
+        failures += not state.stationary
+        if plain or at.value <= needed or clock.expired or (failures > 2 and softness < 1e-4):
+            break
+        multipliers = np.append(at.directions @ at.directions.mT, at.multipliers)
+        before, change = change, 1.0 if last is None else float(np.abs(multipliers - last).max())
+        settled = change < 1e-6 and before < 1e-4
+        if settled or (softness == _FIRMEST and change > before / 2):
+            break
+        last, softness = multipliers, max(softness / 10, _FIRMEST)
+        smoothing = smoothing.recentred(at, softness)
     return state
 
 
-def _descend(
-    landscape: Landscape, state: Polished, softness: float, final: bool, fixed: bool, clock: Clock
-) -> Polished:
-    radius, smallest, idle = 1.0, np.inf, 0
-    scale = landscape.scales(state.points)
-    for _ in range(60 if final else 30):
-        if clock.expired:
-            break
-        model = _Model(landscape, state, scale, fixed)
-        state = Polished(state.points, state.weights, state.expansion, model.flat)
-        promised = model.promised()
-        idle = idle + 1 if promised < _NOISE and model.residual > smallest / 2 else 0
-        smallest = min(smallest, model.residual) if promised < _NOISE else np.inf
-        if model.residual < 1e-9 or idle == 2 or (not final and promised < softness / 100):
-            break
-        for _ in range(12):
-            points, weights, kept, length = model.step(radius)
-            expansion = expand(landscape, points, weights, softness)
-            if expansion.value > state.expansion.value - (_NOISE if promised < _NOISE else 0) / 10:
+class _Descent:
+    """Damped Newton steps on one smoothing."""
+
+    def __init__(
+        self, landscape: Landscape, smoothing: Smoothing, fixed: bool, clock: Clock
+    ) -> None:
+        self._landscape, self._smoothing = landscape, smoothing
+        self._fixed, self._clock = fixed, clock
+
+    def _state(self, points: Array, weights: Array) -> Polished:
+        rows, costs = self._landscape.rows(points), self._landscape.costs(points)
+        return Polished(points, weights, self._smoothing.expand(rows, weights, costs))
+
+    def run(self, points: Array, weights: Array, residual: float) -> Polished:
+        state, scale = self._state(points, weights), self._landscape.scales(points)
+        radius, smallest, idle, flat = 1.0, np.inf, 0, False
+        noise = max(_NOISE, 10 * self._landscape.noise)
+        values: list[float] = []
+        for _ in range(50):
+            if self._clock.expired or state.expansion.value == -np.inf:
                 break
-            radius = min(radius, length) / 4
-        else:
-            break
-        state, radius = Polished(points, weights, expansion, model.flat), min(8 * radius, 1e4)
-        scale = scale[kept] if length < 0.1 else landscape.scales(points)
-    return state
+            model = _Model(self._landscape, state, scale, self._fixed)
+            lost, flat = model.promised() < noise, model.flat
+            idle = idle + 1 if lost and model.residual > smallest / 2 else 0
+            smallest = min(smallest, model.residual) if lost else np.inf
+            if model.residual < residual or idle == 2:
+                return replace(state, flat=flat, stationary=model.residual < 1e-4)
+            values.append(state.expansion.value)
+            if len(values) > 8 and values[-1] - values[-8] < 1e-7 and model.residual > 1e-6:
+                break  # crawling along a valley that is nearly level
+            enough = state.expansion.value - lost * noise / 10
+            for attempt in range(10):
+                points, weights, kept, length = model.step(radius)
+                trial = self._state(points, weights)
+                if attempt < 2 and not lost and -np.inf < trial.expansion.value <= enough:
+                    # A straight step leaves a curved valley; a short second one returns to it.
+                    back = _Model(self._landscape, trial, scale[kept], self._fixed)
+                    points, weights, still, _ = back.step(length / 10)
+                    trial, kept = self._state(points, weights), np.flatnonzero(kept)[still]
+                if trial.expansion.value > enough:
+                    break
+                radius = min(radius, length) / 4
+            else:
+                break
+            state, radius = trial, min(8 * radius, 1e4)
+            scale = scale[kept] if length < 0.1 else self._landscape.scales(points)
+        return replace(state, flat=flat, stationary=False)
 
 
 class _Model:
@@ -84,7 +111,7 @@ class _Model:
 
     def __init__(self, landscape: Landscape, state: Polished, scale: Array, fixed: bool) -> None:
         expansion, self._weights = state.expansion, state.weights
-        self._chart = chart = Chart(landscape.space, state.points, scale)
+        self._chart = chart = Chart(landscape.space, state.points, scale, landscape.noise)
         count, roots = len(state.weights), np.sqrt(state.weights)
         stencil = chart.nodes.shape[:2]
         rows = landscape.rows(chart.flat_nodes, strict=False)
@@ -145,6 +172,9 @@ class _Model:
         fraction = 1 / max(1.0, float((-change / self._weights).max()))
         weights = self._weights + fraction * change
         kept = weights > 1e-9 * self._weights
-        points = self._chart.move(fraction * (moves / roots[:, None])[None])[0]
+        # In these variables a light point would be flung far, so each move is capped on its own.
+        moves *= fraction / roots[:, None]
+        moves /= np.maximum(np.sqrt(squared_norms(moves)) / (4 * radius), 1.0)[:, None]
+        points = self._chart.move(moves[None])[0]
         length = fraction * float(np.abs(step).max())
         return points[kept], weights[kept] / weights[kept].sum(), kept, length

@@ -7,16 +7,16 @@ import numpy as np
 
 from optdes.arrays import Array
 from optdes.clock import Clock
-from optdes.objective import Certificate
+from optdes.objective import Certificate, Expansion, Smoothing
 from optdes.search.landscape import Landscape
 from optdes.search.peaks import find_peaks
-from optdes.search.polish import Polished, expand, polish
+from optdes.search.polish import Polished, polish
 from optdes.search.tidy import fewest, merged, rounded
-from optdes.weights import Solution, find_weights
+from optdes.weights import Candidates, Solution, find_weights
 from optdes.weights.feasibility import within_limits
-from optdes.weights.support import carrying
+from optdes.weights.support import trimmed
 
-_MOST_POLISHED = 1200  # variables; beyond that, adding peaks to the support is quicker
+_MOST_POLISHED = 5000  # coordinates; beyond that, adding peaks to the support is quicker
 
 
 def highest_peaks(
@@ -26,7 +26,7 @@ def highest_peaks(
     space, size = landscape.space, landscape.objective.size
     most = 30 + 2 * size if space.width.any() else 100 + size * size // 2
     height = partial(landscape.sensitivity, certificate)
-    return find_peaks(space, height, landscape.scales, seeds[: 4 * most], most)
+    return find_peaks(space, height, landscape.scales, seeds[: 4 * most], most, landscape.noise)
 
 
 def certified(
@@ -43,74 +43,91 @@ class Refinement:
     def __init__(self, landscape: Landscape, tol: float, clock: Clock) -> None:
         self._landscape, self._objective = landscape, landscape.objective
         self._tol, self._clock = tol, clock
-        self._sharpest = float(np.clip(tol / 10, 1e-9, 1e-7))
         self._seen = landscape.reference  # peaks of earlier rounds, which pin the multipliers down
 
     def run(self, points: Array, weights: Array) -> Solution:
-        best, softness, stalls = None, 1e-2, 0
+        best, softness, spare, stalls, unpolished = None, 1e-2, 1e-2, 0, False
         for _ in range(200):
-            state = self._polished(points, weights, softness)
+            state = self._polished(*self._merged(points, weights, softness, spare), softness)
             found, regular = self._certified(state)
-            before, best = best, found.better(best, mix=True)
-            if regular and found.gap <= self._tol:
-                best = found
+            before = best
+            best = found if regular and found.gap <= self._tol else found.better(best, mix=True)
             self._clock.record(best.value, best.ceiling)
-            if not (found.gap if regular else best.gap) <= self._tol and not self._clock.expired:
-                points, weights, best = self._reweighted(found, best, regular)
-            stalls = stalls + 1 if before and best.gap > 0.9 * before.gap else 0
-            if (found.gap if regular and stalls < 2 else best.gap) <= self._tol:
-                return self._thinned(best, state.flat or best.support is not found.support)
-            if self._clock.expired or stalls > 6:
+            exact = regular and stalls < 2  # such a design should stand on its own certificate
+            if (found if exact else best).gap > self._tol and not self._clock.expired:
+                rough, best = self._reweighted(found, best, regular)
+                points, weights = rough.support, rough.weights
+                spare = float(np.clip(np.nan_to_num(rough.value - found.value) / 2, 1e-10, 1e-2))
+                unpolished = stalls > 1 and rough.value > best.value + self._tol / 2
+                if unpolished:  # Newton's method is no use here: a kink, or an opaque boundary
+                    best = replace(best, support=points, weights=weights, value=rough.value)
+            if (found if exact else best).gap <= self._tol:
+                return self._thinned(best, state.flat or unpolished)
+            stalls = stalls + 1 if before and best.gap > 0.7 * before.gap else 0
+            if self._clock.expired or stalls > 8:
                 break
-            softness = float(np.clip(best.gap, 1e-5, 1e-2))
+            softness = float(np.clip(best.gap, 1e-4, 1e-2)) / 10 ** min(stalls, 2)
         assert best is not None
         return best
 
-    def _polished(self, points: Array, weights: Array, softness: float) -> Polished:
-        """Merge the clusters that a grid leaves, polish, and merge what then meets."""
-        landscape, stages = self._landscape, (softness, self._sharpest)
-        if not landscape.space.width.any() or points.size > 4 * _MOST_POLISHED:
-            return Polished(points, weights, expand(landscape, points, weights, self._sharpest))
-        value = expand(landscape, points, weights, softness).value
-        for radius in (0.3, 0.1, 0.02, 1e-3):
-            joined = merged(landscape, points, weights, radius)
-            if expand(landscape, *joined, softness).value >= value - softness:
-                points, weights = joined
-                break
+    def _expand(self, points: Array, weights: Array, softness: float) -> Expansion:
+        rows, costs = self._landscape.rows(points), self._landscape.costs(points)
+        return Smoothing.of(self._objective, softness).expand(rows, weights, costs)
+
+    def _merged(
+        self, points: Array, weights: Array, softness: float, spare: float
+    ) -> tuple[Array, Array]:
+        """The clusters that a grid leaves, joined as widely as a loss of `spare` allows."""
+        if self._landscape.space.width.any():
+            value = self._expand(points, weights, softness).value
+            for radius in (0.3, 0.1, 0.02, 1e-3):
+                joined = merged(self._landscape, points, weights, radius)
+                if radius == 1e-3 or self._expand(*joined, softness).value >= value - spare:
+                    return joined
+        return points, weights
+
+    def _polished(
+        self, points: Array, weights: Array, softness: float, needed: float = -np.inf
+    ) -> Polished:
+        """Polish, and again whenever points have met."""
+        landscape = self._landscape
+        if not landscape.space.width.any() or points.size > _MOST_POLISHED:
+            return Polished(points, weights, self._expand(points, weights, 1e-9))
+        points, weights = fewest(landscape, points, weights)
         for _ in range(4):
-            state = polish(landscape, *fewest(landscape, points, weights), stages, self._clock)
+            state = polish(landscape, points, weights, softness, self._clock, needed=needed)
             points, weights = fewest(
                 landscape, *merged(landscape, state.points, state.weights, 1e-3)
             )
-            if len(points) == len(state.points):
+            if len(points) == len(state.points) or state.expansion.value <= needed:
                 break
-            stages = (min(softness, 1e-4), self._sharpest)
+            softness = min(softness, 1e-4)
         return state
 
     def _certified(self, state: Polished) -> tuple[Solution, bool]:
         """The design as it would be returned, and whether its own gradient is the certificate."""
-        landscape = self._landscape
-        points, weights, regular, certificate = self._finished(state)
+        landscape, objective, at = self._landscape, self._objective, state.expansion
+        points, weights = self._finished(state)
+        rows, costs = landscape.rows(points), landscape.costs(points)
+        if regular := objective.is_regular(rows, weights, costs):
+            at = Expansion(objective, rows, weights, costs)
+        if at.value == -np.inf:
+            spread = np.vstack([points, landscape.reference])
+            at = self._expand(spread, np.full(len(spread), 1 / len(spread)), 0.1)
+        certificate = objective.certificate(at.directions, at.multipliers)
         found, peaks = certified(landscape, points, weights, certificate)
         self._seen = np.vstack([peaks, self._seen[: 0 if regular else 2000]])
         return found, regular
 
-    def _finished(self, state: Polished) -> tuple[Array, Array, bool, Certificate]:
-        landscape, expansion = self._landscape, state.expansion
-        points = rounded(landscape, state.points)
-        rows, costs = landscape.rows(points), landscape.costs(points)
-        weights = within_limits(state.weights, costs)
-        if regular := self._objective.is_regular(rows, weights, costs):
-            expansion = expand(landscape, points, weights, 1e-20)
-        if expansion.value == -np.inf:
-            spread = np.vstack([points, landscape.reference])
-            expansion = expand(landscape, spread, np.full(len(spread), 1 / len(spread)), 0.1)
-        return points[weights > 0], weights[weights > 0], regular, expansion.certificate()
+    def _finished(self, state: Polished) -> tuple[Array, Array]:
+        points = rounded(self._landscape, state.points)
+        weights = within_limits(state.weights, self._landscape.costs(points))
+        return points[weights > 0], weights[weights > 0]
 
     def _reweighted(
         self, found: Solution, best: Solution, regular: bool
-    ) -> tuple[Array, Array, Solution]:
-        """Optimal weights on the support and the peaks; their multipliers may certify `best`."""
+    ) -> tuple[Solution, Solution]:
+        """Optimal weights on the support and the peaks, and `best` with any better certificate."""
         landscape, space = self._landscape, self._landscape.space
         fixed = np.vstack([found.support, landscape.reference, landscape.setup.affordable])
         start = np.arange(len(found.support) if regular and found.value > -np.inf else len(fixed))
@@ -120,54 +137,58 @@ class Refinement:
             # Close neighbours force the sensitivity to be level at each support point.
             scale = 2e-3 * landscape.scales(best.support)
             fixed = np.vstack([fixed, space.around(best.support, scale, ratio=4)])
-        tol = max(best.gap / 100, self._tol / 10) if best.gap < 1 else 1e-2
-        for _ in range(1 if regular else 6):
+        for _ in range(1 if regular else 8):
+            tol = min(max(min(best.gap, found.gap) / 100, self._tol / 10), 1e-3)
             pool = np.vstack([fixed, self._seen])
             candidates = landscape.candidates(pool)
-            weighted, _ = find_weights(
-                self._objective, candidates, start, "newton", tol, self._clock.silent(), tidy=False
-            )
-            points, weights, start = pool[weighted.support], weighted.weights, start
-            rows, costs = candidates.rows(weighted.support), candidates.costs[weighted.support]
-            kept = carrying(rows, weights, weighted.certificate.sensitivity(rows, costs))
-            if kept.any() and (
-                not regular or self._objective.value(rows[:, kept], weights[kept]) > -np.inf
-            ):
-                points, weights = points[kept], weights[kept] / weights[kept].sum()
+            weighted = self._weighted(candidates, start, tol)
             if regular:
                 break
-            again, peaks = certified(landscape, points, weights, weighted.certificate)
-            self._seen = np.vstack([peaks, self._seen])
-            best = best.better(replace(again, value=again.value - self._tol / 2), mix=True)
-            if best.support is points:
-                best = replace(best, value=again.value)
-            tol = max(min(tol, best.gap / 100), self._tol / 10)
-            if best.gap <= self._tol or weighted.value > found.value + self._tol / 2:
+            again, peaks = certified(landscape, best.support, best.weights, weighted.certificate)
+            self._seen, best = np.vstack([peaks, self._seen]), again.better(best, mix=True)
+            if best.gap <= self._tol or self._clock.expired:
                 break
-            if self._clock.expired:
-                break
-        return points, weights, best
+            if weighted.value > best.value + max(self._tol / 2, best.gap / 10):
+                break  # it is the design that falls short, not the certificate
+        rows, costs = candidates.rows(weighted.support), candidates.costs[weighted.support]
+        weights = trimmed(self._objective, rows, costs, weighted.weights, weighted.certificate, tol)
+        points, weights = pool[weighted.support[weights > 0]], weights[weights > 0]
+        value = landscape.value(points, weights)
+        return replace(weighted, support=points, weights=weights, value=value), best
+
+    def _weighted(self, candidates: Candidates, start: Array, tol: float) -> Solution:
+        """By Newton's method, with the conic form for the eigenvalue kinks that defeat it."""
+        found = None
+        for method in ("newton", "cvxpy")[: 1 + (len(candidates.matrix) <= 30)]:
+            if found is None or (found.gap > 3 * tol and not self._clock.expired):
+                clock = self._clock.silent()
+                trial, _ = find_weights(
+                    self._objective, candidates, start, method, tol, clock, tidy=False
+                )
+                found = trial.better(found, mix=True)
+        assert found is not None
+        return found
 
     def _thinned(self, best: Solution, flat: bool) -> Solution:
         """Where the optimum is not unique, or carries dust, one with fewer points."""
         landscape, failures, smaller = self._landscape, 0, []
-        points, weights = best.support, best.weights
-        if not landscape.space.width.any():
-            points, weights = fewest(landscape, points, weights)
-            if len(points) < len(best.support):
-                smaller.append(self._polished(points, weights, 1e-3))
+        points, weights = fewest(landscape, best.support, best.weights)
+        if len(points) < len(best.support):
+            smaller.append(self._polished(points, weights, 1e-4))
         while failures < min(3, len(points) - 1) and points.size <= 200 and len(smaller) < 20:
             lightest = np.argsort(weights, kind="stable")[failures]
             if (not flat and weights[lightest] > 1e-4) or self._clock.expired:
                 break
             fewer, shares = np.delete(points, lightest, axis=0), np.delete(weights, lightest)
             failures += 1
-            if expand(landscape, fewer, shares, 1e-3).value < best.value - 10:
-                continue
-            state = self._polished(fewer, shares / shares.sum(), 1e-3)
-            if landscape.value(*self._finished(state)[:2]) >= best.value - self._tol / 100:
+            if len(fewer) < self._objective.targets.shape[2]:
+                break
+            state = self._polished(fewer, shares / shares.sum(), 1e-3, best.value - 1e-5)
+            if landscape.value(*self._finished(state)) >= best.value - self._tol / 100:
                 points, weights, failures = state.points, state.weights, 0
                 smaller.append(state)
+            elif not state.stationary:
+                failures += 1
         for state in smaller[::-1][:3]:
             found, regular = self._certified(state)
             found = (

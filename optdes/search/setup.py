@@ -16,7 +16,7 @@ from optdes.search.anchors import check_poles, find_anchors, relative_rows
 from optdes.search.prediction import Prediction
 from optdes.search.space import Space
 from optdes.weights.candidates import spread_sample
-from optdes.weights.feasibility import slackest_weights
+from optdes.weights.feasibility import slackest_weights, usable_rows
 
 
 class Setup:
@@ -33,7 +33,7 @@ class Setup:
         self.space = space = Space(
             region,
             regression.breaks + [b for cost in limits.expressions for b in cost.breaks],
-            dict(zip(regression.names, theta)),
+            dict(zip(regression.names, theta)) if regression.model.mean is not None else {},
             len(regression.names),
         )
         check_poles(regression, space, theta)
@@ -54,7 +54,7 @@ class Setup:
         rows = relative_rows(regression, anchors[0], theta)[0][:, self.columns]
         names = [regression.names[j] for j in self.columns]
         estimable_columns(rows, np.eye(len(names)), names, "where the information lies")
-        self.cost_scale, self.affordable = self._check_limits()
+        self.cost_scale, self.affordable = self._check_limits(theta, targets)
         model = regression.model
         self.unit_size = float(model.m) if isinstance(model, PoissonGamma) else None
         self.spans_constant = self.unit_size is not None and self.constant(theta[None])[1] < 1e-11
@@ -86,7 +86,7 @@ class Setup:
         other.spans_constant = self.spans_constant and existing is None
         return other
 
-    def _check_limits(self) -> tuple[Array, Array]:
+    def _check_limits(self, theta: Array, targets: Array) -> tuple[Array, Array]:
         """A typical size for each cost, and settings on which the limits can be met."""
         if not len(self.limits):
             return np.empty(0), self.anchors[:0]
@@ -97,12 +97,14 @@ class Setup:
         widest = np.abs(costs).max(axis=0) + 1e-300
         typical = np.sqrt(np.square(self.limits.costs(self.anchors)).mean(axis=0))
         weights, excess, binding = slackest_weights(costs / widest)
+        sources = dict.fromkeys(f"'{text}'" for text in np.compress(binding, self.limits.sources))
         if excess > 1e-12:
-            sources = dict.fromkeys(
-                f"'{text}'" for text in np.compress(binding, self.limits.sources)
-            )
             raise OptdesError(
                 f"No design on this region meets the limit {listing(sources)}"
                 f"{' together' * (len(sources) > 1)}. Relax a limit or widen the region."
             )
+        if excess > -1e-12 and not (usable := usable_rows(costs / widest)).all():
+            f = self.regression.linearise(points[usable], theta[None])[1][0]
+            where = f"at the settings that the limit {listing(sources)} leaves"
+            estimable_columns(f, targets, self.regression.names, where)
         return np.where(typical > 1e-9 * widest, typical, widest), points[weights > 0]

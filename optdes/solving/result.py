@@ -146,9 +146,7 @@ def _least_favourable(answer: Answer) -> pd.DataFrame | None:
     shares = least_favourable(answer.landscape, answer.solution)
     thetas, shares = answer.landscape.thetas[shares > 1e-6], shares[shares > 1e-6]
     # The exchange brackets an inner worst case with two close guesses; they are one point.
-    reach = np.zeros(thetas.shape[1])
-    reach[box.free] = 5e-3 * (box.high - box.low)[box.free]
-    groups = (np.abs(thetas[:, None] - thetas) <= reach).all(axis=2).argmax(axis=1)
+    groups = box.leaders(thetas)
     rows = []
     for head in np.unique(groups):
         members = groups == head

@@ -30,6 +30,23 @@ def feasible_value(objective: Objective, rows: Array, weights: Array, costs: Arr
     return objective.value(rows, weights) if meets_limits(weights, costs) else -np.inf
 
 
+def usable_rows(costs: Array) -> Array:
+    """Which rows have weight in some design that meets the limits."""
+    from scipy.optimize import linprog
+
+    usable = np.ones(len(costs), dtype=bool)
+    for _ in range(costs.shape[1]):
+        # A mixture of the limits that no row undercuts shuts out every row that exceeds it.
+        distinct = np.unique(costs[usable], axis=0)
+        mixture = linprog(
+            -distinct.mean(axis=0), -distinct, np.zeros(len(distinct)), bounds=(0, 1)
+        ).x
+        if mixture is None or not (shut := usable & (costs @ mixture > 1e-9)).any():
+            break
+        usable &= ~shut
+    return usable
+
+
 def slackest_weights(costs: Array) -> tuple[Array, float, Array]:
     """Weights with the least worst excess, that excess, and which limits set it."""
     from scipy.optimize import linprog

@@ -5,65 +5,92 @@ from scipy.linalg import lapack
 
 from optdes.arrays import Array
 from optdes.clock import Clock
-from optdes.objective import Certificate, Expansion, Objective
-from optdes.weights.feasibility import within_limits
-
-_RIDGE = 1e-18  # only so that rows which span no more than the targets can be factorised
+from optdes.objective import Certificate, Expansion, Objective, Smoothing
+from optdes.weights.feasibility import feasible_value, within_limits
 
 
 def newton_weights(
     objective: Objective, rows: Array, costs: Array, start: Array, accuracy: float, clock: Clock
 ) -> tuple[Array, Certificate]:
-    """Weights within `accuracy` of the best on these rows; `start` may have zeros.
-
-    Every weight stays positive, so even near a singular optimum the gradient is a certificate.
-    """
-    count, soft = len(start), not objective.smooth or costs.shape[1] > 0
-    ridge = _RIDGE * objective.partial
-
-    def expand(weights: Array, softness: float) -> Expansion:
-        return Expansion(objective, rows, weights, costs, softness, ridge)
-
-    softness, weights = 0.1, start
-    state = expand(weights, softness)
-    if soft or objective.partial or state.value == -np.inf:
-        weights = 0.9 * start + 0.1 / count
-        state = expand(weights, softness)
-    gap = state.gradient.max() - weights @ state.gradient
-    if gap <= accuracy and not soft:
-        return weights, state.certificate()
-    slack = state.gradient.max() - state.gradient + max(gap, accuracy) / 10
-    barrier = (softness if soft else min(gap, 1.0) / 10) / count
-    weights = np.maximum(weights, np.minimum(barrier / slack, 0.5 / count))
-    weights /= weights.sum()
-    state = expand(weights, softness)
-    for _ in range(300 if soft else 80):
-        gap = state.gradient.max() - weights @ state.gradient
-        if clock.expired or (gap <= accuracy and (not soft or softness <= accuracy / 4)):
-            break
-        if soft and gap <= 2 * softness:
-            # A sharp minimum is followed patiently: sharpen only once the design is centred.
-            softness /= 5
-            barrier, state = softness / count, expand(weights, softness)
-        system = _System(state, weights, slack)
-        if soft:
-            change, slack_change = system.step(barrier)
-        else:
-            barrier, change, slack_change = system.predicted_step(min(gap, 1.0) / 300)
-        length = _longest(weights, change)
-        merit = state.value + barrier * np.log(weights).sum()
-        for _ in range(30):
-            trial = weights + length * change
-            trial /= trial.sum()
-            moved = expand(trial, softness)
-            if moved.value + barrier * np.log(trial).sum() >= merit - 1e-13 * (1 + abs(merit)):
+    """Weights within `accuracy` of the best on these rows; `start` may have zeros."""
+    if objective.is_plain(costs):
+        path = _Path(Smoothing.of(objective, 1.0), rows, costs, start)
+        if path.gap > accuracy:
+            path.enter(min(path.gap, 1.0) / 10)
+        for _ in range(80):
+            if path.gap <= accuracy or clock.expired or not path.step():
                 break
-            length /= 2
+        return path.weights, path.state.certificate()
+    # Kinks, limits and singular optima are followed patiently: centre, then sharpen.
+    barrier = 0.1
+    path = _Path(Smoothing.of(objective, barrier), rows, costs, 0.9 * start + 0.1 / len(start))
+    path.enter(barrier)
+    best = np.inf, path.weights, path.state.certificate()
+    while barrier > accuracy / 1e3 and not clock.expired:
+        for _ in range(30):
+            if not path.step(barrier) or path.gap <= 2 * barrier or clock.expired:
+                break
+        certificate = objective.certificate(path.state.directions, path.state.multipliers)
+        if barrier <= accuracy or clock.expired:
+            weights = within_limits(path.weights, costs)
+            ceiling = certificate.ceiling(certificate.sensitivity(rows, costs).max())
+            gap = ceiling - feasible_value(objective, rows, weights, costs)
+            if gap <= best[0]:
+                best = gap, weights, certificate
+            if gap <= accuracy:
+                break
+        barrier /= 8
+        path.sharpen(max(barrier, 1e-7))
+    return best[1], best[2]
+
+
+class _Path:
+    """Positive weights and their slacks, on the way along the central path."""
+
+    def __init__(self, smoothing: Smoothing, rows: Array, costs: Array, start: Array) -> None:
+        self._smoothing, self._rows, self._costs = smoothing, rows, costs
+        self._go(start)
+        if self.state.value == -np.inf:
+            self._go(0.9 * start + 0.1 / len(start))
+
+    def _go(self, weights: Array) -> None:
+        self.weights = weights / weights.sum()
+        self.state = self._smoothing.expand(self._rows, self.weights, self._costs)
+
+    @property
+    def gap(self) -> float:
+        return float(self.state.gradient.max() - self.weights @ self.state.gradient)
+
+    def enter(self, barrier: float) -> None:
+        """Lift the weights off zero, to where weight times slack totals about `barrier`."""
+        count = len(self.weights)
+        self._slack = self.state.gradient.max() - self.state.gradient + barrier
+        self._go(np.maximum(self.weights, np.minimum(barrier / self._slack, 0.5) / count))
+
+    def sharpen(self, softness: float) -> None:
+        self._smoothing = self._smoothing.recentred(self.state, softness)
+        self._go(self.weights)
+
+    def step(self, barrier: float | None = None) -> bool:
+        """One Newton step towards `barrier`, or Mehrotra's choice of it. False if none gains."""
+        weights, state = self.weights, self.state
+        system = _System(state, weights, self._slack)
+        if barrier is None:
+            pull, change, slack_change = system.predicted_step(min(self.gap, 1.0) / 300)
         else:
-            break
-        weights, state = trial, moved
-        slack = slack + _longest(slack, slack_change) * slack_change
-    return within_limits(weights, costs), state.certificate()
+            pull = barrier / len(weights)
+            change, slack_change = system.step(pull)
+        length, merit = _longest(weights, change), state.value + pull * np.log(weights).sum()
+        for _ in range(25):
+            self._go(weights + length * change)
+            if self.state.value + pull * np.log(self.weights).sum() >= merit - 1e-13 * (
+                1 + abs(merit)
+            ):
+                self._slack += _longest(self._slack, slack_change) * slack_change
+                return True
+            length /= 2
+        self.weights, self.state = weights, state
+        return False
 
 
 def _longest(values: Array, change: Array) -> float:

@@ -35,6 +35,33 @@ def carrying(rows: Array, weights: Array, sensitivities: Array) -> Array:
     return influence > np.maximum(1e-1 * (1 - sensitivities / sensitivities.max()), 1e-8)
 
 
+def trimmed(
+    objective: Objective,
+    rows: Array,
+    costs: Array,
+    weights: Array,
+    certificate: Certificate,
+    tol: float,
+) -> Array:
+    """The same design, to within `tol`, with exact zeros for the rows it can do without."""
+    value = feasible_value(objective, rows, weights, costs)
+    for kept in (
+        carrying(rows, weights, certificate.sensitivity(rows, costs)),
+        weights > 1e-7,
+        weights > 1e-11,
+    ):
+        if not kept.any():
+            continue
+        trial = np.zeros(len(weights))
+        trial[kept] = fewest_rows(rows[:, kept], costs[kept], weights[kept] / weights[kept].sum())
+        kept = trial > 1e-12
+        trial[~kept] = 0.0
+        trial[kept] = within_limits(trial[kept] / trial[kept].sum(), costs[kept])
+        if feasible_value(objective, rows[:, kept], trial[kept], costs[kept]) >= value - tol:
+            return trial
+    return weights
+
+
 def settled(
     objective: Objective,
     rows: Array,
@@ -43,29 +70,19 @@ def settled(
     certificate: Certificate,
     tol: float,
 ) -> Array:
-    """The same design, to well within `tol`, with exact zeros for the rows it can do without."""
-    best, value = weights, feasible_value(objective, rows, weights, costs)
-    kept = np.flatnonzero(carrying(rows, weights, certificate.sensitivity(rows, costs)))
-    for reduce in (True, False, False):
-        if not len(kept):
+    """As `trimmed`, with the remaining weights optimised again and any dust among them removed."""
+    value = feasible_value(objective, rows, weights, costs)
+    best = trimmed(objective, rows, costs, weights, certificate, tol / 50)
+    trial = best.copy()
+    for _ in range(4):
+        kept = trial > 0
+        g, a, start = rows[:, kept], costs[kept], trial[kept] / trial[kept].sum()
+        if objective.value(g, start) == -np.inf:
             break
-        start = best[kept] / best[kept].sum()
-        if reduce:
-            start = fewest_rows(rows[:, kept], costs[kept], start)
-            kept, start = kept[start > 1e-12], start[start > 1e-12]
-        trial = np.zeros(len(weights))
-        if objective.value(rows[:, kept], start) > -np.inf:
-            start = newton_weights(
-                objective, rows[:, kept], costs[kept], start, tol / 300, Clock()
-            )[0]
-            trial[kept] = within_limits(start, costs[kept])
-        if not trial.any() or feasible_value(objective, rows, trial, costs) < value - tol / 100:
-            if not reduce:
-                break
-            kept = np.flatnonzero(weights > 1e-10)
-            continue
-        best = trial
-        if (best[kept] > 1e-5 / len(kept)).all() and (best[kept] > 1e-5).mean() > 0.999:
+        trial[kept] = newton_weights(objective, g, a, start, tol / 300, Clock())[0]
+        if feasible_value(objective, g, trial[kept], a) < value - tol / 100:
             break
-        kept = np.flatnonzero(best > 1e-5)
+        best, trial = trial, np.where(trial > 1e-4 * trial.max(), trial, 0.0)
+        if (trial == best).all():
+            break
     return best

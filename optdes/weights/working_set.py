@@ -30,7 +30,7 @@ def maximise(
     """
     active, weights = start, np.full(len(start), 1 / len(start))
     # With several certificates to choose from, a dropped row would only be violated again.
-    keep_all = objective.partial or not objective.smooth or candidates.costs.shape[1] > 0
+    keep_all = not objective.is_plain(candidates.costs)
     best: Solution | None = None
     accuracy, proven, stalls = 0.03, 1.0, 0
     while True:
