@@ -12,7 +12,7 @@ from optdes.arrays import Array
 from optdes.objective.expansion import Expansion
 from optdes.objective.objective import Objective
 
-_LEAST_SHARE = 1e-8  # an idle eigenvalue or guess keeps this much, so that it can return
+_LEAST_SHARE = 1e-5  # an idle eigenvalue or guess keeps this much, so that it can return
 
 
 @dataclass(frozen=True)

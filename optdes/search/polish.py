@@ -10,7 +10,7 @@ from optdes.objective import Expansion, Smoothing
 from optdes.search.chart import Chart
 from optdes.search.landscape import Landscape
 
-_FIRMEST = 1e-6
+_FIRMEST = 1e-7
 _NOISE = 1e-10  # a gain this small cannot be told from rounding in the value
 
 
@@ -40,6 +40,7 @@ def polish(
     objective = landscape.objective
     plain = objective.is_plain(landscape.costs(points))
     smoothing, last, change, failures = Smoothing.of(objective, softness), None, 1.0, 0
+    bias = np.inf
     for _ in range(12):
         descent = _Descent(landscape, smoothing, fixed_weights, clock)
         state = descent.run(points, weights, 1e-9 if plain else max(1e-4 * change, 1e-9))
@@ -48,13 +49,23 @@ def polish(
         if plain or at.value <= needed or clock.expired or (failures > 2 and softness < 1e-4):
             break
         multipliers = np.append(at.directions @ at.directions.mT, at.multipliers)
-        before, change = change, 1.0 if last is None else float(np.abs(multipliers - last).max())
-        settled = change < 1e-6 and before < 1e-4
-        if settled or (softness == _FIRMEST and change > before / 2):
+        change = 1.0 if last is None else float(np.abs(multipliers - last).max())
+        before, bias = bias, _bias(landscape, state)
+        if (bias < 2e-9 and change < 1e-5) or (softness == _FIRMEST and not bias < before / 2):
             break
         last, softness = multipliers, max(softness / 10, _FIRMEST)
         smoothing = smoothing.recentred(at, softness)
     return state
+
+
+def _bias(landscape: Landscape, state: Polished) -> float:
+    """How far smoothing still holds the design's true value from what its multipliers allow."""
+    objective, at = landscape.objective, state.expansion
+    rows, costs = landscape.rows(state.points), landscape.costs(state.points)
+    certificate = objective.certificate(at.directions, at.multipliers)
+    level = certificate.ceiling(state.weights @ certificate.sensitivity(rows, costs))
+    excess = (state.weights @ costs).max(initial=0.0)
+    return max(abs(level - objective.value(rows, state.weights)), excess)
 
 
 class _Descent:

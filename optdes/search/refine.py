@@ -14,6 +14,7 @@ from optdes.search.polish import Polished, polish
 from optdes.search.tidy import fewest, merged, rounded
 from optdes.weights import Candidates, Solution, find_weights
 from optdes.weights.feasibility import within_limits
+from optdes.weights.newton import newton_weights
 from optdes.weights.support import trimmed
 
 _MOST_POLISHED = 5000  # coordinates; beyond that, adding peaks to the support is quicker
@@ -62,7 +63,8 @@ class Refinement:
                 if unpolished:  # Newton's method is no use here: a kink, or an opaque boundary
                     best = replace(best, support=points, weights=weights, value=rough.value)
             if (found if exact else best).gap <= self._tol:
-                return self._thinned(best, state.flat or unpolished)
+                best = self._thinned(best, state.flat or unpolished)
+                return best if exact else self._swept(best)
             stalls = stalls + 1 if before and best.gap > 0.7 * before.gap else 0
             if self._clock.expired or stalls > 8:
                 break
@@ -198,4 +200,22 @@ class Refinement:
             )
             if found.gap <= self._tol:
                 return found
+        return best
+
+    def _swept(self, best: Solution) -> Solution:
+        """Without the dust and near copies that the bound can spare."""
+        landscape = self._landscape
+        for radius, dust in ((3e-2, 1e-4), (1e-3, 1e-4), (1e-3, 1e-6), (1e-5, 1e-8)):
+            points, weights = merged(landscape, best.support, best.weights, radius)
+            points, weights = points[weights > dust], weights[weights > dust]
+            if len(points) == len(best.support):
+                break
+            rows, costs = landscape.rows(points), landscape.costs(points)
+            start, accuracy = weights / weights.sum(), self._tol / 100
+            if self._objective.value(rows, start) == -np.inf:
+                continue
+            weights = newton_weights(self._objective, rows, costs, start, accuracy, Clock())[0]
+            swept = replace(best, support=points, weights=weights, value=landscape.value(points, weights))
+            if swept.gap <= self._tol:
+                return self._swept(swept) if weights.min() < dust else swept
         return best
