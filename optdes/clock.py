@@ -1,10 +1,12 @@
 """The time limit, progress line and convergence record of one piece of work."""
 
 import contextlib
+import copy
 import functools
 import sys
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -24,8 +26,8 @@ class Clock:
         if time_limit is not None and time_limit != self._limit:
             self._limit = checks.positive(time_limit, "time_limit, in seconds,")
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._due = 0.0 if progress else _QUIET_SECONDS if progress is None and watched else None
-        self._width = 0
+        automatic = _QUIET_SECONDS if progress is None and watched else float("inf")
+        self._line = _ProgressLine(0.0 if progress else automatic)
         self.steps: list[tuple[float, float, float]] = []
 
     @property
@@ -40,9 +42,11 @@ class Clock:
     def expired(self) -> bool:
         return self.remaining <= 0
 
-    def silent(self) -> "Clock":
-        """A clock with the same deadline, for a step whose bounds are not the problem's own."""
-        return Clock(max(self.remaining, 1e-9))
+    def inner(self) -> "Clock":
+        """The same deadline and progress line, for a step whose bounds are not the problem's own."""
+        inner = copy.copy(self)
+        inner.steps = []
+        return inner
 
     def record(self, value: float, ceiling: float) -> None:
         """Note the log information reached and the most that any design could reach."""
@@ -50,10 +54,7 @@ class Clock:
         self.show(f"step {len(self.steps)}, at most {max(ceiling - value, 0):.1e} from optimal")
 
     def show(self, text: str) -> None:
-        if self._due is not None and self.elapsed >= self._due:
-            line = f"optdes: {text} ({self.elapsed:.0f} s)"
-            print("\r" + line.ljust(self._width), end="", file=sys.stderr, flush=True)
-            self._due, self._width = self.elapsed + 0.2, len(line)
+        self._line.show(text, self.elapsed)
 
     @contextlib.contextmanager
     def running(self) -> Iterator["Clock"]:
@@ -62,8 +63,25 @@ class Clock:
             with one_thread():
                 yield self
         finally:
-            if self._width:
-                print("\r" + " " * self._width + "\r", end="", file=sys.stderr, flush=True)
+            self._line.clear()
+
+
+@dataclass
+class _ProgressLine:
+    """One line on standard error, rewritten a few times a second from `due` on."""
+
+    due: float
+    width: int = 0
+
+    def show(self, text: str, elapsed: float) -> None:
+        if elapsed >= self.due:
+            line = f"optdes: {text} ({elapsed:.0f} s)"
+            print("\r" + line.ljust(self.width), end="", file=sys.stderr, flush=True)
+            self.due, self.width = elapsed + 0.2, len(line)
+
+    def clear(self) -> None:
+        if self.width:
+            print("\r" + " " * self.width + "\r", end="", file=sys.stderr, flush=True)
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """An approximate design: settings, and the share of the observations at each."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,13 @@ class Design:
 
     def to_frame(self) -> pd.DataFrame:
         """The points with a column `weight`."""
-        return pd.concat([self._points, pd.Series(self._weights, name="weight")], axis=1)
+        return pd.concat(
+            [
+                self._points,
+                pd.Series(self._weights, name=spare_name("weight", self._points.columns)),
+            ],
+            axis=1,
+        )
 
     def encoded(self, factors: Factors) -> Array:
         frame = self._points
@@ -74,6 +80,13 @@ class Design:
 
     def _repr_html_(self) -> str:
         return table_html(self.to_frame())
+
+
+def spare_name(name: str, factors: Collection[Any]) -> str:
+    """The header of a table's own column, with _ added if a factor has taken it."""
+    while name in (str(factor).casefold() for factor in factors):
+        name += "_"
+    return name
 
 
 def sort_order(factors: Factors, points: Array) -> Array:

@@ -4,7 +4,7 @@ import difflib
 import math
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -309,6 +309,25 @@ class ParameterSet:
         grid[:, :, [j for j, _ in ranges]] = box
         self.grid = _check_shape(grid.reshape(-1, rows.shape[1]))
         self.low, self.high = self.grid.min(axis=0), self.grid.max(axis=0)
+
+    def minimiser(self, function: Callable[[Array], Array]) -> Array:
+        """The member with the least value of a cheap, smooth function of guesses."""
+        from scipy.optimize import minimize
+
+        values = function(self.grid)
+        best, least = self.grid[values.argmin()], values.min()
+        low, width = self.low[self.free], (self.high - self.low)[self.free]
+        for index in np.argsort(values, kind="stable")[: 3 if len(self.free) else 0]:
+            theta = self.grid[index].copy()
+
+            def at(unit: Array, theta: Array = theta) -> float:
+                theta[self.free] = low + unit * width
+                return float(function(theta[None])[0])
+
+            found = minimize(at, (theta[self.free] - low) / width, bounds=[(0, 1)] * len(low))
+            if (value := at(found.x)) < least:
+                best, least = theta, value
+        return best
 
     def first_nodes(self) -> Array:
         return np.unique(extremes(self.grid, self.centre, 16), axis=0)

@@ -67,6 +67,10 @@ class Model:
         """Independent responses with the given means."""
         raise NotImplementedError
 
+    def deviance(self, y: Array, mean: Array) -> Array:
+        """Each response's deviance at shape 1. Counts with a shape have a likelihood of their own."""
+        return 2 * special.kl_div(y, mean)
+
     def log_unit_mean(self, shape: Array) -> Array:
         """The log of the factor by which a unit's random effect scales the mean, on average."""
         return np.zeros_like(shape)
@@ -170,6 +174,9 @@ class Binomial(Model):
     def draw(self, rng: np.random.Generator, mean: Array, shape: float) -> Array:
         return rng.binomial(1, mean)
 
+    def deviance(self, y: Array, mean: Array) -> Array:
+        return -2 * np.log(np.where(y > 0, mean, 1 - mean))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Gamma(Model):
@@ -189,6 +196,9 @@ class Gamma(Model):
 
     def draw(self, rng: np.random.Generator, mean: Array, shape: float) -> Array:
         return rng.gamma(shape, mean / shape)
+
+    def deviance(self, y: Array, mean: Array) -> Array:
+        return 2 * (y / mean - 1 - np.log(y / mean))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -210,6 +220,9 @@ class Normal(Model):
 
     def draw(self, rng: np.random.Generator, mean: Array, shape: float) -> Array:
         return rng.normal(mean, self.sigma)
+
+    def deviance(self, y: Array, mean: Array) -> Array:
+        return ((y - mean) / self.sigma) ** 2
 
 
 FAMILIES: dict[str, type[Model]] = {

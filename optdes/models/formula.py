@@ -1,6 +1,7 @@
 """A Wilkinson formula, read into terms. formulaic supplies the grammar and evaluates nothing."""
 
 import ast
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,15 @@ class Formula:
     terms: tuple[tuple[Variable, ...], ...]
     offsets: tuple[Expression, ...]
     response: str | None
+
+    @property
+    def right(self) -> str:
+        """The text without its response."""
+        return (
+            self.text
+            if self.response is None
+            else re.sub(r"^(`[^`]*`|[^~])*~", "", self.text).strip()
+        )
 
     @property
     def names(self) -> list[str]:
@@ -68,7 +78,10 @@ def _expand(text: str) -> tuple[str | None, list[Any]]:
         if not hasattr(parts, "lhs"):
             return None, list(parts.root)
         ((response,),) = [term.factors for term in parts.lhs]
-        return response.expr, list(parts.rhs)
+        name = parse(_source(response, text))
+        if not isinstance(name, ast.Name):
+            raise OptdesError(f"The left side of '{text[:200]}' must be the name of a column.")
+        return name.id, list(parts.rhs)
     except OptdesError:
         raise
     except (RecursionError, MemoryError):

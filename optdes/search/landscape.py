@@ -105,6 +105,10 @@ class Landscape:
             rows *= roots
         return rows
 
+    def roots(self, points: Array, strict: bool = True) -> Array:
+        """The root of the intensity, on the scale of the rows (guesses x settings)."""
+        return self._unwhitened(points, strict)[1][..., 0]
+
     def costs(self, points: Array, strict: bool = True) -> Array:
         return self.setup.limits.costs(points, strict) / self.setup.cost_scale
 

@@ -10,6 +10,7 @@ from optdes.clock import Clock
 from optdes.priors import ParameterSet
 from optdes.search.landscape import Landscape
 from optdes.search.optimum import optimum
+from optdes.search.setup import Setup
 from optdes.search.standards import Judge, Standards, judge
 from optdes.weights import Method, Solution
 
@@ -93,15 +94,21 @@ class MaximinOptimum:
 
 
 def maximin_optimum(
-    standards: Standards, box: ParameterSet, tol: float, clock: Clock, method: Method, grid: Any
+    setup: Setup,
+    standards: Standards,
+    box: ParameterSet,
+    tol: float,
+    clock: Clock,
+    method: Method,
+    grid: Any,
 ) -> MaximinOptimum:
-    setup, best, start, name = standards.setup, None, None, ""
+    best, start, name = None, None, ""
     nodes, inner, stalls = box.first_nodes(), max(tol / 4, 1e-3), 0
     while True:
         local = standards.at(nodes)
         near = np.unique(np.vstack([s.points for s in local[:: 1 + len(local) // 8]]), axis=0)
         landscape = Landscape(setup, nodes, near=near, standards=standards.values(nodes))
-        found, ran = optimum(landscape, inner, clock.silent(), method, grid, start)
+        found, ran = optimum(landscape, inner, clock.inner(), method, grid, start)
         name, start = name or ran, (found.support, found.weights)
         shares = least_favourable(landscape, found)
         design = judge(setup, *start)

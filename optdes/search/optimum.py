@@ -38,12 +38,12 @@ def optimum(
         if start is None:
             coarse = landscape if not landscape.objective.smooth else landscape.coarse(24)
             points = _starting_grid(coarse, grid)
-            found, name = _on_points(coarse, points, method, _GRID_TOL, clock.silent(), tidy=False)
+            found, name = _on_points(coarse, points, method, _GRID_TOL, clock.inner(), tidy=False)
             heavy = np.argsort(-found.weights, kind="stable")[: 40 + 2 * coarse.objective.size**2]
             heavy = heavy[found.weights[heavy] > 1e-12]
             start = found.support[heavy], found.weights[heavy] / found.weights[heavy].sum()
             if coarse is not landscape:
-                found = Refinement(coarse, 1e-3, clock.silent()).run(*start)
+                found = Refinement(coarse, 1e-3, clock.inner()).run(*start)
                 start = found.support, found.weights
         found = Refinement(landscape, tol, clock).run(*start)
         _check_bounded(landscape, found.support)

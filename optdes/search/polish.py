@@ -1,17 +1,34 @@
 """Newton's method on the support points and their weights together."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from optdes.arrays import Array, squared_norms
 from optdes.clock import Clock
-from optdes.objective import Expansion, Smoothing
+from optdes.objective import Expansion, Objective, Smoothing
 from optdes.search.chart import Chart
-from optdes.search.landscape import Landscape
+from optdes.search.space import Space
 
 _FIRMEST = 1e-7
 _NOISE = 1e-10  # a gain this small cannot be told from rounding in the value
+
+
+class Surface(Protocol):
+    """What polishing needs of a `Landscape`. Settings come in whole copies of the support."""
+
+    objective: Objective
+    space: Space
+
+    @property
+    def noise(self) -> float: ...
+
+    def rows(self, points: Array, strict: bool = True) -> Array: ...
+
+    def costs(self, points: Array, strict: bool = True) -> Array: ...
+
+    def scales(self, points: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -24,7 +41,7 @@ class Polished:
 
 
 def polish(
-    landscape: Landscape,
+    landscape: Surface,
     points: Array,
     weights: Array,
     softness: float,
@@ -58,7 +75,7 @@ def polish(
     return state
 
 
-def _bias(landscape: Landscape, state: Polished) -> float:
+def _bias(landscape: Surface, state: Polished) -> float:
     """How far smoothing still holds the design's true value from what its multipliers allow."""
     objective, at = landscape.objective, state.expansion
     rows, costs = landscape.rows(state.points), landscape.costs(state.points)
@@ -71,9 +88,7 @@ def _bias(landscape: Landscape, state: Polished) -> float:
 class _Descent:
     """Damped Newton steps on one smoothing."""
 
-    def __init__(
-        self, landscape: Landscape, smoothing: Smoothing, fixed: bool, clock: Clock
-    ) -> None:
+    def __init__(self, landscape: Surface, smoothing: Smoothing, fixed: bool, clock: Clock) -> None:
         self._landscape, self._smoothing = landscape, smoothing
         self._fixed, self._clock = fixed, clock
 
@@ -120,7 +135,7 @@ class _Descent:
 class _Model:
     """The quadratic model of the objective, in variables that make its Hessian of order 1."""
 
-    def __init__(self, landscape: Landscape, state: Polished, scale: Array, fixed: bool) -> None:
+    def __init__(self, landscape: Surface, state: Polished, scale: Array, fixed: bool) -> None:
         expansion, self._weights = state.expansion, state.weights
         self._chart = chart = Chart(landscape.space, state.points, scale, landscape.noise)
         count, roots = len(state.weights), np.sqrt(state.weights)

@@ -163,7 +163,7 @@ class Refinement:
         found = None
         for method in ("newton", "cvxpy")[: 1 + (len(candidates.matrix) <= 30)]:
             if found is None or (found.gap > 3 * tol and not self._clock.expired):
-                clock = self._clock.silent()
+                clock = self._clock.inner()
                 trial, _ = find_weights(
                     self._objective, candidates, start, method, tol, clock, tidy=False
                 )
@@ -215,7 +215,9 @@ class Refinement:
             if self._objective.value(rows, start) == -np.inf:
                 continue
             weights = newton_weights(self._objective, rows, costs, start, accuracy, Clock())[0]
-            swept = replace(best, support=points, weights=weights, value=landscape.value(points, weights))
+            swept = replace(
+                best, support=points, weights=weights, value=landscape.value(points, weights)
+            )
             if swept.gap <= self._tol:
                 return self._swept(swept) if weights.min() < dust else swept
         return best

@@ -83,7 +83,7 @@ class Setup:
         """The approximate problem that bounds an exact plan."""
         other = copy.copy(self)
         other.unit_size, other.existing, other.share = unit_size, existing, share
-        other.spans_constant = self.spans_constant and existing is None
+        other.spans_constant = self.spans_constant and existing is None and unit_size is not None
         return other
 
     def _check_limits(self, theta: Array, targets: Array) -> tuple[Array, Array]:

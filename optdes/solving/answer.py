@@ -72,8 +72,8 @@ def find_answer(
     setup, uncertainty = setup or problem._setup, problem._uncertainty
     tol = -0.98 * float(np.log1p(-tol))  # a little room for the allowance for rounding
     if isinstance(uncertainty, ParameterSet):
-        standards = Standards(setup, tol, clock, n_jobs)
-        found = maximin_optimum(standards, uncertainty, tol, clock, method, grid)
+        standards = Standards(problem._setup, tol, clock, n_jobs)
+        found = maximin_optimum(setup, standards, uncertainty, tol, clock, method, grid)
         return Answer(
             problem, found.landscape, found.solution, found.method, None, standards, found.worst
         )

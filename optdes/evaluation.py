@@ -1,0 +1,220 @@
+"""How good anyone's design is."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optdes import checks
+from optdes.arrays import Array
+from optdes.clock import Clock
+from optdes.design import Design
+from optdes.display import Displayed, Summary, at_least
+from optdes.errors import OptdesError
+from optdes.factors import describe
+from optdes.models import PoissonGamma
+from optdes.objective import Expansion, Smoothing
+from optdes.parallel import check_jobs
+from optdes.planning.layout import Layout, design_table, read_counts, read_layout
+from optdes.planning.plan import Plan, bounding_answer
+from optdes.planning.power import layout_of
+from optdes.problem import Problem
+from optdes.search.refine import certified
+from optdes.search.standards import Judge, judge
+from optdes.solving.answer import Answer
+from optdes.solving.result import Result, design_covariance, is_proof, uncertain_values
+from optdes.solving.sensitivity import Sensitivity
+from optdes.solving.wording import bound_meaning, criterion_fact
+
+_TYPED = 1e-4  # settings and weights are typed to a few digits, and may miss a boundary by this
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(Displayed):
+    """`efficiency` is measured against the optimum, which is solved for.
+
+    `efficiency_bound` is the equivalence theorem's, and `worst_point` is the setting where that
+    theorem fails worst; the sensitivity there is `worst_sensitivity`, which is 1 at an optimum.
+    `covariance` is C, per observation, with inf for a target that cannot be estimated.
+    """
+
+    problem: Problem
+    design: Design
+    value: float
+    efficiency: float
+    efficiency_bound: float
+    bound_is_proof: bool
+    worst_point: dict[str, Any]
+    worst_sensitivity: float
+    covariance: pd.DataFrame
+    sensitivity: Sensitivity
+    worst_parameters: dict[str, float] | None = None
+
+    def plot(self, ax: Any = None) -> Any:
+        """The design on its sensitivity function. Returns the matplotlib axes drawn on."""
+        return self.sensitivity.plot(self.design, ax)
+
+    def summary(self) -> Summary:
+        problem = self.problem
+        findings = criterion_fact(problem, self.value)
+        if self.worst_parameters is not None:
+            findings["Worst case"] = describe(self.worst_parameters)
+        findings["Efficiency"] = f"{self.efficiency:.6f} against the optimal design"
+        findings["Bound"] = (
+            f"at least {at_least(self.efficiency_bound)}, by the equivalence theorem"
+        )
+        findings["Worst point"] = describe(self.worst_point)
+        notes = ["The design cannot estimate the target. The worst point is what it lacks most."]
+        if self.efficiency > 0:
+            findings["Worst point"] += f" (sensitivity {self.worst_sensitivity:.6f}; 1 is optimal)"
+            notes = [bound_meaning(problem, self.efficiency_bound)]
+        title = f"{problem.criterion.name}-efficiency of a given design"
+        return Summary(
+            title, problem.describe(), {"Design": self.design.to_frame()}, findings, notes
+        )
+
+
+@dataclass(frozen=True)
+class Given:
+    """A user's design: pooled points and weights, and its units if it says who gets what."""
+
+    points: Array
+    weights: Array
+    units: Layout | None = None
+
+    @classmethod
+    def read(cls, problem: Problem, source: Any) -> "Given":
+        """From a Design, a Result, a Plan, or a table with `weight`, `count` or `unit`."""
+        regression, grouped = problem._setup.regression, isinstance(problem.model, PoissonGamma)
+        source = source.design if isinstance(source, Result | Evaluation) else source
+        if isinstance(source, Design):
+            return cls(source.encoded(regression.factors), source.weights)
+        if isinstance(source, Plan):
+            layout = layout_of(problem, source)
+            if source.existing_runs:
+                layout = read_layout(source.table, regression, "the plan")
+        else:
+            table, columns = design_table(source, regression.factors, "the design")
+            if "weight" in columns and "count" not in columns:
+                if grouped and "unit" in columns:
+                    raise OptdesError(
+                        f"{table.source} has both `unit` and `weight`; give units a `count`."
+                    )
+                weights = table.shares(columns["weight"])
+                return cls(regression.factors.encode(table)[weights > 0], weights[weights > 0])
+            if not (grouped and "unit" in columns):
+                counts = read_counts(table, columns)
+                return cls(
+                    regression.factors.encode(table)[counts > 0], counts[counts > 0] / counts.sum()
+                )
+            layout = read_layout(table, regression, "the design")
+        return cls(layout.points, layout.totals / layout.size, layout if grouped else None)
+
+    def pooled(self) -> "Given":
+        points, places = np.unique(self.points, axis=0, return_inverse=True)
+        return replace(self, points=points, weights=np.bincount(places, self.weights))
+
+    def judge(self, problem: Problem) -> Judge:
+        if self.units is not None:
+            return self.units.judge(problem._setup)
+        return judge(problem._setup, self.points, self.weights)
+
+
+def evaluate(
+    problem: Problem, design: Any, *, n_jobs: int | None = None, progress: bool | None = None
+) -> Evaluation:
+    """The efficiency and bound of a Design, a Result, a Plan, or a table or file of either kind.
+
+    A run sheet with units is judged by its exact information. Of a Plan, only the new runs count.
+    """
+    checks.instance(problem, Problem, "The problem")
+    check_jobs(n_jobs)
+    with Clock(progress=progress).running() as clock:
+        given = Given.read(problem, design).pooled()
+        _check_allowed(problem, given)
+        unit_size = problem._setup.unit_size
+        if given.units is not None:
+            # By Theorem 3.5, units of unequal sizes do no better than units of the mean size.
+            unit_size = given.units.size / given.units.copies.sum()
+        answer = bounding_answer(problem, 1, unit_size, None, clock, n_jobs)
+        value, worst = answer.assess(given.judge(problem), clock)
+        sensitivity, point, ceiling = _equivalence(answer, given, value)
+        covariance = _covariance(problem, given, value)
+    factors = problem.region.factors
+    efficiency = float(np.exp(min(value - answer.best, 0.0)))
+    return Evaluation(
+        problem=problem,
+        design=Design.sorted(factors, given.points, given.weights),
+        value=float(answer.value(value)),
+        efficiency=efficiency,
+        efficiency_bound=min(float(np.exp(min(value - ceiling, 0.0))), efficiency),
+        bound_is_proof=is_proof(problem),
+        worst_point=factors.setting(point),
+        worst_sensitivity=float(sensitivity._at(point[None])[0]) if efficiency else np.inf,
+        covariance=covariance,
+        sensitivity=sensitivity,
+        worst_parameters=uncertain_values(problem, worst),
+    )
+
+
+def _equivalence(answer: Answer, given: Given, value: float) -> tuple[Sensitivity, Array, float]:
+    """The design's sensitivity, where it peaks, and the ceiling on the optimum to use."""
+    landscape, optimum = answer.landscape, answer.solution
+    objective, rows = landscape.objective, landscape.rows(given.points)
+    free = np.empty((len(given.points), 0))
+    regular = objective.is_regular(rows, given.weights, landscape.costs(given.points))
+    certificate, own = optimum.certificate, objective.value(rows, given.weights)
+    if regular and own > -np.inf:
+        certificate = Expansion(objective, rows, given.weights, free).certificate()
+    elif value < answer.best - 1e-5:
+        # Where the gradient is not unique, a smoothed one shows what the design lacks.
+        at = Smoothing.of(replace(objective, partial=True), 1e-8).expand(rows, given.weights, free)
+        multipliers = optimum.certificate.relative_to(optimum.value).multipliers
+        certificate = objective.certificate(at.directions, multipliers)
+    found, peaks = certified(landscape, given.points, given.weights, certificate)
+    ceiling = objective.reported(found.ceiling + objective.rounding) if regular else answer.ceiling
+    return (
+        Sensitivity(landscape, certificate, own),
+        peaks[0],
+        answer.ceiling if given.units else ceiling,
+    )
+
+
+def _covariance(problem: Problem, given: Given, value: float) -> pd.DataFrame:
+    pooled = design_covariance(problem, given.points, given.weights)
+    if given.units is None or value == -np.inf:
+        return pooled
+    setup, theta = problem._setup, problem._theta[None]
+    targets = setup.target.estimands(theta[:, :-1])[1][0]
+    covariance = targets.T @ given.units.covariance(setup.regression, theta)[0] @ targets
+    return pd.DataFrame(covariance * given.units.size, pooled.index, pooled.columns)
+
+
+def _check_allowed(problem: Problem, given: Given) -> None:
+    """A design outside the region or the limits could beat the optimum, and has no efficiency."""
+    region, factors, points = problem.region, problem.region.factors, given.points
+    span = factors.high - factors.low
+    reach = np.where(factors.continuous, 1e-6, 1e-9) * span + 1e-12 * np.abs(factors.high)
+    inside = ((points >= factors.low - reach) & (points <= factors.high + reach)).all(axis=1)
+    for j, factor in enumerate(factors):
+        if factor.levels:
+            levels = np.array(factor.levels)
+            nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, points[:, j])]
+            inside &= np.abs(nearest - points[:, j]) <= 1e3 * reach[j]
+    if region.candidates is not None:
+        inside &= [(np.abs(region.candidates - x) <= 1e3 * reach).all(axis=1).any() for x in points]
+    moved, reached = region.project(points[inside])
+    inside[inside] = reached & (np.abs(moved - points[inside]) <= _TYPED * span + reach).all(axis=1)
+    for point in points[~inside][:1]:
+        raise OptdesError(
+            f"The design's point {factors.describe(point)} lies outside the region ({region}). "
+            "Move it, give it more digits, or widen the region."
+        )
+    limits = problem._setup.limits
+    costs = limits.costs(points)
+    for j in np.flatnonzero(given.weights @ costs > _TYPED * (given.weights @ np.abs(costs)))[:1]:
+        raise OptdesError(
+            f"The design breaks the limit '{limits.sources[j]}' by {given.weights @ costs[:, j]:.3g}. "
+            "Change its weights, or evaluate it on the problem without that limit."
+        )

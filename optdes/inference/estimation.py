@@ -1,0 +1,104 @@
+"""Maximum likelihood on arrays, quick enough to repeat thousands of times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optdes.arrays import Array
+from optdes.errors import FitError
+from optdes.inference.likelihood import Independent, Likelihood, Linearise, SharedGamma
+from optdes.models import Binomial, Model, Poisson
+
+_LARGEST_SHAPE = 1e7  # beyond it the unit effect is lost in rounding
+
+
+class SeparationError(FitError):
+    """The likelihood rises for ever along `direction`."""
+
+    def __init__(self, direction: Array) -> None:
+        super().__init__("The maximum likelihood estimate is infinite.")
+        self.direction = direction
+
+
+@dataclass(frozen=True)
+class Estimate:
+    beta: Array
+    covariance: Array
+    log_likelihood: float = np.nan
+    poisson_log_likelihood: float = np.nan
+    shape: float = np.inf
+    log_shape_error: float = np.nan
+    residual_df: float = np.inf  # finite where a dispersion was estimated
+
+
+def maximise(likelihood: Likelihood, x: Array) -> tuple[Array, Array, float]:
+    """The maximum by damped Newton steps, the inverse information there, and the value."""
+    value = likelihood.value(x)
+    for _ in range(200):
+        score, information, f = likelihood.derivatives(x)
+        if not (np.isfinite(value) and np.isfinite(information).all()):
+            break
+        scale = np.sqrt(np.abs(information.diagonal())) + 1e-150
+        sizes, axes = np.linalg.eigh(information / np.outer(scale, scale))
+        axes = axes / scale[:, None]
+        inverse = (axes / np.maximum(np.abs(sizes), 1e-15)) @ axes.T
+        step, size = inverse @ score, f.shape[1]
+        gain = step @ score
+        if gain < 1e-9 and np.abs(f @ step[:size]).max() > 0.02 and likelihood.can_separate:
+            raise SeparationError(step[:size])  # nothing left to gain, yet the predictor moves on
+        if gain < 1e-13 or (x[size:] > np.log(_LARGEST_SHAPE)).any():
+            return x, inverse, value
+        step /= max(1.0, np.abs(step[size:]).max(initial=0) / 2)
+        for _ in range(40):
+            if (reached := likelihood.value(x + step)) >= value - 1e-10 * (1 + abs(value)):
+                break
+            step /= 2
+        x, value = x + step, reached
+        if gain < 1e-9 and sizes[0] > 0:
+            return x, _inverse(likelihood.derivatives(x)[1]), value
+    raise FitError(
+        "The fit did not converge. Check for extreme counts or exposures, or drop a term."
+    )
+
+
+def _inverse(information: Array) -> Array:
+    scale = np.outer(*[np.sqrt(np.abs(information.diagonal()))] * 2)
+    return np.linalg.pinv(information / scale, hermitian=True) / scale
+
+
+def estimate(
+    model: Model, linearise: Linearise, y: Array, units: Array | None, start: Array
+) -> Estimate:
+    """Fit the model's family. Counts with no overdispersion get an infinite shape."""
+    with np.errstate(all="ignore"):
+        if not model.counts:
+            likelihood = Independent(model, linearise, y)
+            beta, covariance, _ = maximise(likelihood, start)
+            if isinstance(model, Binomial):
+                return Estimate(beta, covariance)
+            freedom = len(y) - len(beta)
+            return Estimate(beta, covariance * likelihood.dispersion(beta), residual_df=freedom)
+        beta, covariance, _ = maximise(Independent(Poisson("1"), linearise, y), start)
+        shared = SharedGamma(linearise, y, units)
+        value = shared.poisson_value(beta)
+        poisson = Estimate(beta, covariance, value, value)
+        return poisson if isinstance(model, Poisson) else _overdispersed(shared, poisson)
+
+
+def _overdispersed(likelihood: SharedGamma, poisson: Estimate) -> Estimate:
+    expected, totals = likelihood.expected(poisson.beta), likelihood.totals
+    excess = (((totals - expected) ** 2 - totals).sum()) / (expected @ expected)
+    # Without excess variance the Poisson fit is a local maximum, but another may lie farther out.
+    shape = float(np.clip(1 / excess, 0.05, 1e4)) if excess > 0 else 1.0
+    try:
+        x, covariance, value = maximise(likelihood, np.append(poisson.beta, np.log(shape)))
+    except FitError:
+        if excess > 0:
+            raise
+        return poisson
+    if x[-1] > np.log(_LARGEST_SHAPE) or value <= poisson.log_likelihood + 1e-7:
+        return poisson
+    error = float(np.sqrt(covariance[-1, -1]))
+    return Estimate(
+        x[:-1], covariance[:-1, :-1], value, poisson.log_likelihood, float(np.exp(x[-1])), error
+    )

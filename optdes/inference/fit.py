@@ -1,0 +1,265 @@
+"""A count model fitted to pilot data, ready to become the guess of a problem."""
+
+import json
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from optdes import caps, checks
+from optdes.arrays import Array
+from optdes.clock import one_thread
+from optdes.display import Displayed, Summary, number
+from optdes.errors import FitError, OptdesError, OptdesWarning, listing
+from optdes.factors import Factors
+from optdes.inference.estimation import Estimate, SeparationError, estimate
+from optdes.models import FAMILIES, Model, NegativeBinomial, Poisson, PoissonGamma, Regression
+from optdes.models.formula import Formula, read_formula
+from optdes.objective import estimable_columns, triangular_root, whitening
+from optdes.priors import Bayesian
+from optdes.tables import Table, TableSource, as_table
+
+_NO_OVERDISPERSION = (
+    "The counts show no overdispersion: the likelihood is highest with no random effect, so the "
+    "shape is infinite and this is the Poisson fit. Plan with the Poisson family, or assume a shape."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Displayed):
+    """Maximum likelihood estimates, with standard errors from the observed information.
+
+    `shape` is infinite for the Poisson family and where there is no overdispersion. The unit
+    effect's test is the likelihood ratio against Poisson, on the boundary of the parameter space.
+    """
+
+    family: str
+    formula: str
+    beta: pd.Series
+    standard_errors: pd.Series
+    covariance: pd.DataFrame
+    shape: float
+    shape_standard_error: float | None
+    log_likelihood: float
+    unit_effect_statistic: float | None
+    unit_effect_p_value: float | None
+    observations: int
+    units: int | None
+    notes: tuple[str, ...]
+
+    def model(self, m: int | None = None, exposure: str | float | None = None) -> Model:
+        """The fitted model for a new study with `m` observations per unit.
+
+        Counts are per unit of the pilot's exposure unless `exposure` gives the new study's.
+        """
+        options: dict[str, Any] = {"beta": self.beta, "exposure": exposure}
+        if self.shape == np.inf:
+            return Poisson(self.formula, **options)
+        if self.family == "negative-binomial":
+            return NegativeBinomial(self.formula, shape=self.shape, **options)
+        return PoissonGamma(self.formula, m=m, shape=self.shape, **options)  # type: ignore[arg-type]
+
+    def prior(self, shape: bool = False) -> Bayesian:
+        """A normal prior on beta with the fit's covariance; with `shape`, a log-normal on that."""
+        from scipy import stats
+
+        joint = stats.multivariate_normal(self.beta, self.covariance, allow_singular=True)
+        parts: dict[Any, Any] = {tuple(self.beta.index): joint}
+        if shape and self.shape_standard_error is not None:
+            parts["shape"] = stats.lognorm(self.shape_standard_error / self.shape, scale=self.shape)
+        return Bayesian(distributions=parts)
+
+    def model_table(self, m: int | None = None) -> str:
+        """The `[model]` table of a problem file. `m` defaults to the pilot's mean unit size."""
+
+        def quoted(text: str) -> str:
+            return json.dumps(text, ensure_ascii=False)
+
+        model = self.model(round(self.observations / (self.units or 1)) if m is None else m)
+        lines = ["[model]", f"family = {quoted(model.family)}", f"formula = {quoted(self.formula)}"]
+        beta = ", ".join(f"{quoted(name)} = {value:.10g}" for name, value in self.beta.items())
+        lines.append(f"beta = {{ {beta} }}")
+        if self.shape < np.inf:
+            lines.append(f"shape = {self.shape:.10g}")
+        if isinstance(model, PoissonGamma):
+            lines.append(f"m = {model.m}  # observations per unit in the new study")
+        return "\n".join(lines)
+
+    def summary(self) -> Summary:
+        z = self.beta / self.standard_errors
+        with np.errstate(over="ignore"):
+            columns = {
+                "estimate": self.beta,
+                "std. error": self.standard_errors,
+                "rate ratio": np.exp(self.beta),
+            }
+        table = pd.DataFrame(columns | {"p": [f"{p:.2g}" for p in 2 * special.ndtr(-abs(z))]})
+        data = f"{self.observations:,} observations" + (
+            f" on {self.units:,} units" if self.units else ""
+        )
+        findings = {"Log likelihood": f"{self.log_likelihood:.6f}"}
+        if self.shape_standard_error is not None:
+            findings["Shape"] = (
+                f"{number(self.shape)} (std. error {self.shape_standard_error:.4g}); "
+                f"1/shape = {number(1 / self.shape)}"
+            )
+        if self.unit_effect_statistic is not None:
+            findings["Unit effect" if self.units else "Overdispersion"] = (
+                f"likelihood ratio {self.unit_effect_statistic:.4g}, p = {self.unit_effect_p_value:.2g}"
+            )
+        facts = {"Model": f"{self.family}, {self.formula}", "Data": data}
+        tables = {"Coefficients": table.rename_axis("term").reset_index()}
+        return Summary("Maximum likelihood fit", facts, tables, findings, list(self.notes))
+
+
+def fit(
+    formula: str,
+    data: TableSource,
+    family: str = "poisson-gamma",
+    unit: str | None = None,
+    exposure: str | None = None,
+) -> Fit:
+    """Fit "y ~ x" to a table or file of counts.
+
+    `family` is poisson-gamma (with rate = shape, since the intercept absorbs the rate), poisson or
+    negative-binomial. `unit` and `exposure` name columns.
+    """
+    family = checks.choice(
+        family, "family", [name for name, kind in FAMILIES.items() if kind.counts]
+    )
+    parsed = _formula(formula, family, unit, exposure)
+    response, right = str(parsed.response), parsed.right
+    table = as_table(data, [response, *parsed.names, *filter(None, (unit, exposure))], "the data")
+    y, units = _counts(table, response), None
+    if unit is not None:
+        units = pd.factorize(table.labels(unit))[0]
+    if family == "poisson-gamma" and units is not None and units.max() == 0:
+        raise FitError(f"There is only one unit in {table.source}; its effect needs at least two.")
+    units = units if family == "poisson-gamma" else None
+    with one_thread():
+        names, offset, f = _regressors(table, parsed, exposure)
+        found = _estimate(family, y, units, offset, f, names, table)
+    notes = []
+    if family != "poisson" and found.shape == np.inf:
+        warnings.warn(_NO_OVERDISPERSION, OptdesWarning, stacklevel=2)
+        notes.append(_NO_OVERDISPERSION)
+    if units is not None and (silent := int((np.bincount(units, y) == 0).sum())):
+        notes.append(
+            f"{silent} of the units have only zero counts. They count as data like any other."
+        )
+    if exposure is not None:
+        notes.append(f"Expected counts are per unit of {exposure}.")
+    statistic = (
+        None if family == "poisson" else 2 * (found.log_likelihood - found.poisson_log_likelihood)
+    )
+    return Fit(
+        family=family,
+        formula=right,
+        beta=pd.Series(found.beta, names),
+        standard_errors=pd.Series(np.sqrt(found.covariance.diagonal()), names),
+        covariance=pd.DataFrame(found.covariance, names, names),
+        shape=found.shape,
+        shape_standard_error=found.shape * found.log_shape_error if found.shape < np.inf else None,
+        log_likelihood=found.log_likelihood,
+        unit_effect_statistic=statistic,
+        unit_effect_p_value=None
+        if statistic is None
+        else float(special.ndtr(-(statistic**0.5)))
+        if statistic
+        else 1.0,
+        observations=len(y),
+        units=None if units is None else int(units.max()) + 1,
+        notes=tuple(notes),
+    )
+
+
+def _formula(text: Any, family: str, unit: Any, exposure: Any) -> Formula:
+    if not isinstance(text, str) or (formula := read_formula(text)).response is None:
+        raise OptdesError(f"The formula must name the counts, as in 'y ~ x', not {text!r}.")
+    if not isinstance(unit, str | None) or not isinstance(exposure, str | None):
+        raise OptdesError("`unit` and `exposure` must be names of columns of the data.")
+    if family == "poisson-gamma" and unit is None:
+        raise OptdesError(
+            "The poisson-gamma family needs `unit`, the column that tells units apart."
+        )
+    for part in (part for term in formula.terms for part in term if part.takes_bounds_from_region):
+        raise OptdesError(
+            f"State lower_bound and upper_bound in '{part.label}', so that its coefficients mean "
+            "the same in a design as in this fit."
+        )
+    return formula
+
+
+def _counts(table: Table, response: str) -> Array:
+    y = table.numbers(response)
+    for row in np.flatnonzero((y < 0) | (y % 1 != 0) | (y > 2**53))[:1]:
+        raise OptdesError(
+            f"{table.where(row, response)}: {y[row]:g} is not a count. Give whole numbers from 0, "
+            "and for rates give the counts with an exposure."
+        )
+    if not y.any():
+        raise FitError(f"Every count in {table.source} is zero, so no rate can be estimated.")
+    return y
+
+
+def _regressors(
+    table: Table, formula: Formula, exposure: str | None
+) -> tuple[list[str], Array, Array]:
+    """The coefficients' names, the offset and f."""
+    factors = Factors.observed(table, formula.names)
+    points = factors.encode(table)
+    regression = Regression(Poisson(formula.right), factors, points[:1], guess=False)
+    if len(points) * len(regression.names) > caps.GRID_CELLS:
+        raise OptdesError(f"Rows times coefficients is beyond the limit of {caps.GRID_CELLS:,}.")
+    (offset,), (f,) = regression.linearise(points, regression.theta[None])
+    for row in np.flatnonzero(~np.isfinite(f).all(axis=1) | ~np.isfinite(offset))[:1]:
+        terms = [name for name, value in zip(regression.names, f[row]) if not np.isfinite(value)]
+        raise OptdesError(
+            f"{table.where(row)}: {listing(terms) or 'the offset'} is undefined or infinite. "
+            "Correct the row or change the term."
+        )
+    if exposure is not None:
+        amounts = table.numbers(exposure)
+        for row in np.flatnonzero(amounts <= 0)[:1]:
+            raise OptdesError(
+                f"{table.where(row, exposure)}: the exposure is {amounts[row]:g} but must be "
+                "positive. A row with no exposure carries no information; remove it."
+            )
+        offset = offset + np.log(amounts)
+    return regression.names, offset, f
+
+
+def _estimate(
+    family: str,
+    y: Array,
+    units: Array | None,
+    offset: Array,
+    f: Array,
+    names: list[str],
+    table: Table,
+) -> Estimate:
+    """The fit, made on orthonormal columns and carried back."""
+    root = triangular_root(f)
+    estimable_columns(root, np.eye(len(names)), names, f"in {table.source}")
+    transform = whitening(root)
+    columns, weights = f @ transform, y + 0.5
+    start = np.linalg.solve(
+        (columns.T * weights) @ columns, (weights * (np.log(weights) - offset)) @ columns
+    )
+    model = Poisson("1") if family == "poisson" else NegativeBinomial("1", shape=1)
+    try:
+        found = estimate(model, lambda beta: (offset + columns @ beta, columns), y, units, start)
+    except SeparationError as error:
+        moves = np.abs(transform @ error.direction) * np.abs(f).max(axis=0)
+        rows = np.flatnonzero(columns @ error.direction < -0.01)
+        raise FitError(
+            f"The data are separated: the estimate of {listing(np.compress(moves > 0.01, names))} "
+            f"is infinite, because a group of {len(rows)} rows has only zero counts (the first is "
+            f"{table.where(rows[0] if len(rows) else 0)}). Merge or drop that group, or drop the term."
+        ) from None
+    return replace(
+        found, beta=transform @ found.beta, covariance=transform @ found.covariance @ transform.T
+    )

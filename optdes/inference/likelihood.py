@@ -1,0 +1,112 @@
+"""Log likelihoods with their derivatives, on arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from optdes.arrays import Array
+from optdes.models import Model
+from optdes.models.links import LINKS
+
+Linearise = Callable[[Array], tuple[Array, Array]]  # beta -> eta and its gradient f
+
+
+class Likelihood(Protocol):
+    @property
+    def can_separate(self) -> bool:
+        """Whether responses at the end of their range can drive the estimate to infinity."""
+        ...
+
+    def value(self, x: Array) -> float: ...
+
+    def derivatives(self, x: Array) -> tuple[Array, Array, Array]:
+        """The score, the information, and f."""
+        ...
+
+
+@dataclass(frozen=True)
+class Independent:
+    """Independent responses with unit dispersion: minus half the deviance, by Fisher scoring."""
+
+    model: Model
+    linearise: Linearise
+    y: Array
+
+    @property
+    def can_separate(self) -> bool:
+        return bool(np.isin(self.y, self.model.means).any())
+
+    def value(self, x: Array) -> float:
+        mean = LINKS[self.model.link].mean(self.linearise(x)[0])
+        return -float(self.model.deviance(self.y, mean).sum()) / 2
+
+    def _working(self, x: Array) -> tuple[Array, Array, Array]:
+        """f, the intensity, and the residual times intensity over slope."""
+        (eta, f), link = self.linearise(x), LINKS[self.model.link]
+        log_intensity = self.model.log_intensity(eta, np.ones(1))
+        ratio = np.nan_to_num(np.exp(log_intensity - link.log_slope(eta)))
+        return f, np.exp(log_intensity), link.sign * (self.y - link.mean(eta)) * ratio
+
+    def derivatives(self, x: Array) -> tuple[Array, Array, Array]:
+        f, intensity, residual = self._working(x)
+        return residual @ f, (f.T * intensity) @ f, f
+
+    def dispersion(self, x: Array) -> float:
+        """Pearson's estimate."""
+        f, intensity, residual = self._working(x)
+        return float((residual**2 / intensity).sum() / np.float64(len(f) - f.shape[1]))
+
+
+class SharedGamma:
+    """Theorem 2.1 with rate = shape, in beta and the log of the shape.
+
+    With every observation a unit of its own, this is the negative binomial.
+    """
+
+    can_separate = False  # the Poisson fit that starts this one has ruled it out
+
+    def __init__(self, linearise: Linearise, y: Array, units: Array | None) -> None:
+        self._linearise, self._y, self._units = linearise, y, units
+        self.totals = self._by_unit(y)
+        # The gamma functions are costly, and few different totals occur.
+        self._distinct, self._repeats = np.unique(self.totals[self.totals > 0], return_counts=True)
+        self._constant = (
+            self._repeats @ special.gammaln(self._distinct) - special.gammaln(y + 1).sum()
+        )
+
+    def _by_unit(self, values: Array) -> Array:
+        return values if self._units is None else np.bincount(self._units, values)
+
+    def expected(self, beta: Array) -> Array:
+        return self._by_unit(np.exp(self._linearise(beta)[0]))
+
+    def poisson_value(self, beta: Array) -> float:
+        eta, y = self._linearise(beta)[0], self._y
+        return float(y[y > 0] @ eta[y > 0] - np.exp(eta).sum() - special.gammaln(y + 1).sum())
+
+    def value(self, x: Array) -> float:
+        eta, shape, y = self._linearise(x[:-1])[0], np.exp(x[-1]), self._y
+        rising = special.betaln(shape, self._distinct) + self._distinct * x[-1]
+        mixing = (shape + self.totals) @ np.log1p(self._by_unit(np.exp(eta)) / shape)
+        return float(self._constant - self._repeats @ rising - mixing + y[y > 0] @ eta[y > 0])
+
+    def derivatives(self, x: Array) -> tuple[Array, Array, Array]:
+        (eta, f), shape, totals = self._linearise(x[:-1]), np.exp(x[-1]), self.totals
+        mean = np.exp(eta)
+        expected = self._by_unit(mean)
+        room, surplus = shape + expected, (totals - expected) / (shape + expected)
+        sums = np.transpose([self._by_unit(column * mean) for column in f.T])
+        fitted = mean * (1 + (surplus if self._units is None else surplus[self._units]))
+        shifted = shape + self._distinct
+        first = self._repeats @ (special.digamma(shifted) - special.digamma(shape))
+        first -= (np.log1p(expected / shape) + surplus).sum()
+        second = self._repeats @ (special.zeta(2, shifted) - special.zeta(2, shape))
+        second += ((expected / shape + surplus) / room).sum()
+        information = np.empty((len(x), len(x)))
+        information[:-1, :-1] = (f.T * fitted) @ f - (sums.T * ((1 + surplus) / room)) @ sums
+        information[-1, :-1] = information[:-1, -1] = -shape * (surplus / room) @ sums
+        information[-1, -1] = -shape * (first + shape * second)
+        return np.append((self._y - fitted) @ f, shape * first), information, f

@@ -1,0 +1,296 @@
+"""Exact plans and their run sheets."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optdes import caps, checks
+from optdes.clock import Clock
+from optdes.design import Design, sort_order, spare_name
+from optdes.display import Displayed, Summary, at_least
+from optdes.errors import OptdesError
+from optdes.models import PoissonGamma
+from optdes.objective import estimable_columns, triangular_root, whitening
+from optdes.parallel import check_jobs
+from optdes.planning.lattice import Lattice
+from optdes.planning.layout import Layout, design_table, read_layout
+from optdes.planning.planner import Options, Planner
+from optdes.problem import Problem
+from optdes.search.anchors import relative_rows
+from optdes.solving.answer import Answer, find_answer
+from optdes.solving.result import is_proof
+from optdes.solving.sensitivity import Sensitivity
+from optdes.solving.wording import bound_meaning, criterion_fact, kind_of
+from optdes.tables import write_table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Displayed):
+    """A study that can be run. `table` is its run sheet, in random order, without existing runs.
+
+    `value`, `efficiency_bound`, `standard_errors` and `covariance` count existing runs too.
+    """
+
+    problem: Problem
+    table: pd.DataFrame
+    runs: int
+    units: int | None
+    existing_runs: int
+    value: float
+    efficiency_bound: float
+    bound_is_proof: bool
+    standard_errors: pd.Series
+    covariance: pd.DataFrame
+    _new: Layout = field(kw_only=True)
+    _whole: Layout = field(kw_only=True)
+    _sensitivity: Sensitivity = field(kw_only=True)
+
+    @property
+    def design(self) -> Design:
+        """The share of the new runs at each setting."""
+        points, places = np.unique(self._new.points, axis=0, return_inverse=True)
+        return Design.sorted(
+            self.problem.region.factors, points, np.bincount(places, self._new.totals)
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the run sheet as CSV, TSV or xlsx."""
+        write_table(self.table, path)
+
+    def plot(self, ax: Any = None) -> Any:
+        """The plan's settings on the sensitivity function of the approximate optimum."""
+        return self._sensitivity.plot(self.design, ax)
+
+    def summary(self) -> Summary:
+        problem = self.problem
+        size = (
+            f"{self.runs:,} runs"
+            if self.units is None
+            else f"{self.units:,} units, {self.runs:,} runs"
+        )
+        facts = problem.describe() | {"Size": size}
+        if self.existing_runs:
+            facts["Size"] += f", added to {self.existing_runs:,} runs already made"
+        errors = self.standard_errors.rename_axis("term").reset_index(name="std. error")
+        where = "at the centre of the parameter values" if problem.robust else "to expect"
+        tables = self._settings() | {f"Standard errors {where}": errors}
+        findings = criterion_fact(problem, self.value)
+        findings["Efficiency"] = f"at least {at_least(self.efficiency_bound)}"
+        notes = [
+            bound_meaning(problem, self.efficiency_bound, "plan"),
+            "The bound is against the approximate optimum, which may split an observation. "
+            + (
+                "No plan need reach 1."
+                if self.units is None
+                else f"Units of m = {self.runs // self.units} whole observations cannot attain it "
+                "when m is small, so a low bound need not mean that a better plan exists."
+            ),
+        ]
+        return Summary(f"{kind_of(problem)} plan", facts, tables, findings, notes)
+
+    def _settings(self) -> dict[str, pd.DataFrame]:
+        layout, factors = self._new, self.problem.region.factors
+        order = sort_order(factors, layout.points)
+        order = order[np.argsort(layout.kinds[order], kind="stable")]
+        table, name = (
+            factors.frame(layout.points[order]),
+            partial(spare_name, factors=factors.names),
+        )
+        table[name("count")] = layout.counts[order]
+        if self.units is None:
+            return {"Runs at each setting": table}
+        first = np.diff(layout.kinds[order], prepend=-1) > 0
+        table.insert(
+            0, name("units"), np.where(first, layout.copies[layout.kinds[order]].astype(str), "")
+        )
+        return {"How many units get each set of settings": table}
+
+
+def plan(
+    problem: Problem,
+    runs: int | None = None,
+    units: int | None = None,
+    *,
+    existing: Any = None,
+    max_replicates: int | None = None,
+    resolution: Any = None,
+    restarts: int | None = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Plan:
+    """An exact plan of `runs` new observations, or for Poisson-Gamma of `units` new units.
+
+    `existing` is a table or file of runs already made. `max_replicates` caps the runs at one
+    setting, within each unit where there are units. `resolution` is a step, or a step for each
+    factor, of which every setting is a multiple. `seed` fixes the restarts and the run order.
+    """
+    with Clock(progress=progress).running() as clock:
+        maker = PlanMaker(
+            problem, clock, existing, max_replicates, resolution, restarts, seed, n_jobs
+        )
+        return maker.make(maker.size(runs, units))
+
+
+class PlanMaker:
+    """Plans of any size for one problem. A size is in units where the model has them, else runs."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        clock: Clock,
+        existing: Any = None,
+        max_replicates: int | None = None,
+        resolution: Any = None,
+        restarts: int | None = None,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        checks.instance(problem, Problem, "The problem")
+        check_jobs(n_jobs)
+        self._problem, self._clock, setup = problem, clock, problem._setup
+        self.grouped = isinstance(problem.model, PoissonGamma)
+        self.per_unit = int(setup.unit_size or 1)
+        names, theta = problem.parameters, problem._theta
+        rows = relative_rows(setup.regression, setup.anchors, theta)[0]
+        estimable_columns(
+            rows, np.eye(len(names)), names, "on this region (a plan fits every term)"
+        )
+        done, self._first_unit, rank = None, 1, 0
+        if existing is not None:
+            source = existing.table if isinstance(existing, Plan) else existing
+            done = read_layout(source, setup.regression, "the existing runs")
+            self._first_unit = _next_unit(source, problem, len(done.copies))
+            spanned = relative_rows(setup.regression, done.points, theta)[0] @ whitening(rows)
+            rank = int(np.linalg.matrix_rank(spanned, rtol=1e-7))
+        if max_replicates is not None:
+            max_replicates = checks.whole(max_replicates, "max_replicates")
+        if restarts is not None:
+            restarts = checks.whole(restarts, "restarts", 0)
+        lattice = Lattice(setup.space, resolution, every=max_replicates is not None)
+        self._options = Options(
+            done, max_replicates, lattice, restarts, checks.whole(seed, "seed", 0), n_jobs
+        )
+        self.smallest = max(1, math.ceil((len(names) - rank) / self.per_unit))
+        self._answer: Answer | None = None
+
+    def size(self, runs: Any, units: Any) -> int:
+        """The size that the user asked for, checked."""
+        if (runs is None) == (units is None):
+            raise OptdesError("Give the size as either runs or units, and not both.")
+        if units is not None and not self.grouped:
+            raise OptdesError(f"The {self._problem.model.family} family has no units; give runs.")
+        total = (
+            checks.whole(runs, "runs")
+            if units is None
+            else checks.whole(units, "units") * self.per_unit
+        )
+        size, spare = divmod(total, self.per_unit)
+        if total > caps.PLAN_RUNS:
+            raise OptdesError(f"{total:,} runs are beyond the limit of {caps.PLAN_RUNS:,}.")
+        if spare:
+            raise OptdesError(
+                f"{total} runs do not fill whole units of m = {self.per_unit}. Ask for "
+                f"units={max(size + 1, self.smallest)}, or change m."
+            )
+        if size < self.smallest:
+            noun = "units" if self.grouped else "runs"
+            raise OptdesError(
+                f"{size} {noun} cannot estimate {len(self._problem.parameters)} parameters. "
+                f"The smallest number of {noun} that works is {self.smallest}."
+            )
+        return size
+
+    def make(self, size: int) -> Plan:
+        problem, done, clock = self._problem, self._options.existing, self._clock
+        if self._answer is None or done is not None:
+            unit_size = self.per_unit if self.grouped else None
+            self._answer = bounding_answer(
+                problem, size * self.per_unit, unit_size, done, clock, self._options.n_jobs
+            )
+        answer = self._answer
+        new = Planner(answer, size, self.per_unit, self._options, clock).best()
+        whole = new.joined(done)
+        value, _ = answer.assess(whole.judge(problem._setup), clock)
+        covariance = whole.covariance(problem._setup.regression, problem._theta[None])[0]
+        names = problem.parameters
+        return Plan(
+            problem=problem,
+            table=self._sheet(new),
+            runs=size * self.per_unit,
+            units=size if self.grouped else None,
+            existing_runs=int(done.size) if done else 0,
+            value=float(answer.value(value)),
+            efficiency_bound=float(np.exp(min(value - answer.ceiling, 0.0))),
+            bound_is_proof=is_proof(problem),
+            standard_errors=pd.Series(np.sqrt(covariance.diagonal()), names),
+            covariance=pd.DataFrame(covariance, names, names),
+            _new=new,
+            _whole=whole,
+            _sensitivity=Sensitivity(
+                answer.landscape, answer.solution.certificate, answer.solution.value
+            ),
+        )
+
+    def _sheet(self, layout: Layout) -> pd.DataFrame:
+        """Units in random order, and the runs of each in random order."""
+        factors, rng = self._problem.region.factors, np.random.default_rng(self._options.seed)
+        indices, units = layout.observations()
+        units = rng.permutation(units.max() + 1)[units]
+        order = np.lexsort([rng.random(len(units)), units])
+        table = factors.frame(layout.points[indices[order]])
+        done = self._options.existing
+        table.insert(
+            0,
+            spare_name("run", factors.names),
+            np.arange(len(table)) + 1 + int(done.size if done else 0),
+        )
+        if self.grouped:
+            table.insert(0, spare_name("unit", factors.names), units[order] + self._first_unit)
+        return table
+
+
+def _next_unit(source: Any, problem: Problem, count: int) -> int:
+    """A number that no existing unit has, nor any after it."""
+    if not isinstance(problem.model, PoissonGamma):
+        return 1
+    table, columns = design_table(source, problem.region.factors, "the existing runs")
+    numbers = [
+        int(label)
+        for label in set(table.labels(columns["unit"]))
+        if label.isdecimal() and len(label) < 16
+    ]
+    return 1 + max([count, *numbers])
+
+
+def bounding_answer(
+    problem: Problem,
+    runs: float,
+    unit_size: float | None,
+    done: Layout | None,
+    clock: Clock,
+    n_jobs: int | None = None,
+) -> Answer:
+    """The best approximate use of `runs` new observations, which no exact plan can beat."""
+    setup = problem._setup
+    if done is None:
+        return find_answer(
+            problem, clock.inner(), n_jobs=n_jobs, setup=setup.for_plan(unit_size, None, 1.0)
+        )
+    total = runs + done.size
+    existing = partial(_existing_rows, problem, done, total)
+    return find_answer(
+        problem,
+        clock.inner(),
+        n_jobs=n_jobs,
+        setup=setup.for_plan(unit_size, existing, runs / total),
+    )
+
+
+def _existing_rows(problem: Problem, done: Layout, total: float, thetas: Any) -> Any:
+    return triangular_root(done.raw_rows(problem._setup.regression, thetas)) / np.sqrt(total)
