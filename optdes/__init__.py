@@ -7,9 +7,96 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    pass
+    from optdes.criteria import Criterion
+    from optdes.design import Design
+    from optdes.errors import (
+        ConvergenceWarning,
+        FitError,
+        NoClosedFormError,
+        OptdesError,
+        OptdesWarning,
+    )
+    from optdes.evaluation import Evaluation, evaluate
+    from optdes.factors import Levels
+    from optdes.files.problem_file import load
+    from optdes.files.report import write_report
+    from optdes.inference.fit import Fit, fit
+    from optdes.models import (
+        Binomial,
+        Gamma,
+        Model,
+        NegativeBinomial,
+        Normal,
+        Poisson,
+        PoissonGamma,
+    )
+    from optdes.planning.plan import Plan, plan
+    from optdes.planning.power import Power, power
+    from optdes.planning.sample_size import sample_size
+    from optdes.planning.simulate import simulate
+    from optdes.priors import Bayesian, Maximin
+    from optdes.problem import Problem
+    from optdes.profiles import Profile, profile
+    from optdes.regions import Region
+    from optdes.solving.matrix import WeightsResult, optimal_weights
+    from optdes.solving.result import Result
+    from optdes.solving.solve import solve
+    from optdes.theory import (
+        closed_form,
+        information,
+        is_identifiable,
+        population_information,
+        unit_information,
+    )
+    from optdes.weights import FedorovWynn
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Bayesian",
+    "Binomial",
+    "ConvergenceWarning",
+    "Criterion",
+    "Design",
+    "Evaluation",
+    "FedorovWynn",
+    "Fit",
+    "FitError",
+    "Gamma",
+    "Levels",
+    "Maximin",
+    "Model",
+    "NegativeBinomial",
+    "NoClosedFormError",
+    "Normal",
+    "OptdesError",
+    "OptdesWarning",
+    "Plan",
+    "Poisson",
+    "PoissonGamma",
+    "Power",
+    "Problem",
+    "Profile",
+    "Region",
+    "Result",
+    "WeightsResult",
+    "closed_form",
+    "evaluate",
+    "fit",
+    "information",
+    "is_identifiable",
+    "load",
+    "optimal_weights",
+    "plan",
+    "population_information",
+    "power",
+    "profile",
+    "sample_size",
+    "simulate",
+    "solve",
+    "unit_information",
+    "write_report",
+]
 
 _HOMES = {
     "criteria": "Criterion",
@@ -35,6 +122,10 @@ _HOMES = {
     "theory": "closed_form information is_identifiable population_information unit_information",
     "weights": "FedorovWynn",
 }
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
 
 
 def __getattr__(name: str) -> Any:

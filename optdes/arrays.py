@@ -10,6 +10,7 @@ Array: TypeAlias = NDArray[Any]
 Columns: TypeAlias = Mapping[str, Any]
 
 EPS = float(np.finfo(float).eps)
+GOLDEN = (5**0.5 - 1) / 2  # its multiples spread most evenly over the unit interval
 
 
 def squared_norms(rows: Array) -> Array:

@@ -25,7 +25,7 @@ from optdes.search.standards import Judge, judge
 from optdes.solving.answer import Answer
 from optdes.solving.result import Result, design_covariance, is_proof, uncertain_values
 from optdes.solving.sensitivity import Sensitivity
-from optdes.solving.wording import bound_meaning, criterion_fact
+from optdes.solving.wording import bound_basis, criterion_fact, sample_noun
 
 _TYPED = 1e-4  # settings and weights are typed to a few digits, and may miss a boundary by this
 
@@ -68,7 +68,10 @@ class Evaluation(Displayed):
         notes = ["The design cannot estimate the target. The worst point is what it lacks most."]
         if self.efficiency > 0:
             findings["Worst point"] += f" (sensitivity {self.worst_sensitivity:.6f}; 1 is optimal)"
-            notes = [bound_meaning(problem, self.efficiency_bound)]
+            notes = [
+                f"The optimal design does as well as this one with {self.efficiency:.2%} of the "
+                f"{sample_noun(problem)}. {bound_basis(problem)}"
+            ]
         title = f"{problem.criterion.name}-efficiency of a given design"
         return Summary(
             title, problem.describe(), {"Design": self.design.to_frame()}, findings, notes

@@ -13,6 +13,7 @@ from optdes.display import Displayed, Summary
 from optdes.errors import OptdesError
 from optdes.evaluation import Given
 from optdes.parallel import check_jobs
+from optdes.plots import plot_profile
 from optdes.priors import Maximin, ParameterSet
 from optdes.problem import Problem
 from optdes.search.standards import Standards
@@ -28,8 +29,6 @@ class Profile(Displayed):
 
     def plot(self, ax: Any = None) -> Any:
         """Efficiency against the first parameter, at its worst over any others."""
-        from optdes.plots import plot_profile
-
         return plot_profile(self.table, self.parameters, self.problem.criterion.name, ax)
 
     def summary(self) -> Summary:

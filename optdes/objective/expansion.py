@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from optdes.arrays import Array, squared_norms
 from optdes.objective import means
@@ -14,8 +15,7 @@ class Expansion:
     """The objective made smooth, to within about `softness`.
 
     A minimum becomes a power mean of order 1 / softness, and limits on the weights become a
-    quadratic penalty. A `ridge` on P keeps singular designs within reach. `value` is -inf where
-    P is singular, and nothing else may then be asked.
+    quadratic penalty. `value` is -inf where P is singular, and nothing else may then be asked.
     """
 
     def __init__(
@@ -25,26 +25,25 @@ class Expansion:
         weights: Array,
         costs: Array,
         softness: float = 1e-7,
-        ridge: float = 0.0,
     ) -> None:
         self.objective, self._rows, self._costs = objective, rows, costs
         self._softness = softness
         self._order = min(objective.order, 1 / softness)
         self._pooling = min(objective.pooling, 1 / softness)
         self._plain = objective.order == 0 and objective.targets.shape[2] == objective.size
-        root = objective.root(rows, weights, ridge)
-        pivots = np.abs(root.diagonal(axis1=1, axis2=2))
         self.value = -np.inf
-        if not pivots.min() > 1e-100:
+        if (factors := _factorised(objective, rows, weights)) is None:
             return
-        self._inverse = np.linalg.inv(root)
+        pivots, self._inverse = factors
         values = self._spectrum(pivots) + objective.offsets
         self.value = float(means.log_mean(values, objective.masses, self._pooling))
         self.shares = objective.masses
         if self._pooling and len(values) > 1:
             self.shares = means.shares(values, objective.masses, self._pooling)
-        self.multipliers = np.maximum(weights @ costs, 0.0) / softness
-        self.value -= self.multipliers @ self.multipliers * softness / 2
+        self.multipliers = weights @ costs
+        if len(self.multipliers):
+            self.multipliers = np.maximum(self.multipliers, 0.0) / softness
+            self.value -= self.multipliers @ self.multipliers * softness / 2
 
     def _spectrum(self, pivots: Array) -> Array:
         """Each guess's value. Sets `_loads`, the root of the gradient in whitened coordinates."""
@@ -79,14 +78,19 @@ class Expansion:
 
     def derivative(self, rows: Array, costs: Array) -> Array:
         """The derivative in the weight of each of these rows."""
-        return squared_norms(rows @ self.directions).sum(axis=0) - costs @ self.multipliers
+        values = squared_norms(rows @ self.directions).sum(axis=0)
+        return values - costs @ self.multipliers if len(self.multipliers) else values
 
     @cached_property
     def gradient(self) -> Array:
         return self.derivative(self._rows, self._costs)
 
     def certificate(self) -> Certificate:
-        return self.objective.certificate(self.directions, self.multipliers)
+        """The equivalence theorem at a regular design, where nothing has been smoothed."""
+        base = self.objective.fixed @ self.directions
+        return Certificate(
+            self.directions, self.multipliers, float(np.vdot(base, base)), self.value
+        )
 
     def hessian(self) -> Array:
         """Second derivatives in the weights."""
@@ -165,6 +169,23 @@ class Expansion:
             binding = cost_slopes[:, self.multipliers > 0]
             hessian -= binding @ binding.T / self._softness
         return hessian
+
+
+def _factorised(objective: Objective, rows: Array, weights: Array) -> tuple[Array, Array] | None:
+    """The diagonal and the inverse of P's triangular root, or None if P is singular."""
+    if len(rows) == 1:
+        # Cholesky's method is several times quicker, and as good while P is well conditioned.
+        information = (rows[0].T * weights) @ rows[0]
+        if objective.fixed.size:
+            information += objective.fixed[0].T @ objective.fixed[0]
+        root, failed = lapack.dpotrf(information)
+        if not failed:
+            inverse = lapack.dtrtri(root)[0]
+            if np.vdot(inverse, inverse) * information.trace() < 1e3 * len(root) ** 2:
+                return root.diagonal()[None], inverse[None]
+    root = objective.root(rows, weights)
+    pivots = np.abs(root.diagonal(axis1=1, axis2=2))
+    return (pivots, np.linalg.inv(root)) if pivots.min() > 1e-100 else None
 
 
 def _outer(a: Array, b: Array) -> Array:

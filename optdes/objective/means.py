@@ -12,9 +12,7 @@ from optdes.arrays import Array
 
 
 def _log_sum_exp(logs: Array) -> Array:
-    top = np.nan_to_num(logs.max(axis=-1), posinf=0.0, neginf=0.0)
-    with np.errstate(divide="ignore", over="ignore"):
-        return top + np.log(np.exp(logs - top[..., None]).sum(axis=-1))
+    return np.logaddexp.reduce(logs, axis=-1)
 
 
 def log_mean(logs: Array, masses: Any, order: float) -> Array:
@@ -24,7 +22,7 @@ def log_mean(logs: Array, masses: Any, order: float) -> Array:
         return (logs * masses).sum(axis=-1)
     if order == np.inf:
         return logs.min(axis=-1)
-    least = np.nan_to_num(logs.min(axis=-1), neginf=0.0)
+    least = np.maximum(logs.min(axis=-1), -1e300)
     return least - _log_sum_exp(np.log(masses) - order * (logs - least[..., None])) / order
 
 
@@ -36,6 +34,8 @@ def shares(logs: Array, masses: Any, order: float) -> Array:
 
 def log_polar(logs: Array, masses: Any, order: float) -> Array:
     """The log of the largest c with sum(a * v) >= c * mean(v) for every v, given log a."""
+    if logs.shape[-1] == 1:
+        return logs[..., 0]
     if order == 0:
         return ((logs - np.log(masses)) * masses).sum(axis=-1)
     if order == 1:

@@ -99,6 +99,11 @@ class Objective:
         base = float(np.square(self.fixed @ directions).sum())
         return Certificate(directions, multipliers, base, reference)
 
+    def rough_certificate(self, costs: Array) -> Certificate:
+        """A true bound that needs no design: in whitened coordinates, all directions alike."""
+        directions = np.tile(np.eye(self.size), (len(self.masses), 1, 1))
+        return self.certificate(directions, np.zeros(costs.shape[1]))
+
     def transformed(self, transform: Array) -> "Objective":
         """The same objective for the rows `rows @ transform`, with K normalised again."""
         targets = transform.mT @ self.targets

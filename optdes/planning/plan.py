@@ -25,7 +25,7 @@ from optdes.search.anchors import relative_rows
 from optdes.solving.answer import Answer, find_answer
 from optdes.solving.result import is_proof
 from optdes.solving.sensitivity import Sensitivity
-from optdes.solving.wording import bound_meaning, criterion_fact, kind_of
+from optdes.solving.wording import bound_meaning, criterion_fact, kind_of, size_text
 from optdes.tables import write_table
 
 
@@ -46,9 +46,9 @@ class Plan(Displayed):
     bound_is_proof: bool
     standard_errors: pd.Series
     covariance: pd.DataFrame
+    sensitivity: Sensitivity
     _new: Layout = field(kw_only=True)
     _whole: Layout = field(kw_only=True)
-    _sensitivity: Sensitivity = field(kw_only=True)
 
     @property
     def design(self) -> Design:
@@ -64,16 +64,11 @@ class Plan(Displayed):
 
     def plot(self, ax: Any = None) -> Any:
         """The plan's settings on the sensitivity function of the approximate optimum."""
-        return self._sensitivity.plot(self.design, ax)
+        return self.sensitivity.plot(self.design, ax)
 
     def summary(self) -> Summary:
         problem = self.problem
-        size = (
-            f"{self.runs:,} runs"
-            if self.units is None
-            else f"{self.units:,} units, {self.runs:,} runs"
-        )
-        facts = problem.describe() | {"Size": size}
+        facts = problem.describe() | {"Size": size_text(self.runs, self.units)}
         if self.existing_runs:
             facts["Size"] += f", added to {self.existing_runs:,} runs already made"
         errors = self.standard_errors.rename_axis("term").reset_index(name="std. error")
@@ -87,8 +82,8 @@ class Plan(Displayed):
             + (
                 "No plan need reach 1."
                 if self.units is None
-                else f"Units of m = {self.runs // self.units} whole observations cannot attain it "
-                "when m is small, so a low bound need not mean that a better plan exists."
+                else "Units with a small m cannot attain that optimum, so a low bound need not mean "
+                "that a better plan exists."
             ),
         ]
         return Summary(f"{kind_of(problem)} plan", facts, tables, findings, notes)
@@ -232,7 +227,7 @@ class PlanMaker:
             covariance=pd.DataFrame(covariance, names, names),
             _new=new,
             _whole=whole,
-            _sensitivity=Sensitivity(
+            sensitivity=Sensitivity(
                 answer.landscape, answer.solution.certificate, answer.solution.value
             ),
         )

@@ -24,6 +24,7 @@ from optdes.planning.simulate import draw, means
 from optdes.priors import ParameterSet, Prior
 from optdes.problem import Problem
 from optdes.solving.result import uncertain_values
+from optdes.solving.wording import size_text
 from optdes.tables import as_table
 
 _SIMULATIONS_PER_TASK = 100
@@ -40,6 +41,7 @@ class Power(Displayed):
     test: list[str]
     alpha: float
     runs: int
+    units: int | None
     power: float
     simulations: int = 0
     simulated_power: float | None = None
@@ -48,7 +50,7 @@ class Power(Displayed):
     worst_parameters: dict[str, float] | None = None
 
     def summary(self) -> Summary:
-        facts = self.problem.describe() | {"Size": f"{self.runs:,} runs"}
+        facts = self.problem.describe() | {"Size": size_text(self.runs, self.units)}
         facts["Test"] = (
             f"Wald test of {listing(f'{name} = 0' for name in self.test)} at level {self.alpha:g}"
         )
@@ -149,6 +151,7 @@ def power(
         rows = layout.raw_rows(problem._setup.regression, problem._theta[None])[0]
         estimable_columns(rows, np.eye(len(names)), names, "in this plan")
         figure, thetas, masses = wald.power(layout)
+        units = int(layout.copies.sum()) if isinstance(problem.model, PoissonGamma) else None
         worst = uncertain_values(problem, thetas[0])
         result = partial(
             Power,
@@ -156,6 +159,7 @@ def power(
             wald.estimands.labels,
             wald.alpha,
             int(layout.size),
+            units,
             figure,
             worst_parameters=worst,
         )

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from optdes.arrays import EPS, Array, squared_norms
+from optdes.arrays import EPS, GOLDEN, Array, squared_norms
 from optdes.objective import Certificate, Objective, precondition, triangular_root, whitening
 from optdes.search.setup import Setup
 from optdes.weights import Candidates
@@ -162,7 +162,7 @@ class Landscape:
         """The landscape on about `count` of the guesses, drawn evenly by their masses."""
         if len(self.thetas) <= count:
             return self
-        places = np.arange(count) * 0.6180339887498949 % 1
+        places = np.arange(count) * GOLDEN % 1
         cumulative = np.cumsum(self.objective.masses)
         nodes, repeats = np.unique(np.searchsorted(cumulative, places), return_counts=True)
         return Landscape(self.setup, self.thetas[nodes], repeats / count, near=self.reference)

@@ -96,7 +96,7 @@ def _on_points(
     found, name = find_weights(
         objective, candidates, np.arange(len(anchors)), method, tol, clock, tidy=tidy
     )
-    if tidy and name not in ("cvxpy", "newton") and found.gap <= tol and len(found.support) > 1:
+    if tidy and name not in ("cvxpy", "newton") and found.gap <= tol:
         found = tidied(objective, candidates, found, tol)
     support, groups = np.unique(points[found.support], axis=0, return_inverse=True)
     return replace(found, support=support, weights=np.bincount(groups, found.weights)), name

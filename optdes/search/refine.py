@@ -113,10 +113,9 @@ class Refinement:
         rows, costs = landscape.rows(points), landscape.costs(points)
         if regular := objective.is_regular(rows, weights, costs):
             at = Expansion(objective, rows, weights, costs)
-        if at.value == -np.inf:
-            spread = np.vstack([points, landscape.reference])
-            at = self._expand(spread, np.full(len(spread), 1 / len(spread)), 0.1)
-        certificate = objective.certificate(at.directions, at.multipliers)
+        certificate = objective.rough_certificate(costs)
+        if at.value > -np.inf:
+            certificate = objective.certificate(at.directions, at.multipliers)
         found, peaks = certified(landscape, points, weights, certificate)
         self._seen = np.vstack([peaks, self._seen[: 0 if regular else 2000]])
         return found, regular

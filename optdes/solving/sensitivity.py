@@ -5,6 +5,7 @@ from typing import Any
 from optdes.arrays import Array
 from optdes.design import Design
 from optdes.objective import Certificate
+from optdes.plots import DesignPlot
 from optdes.search.landscape import Landscape
 
 
@@ -21,10 +22,10 @@ class Sensitivity:
     def _at(self, points: Array, strict: bool = True) -> Array:
         return self._landscape.sensitivity(self._certificate, points, strict)
 
-    def plot(self, design: Design, ax: Any = None) -> Any:
-        from optdes.plots import plot_design
-
+    def plot(self, design: Design, ax: Any = None, new_figure: Any = None) -> Any:
         space = self._landscape.space
         points = design.encoded(space.factors)
         scale = self._landscape.scales(points)
-        return plot_design(space.region, self._at, points, design.weights, scale, ax)
+        return DesignPlot(space.region, self._at, points, design.weights, scale).draw(
+            ax, new_figure
+        )

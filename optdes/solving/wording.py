@@ -13,6 +13,14 @@ def kind_of(problem: Problem) -> str:
     return f"{kinds.get(type(problem.robust), local)}{problem.criterion.name}-optimal"  # type: ignore[arg-type]
 
 
+def size_text(runs: int, units: int | None) -> str:
+    return ("" if units is None else f"{units:,} unit{'s' * (units > 1)}, ") + f"{runs:,} runs"
+
+
+def sample_noun(problem: Problem) -> str:
+    return "units" if problem.model.family == "poisson-gamma" else "observations"
+
+
 def criterion_fact(problem: Problem, value: float) -> dict[str, str]:
     meaning = problem.criterion.meaning
     if isinstance(problem.robust, Bayesian):
@@ -27,11 +35,14 @@ def bound_meaning(problem: Problem, bound: float, subject: str = "design") -> st
     saving = 100 * (1 - bound)
     step = 10.0 ** (math.floor(math.log10(max(saving, 1e-4))) - 1)
     shown = min(math.ceil(max(saving, 1e-4) / step - 1e-9) * step, 100)
-    sample = "units" if problem.model.family == "poisson-gamma" else "observations"
     rivals = "No design within the limits" if problem.limits else "No design on this region"
-    claim = (
-        f"{rivals} matches this {subject} with a saving of more than {shown:g}% of the {sample}."
+    return (
+        f"{rivals} matches this {subject} with a saving of more than {shown:g}% of the "
+        f"{sample_noun(problem)}. {bound_basis(problem)}"
     )
+
+
+def bound_basis(problem: Problem) -> str:
     box = problem._uncertainty
     if problem._setup.space.is_listed:
         basis = "The equivalence theorem was checked at every setting, so the bound is a proof."
@@ -49,4 +60,4 @@ def bound_meaning(problem: Problem, bound: float, subject: str = "design") -> st
         scope = "It assumes the model and the prior."
     else:
         scope = "It assumes the model" + ("." if problem.model.beta is None else " and the guess.")
-    return f"{claim} {basis} {scope}"
+    return f"{basis} {scope}"

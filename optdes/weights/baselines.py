@@ -8,7 +8,7 @@ import numpy as np
 from optdes import checks
 from optdes.arrays import Array, squared_norms
 from optdes.clock import Clock
-from optdes.objective import Expansion, Objective, means, triangular_root
+from optdes.objective import Objective, Smoothing, means, triangular_root
 from optdes.weights.candidates import Candidates
 from optdes.weights.solution import Solution
 
@@ -46,8 +46,12 @@ class _Run:
             rows = self.candidates.rows(part) * np.sqrt(self.weights[part])[:, None]
             sizes, axes = np.linalg.eigh(self.root.mT @ self.root + rows.mT @ rows)
             self.root = (axes * np.sqrt(np.maximum(sizes, 0.0))[:, None, :]).mT
-        state = expand(self.objective, self.root, np.ones(self.objective.size))
-        self.value, self.certificate = state.value, state.certificate()
+        size = self.objective.size
+        state = Smoothing.of(self.objective, 1e-15).expand(
+            self.root, np.ones(size), np.empty((size, 0))
+        )
+        self.value = state.value
+        self.certificate = self.objective.certificate(state.directions, state.multipliers)
         self.sensitivities = self.candidates.sensitivities(self.certificate)
         self.ceiling = self.certificate.ceiling(self.sensitivities.max())
 
@@ -56,10 +60,6 @@ class _Run:
         weights = self.weights[support]
         value = self.objective.value(triangular_root(self.root), np.ones(self.objective.size))
         return Solution(support, weights, value, self.certificate, self.ceiling)
-
-
-def expand(objective: Objective, rows: Array, weights: Array) -> Expansion:
-    return Expansion(objective, rows, weights, np.empty((len(weights), 0)), ridge=1e-15)
 
 
 def _steps(clock: Clock) -> Iterator[int]:

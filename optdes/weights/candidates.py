@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from optdes.arrays import Array, squared_norms
+from optdes.arrays import GOLDEN, Array, squared_norms
 from optdes.objective import Certificate
 
-_BLOCK = 24_000  # numbers in a block: it and its product stay in the processor's cache
+_BLOCK = 32_000  # numbers in a block: it and its product stay in the processor's cache
 _SMALL = 150_000  # numbers in a matrix whose full scan costs no more than the bookkeeping
 
 
 def spread_sample(count: int, size: int) -> Array:
-    """Sorted indices spaced by the golden ratio, which no grid's period can resonate with."""
+    """One index from each of `size` equal runs, at offsets that no grid's period resonates with."""
     if count <= 2 * size:
         return np.arange(count)
-    return np.unique((np.arange(size) * 0.6180339887498949 % 1 * count).astype(int))
+    edges = np.arange(size + 1) * count // size
+    return edges[:-1] + (np.arange(size) * GOLDEN % 1 * np.diff(edges)).astype(int)
 
 
 def scan(matrix: Array, directions: Array) -> Array:
@@ -25,6 +26,18 @@ def scan(matrix: Array, directions: Array) -> Array:
             block = across @ matrix[start : start + step].T
             np.einsum("ij,ij->j", block, block, out=values[start : start + step])
     return values
+
+
+def _growth(old: Array, new: Array) -> float:
+    """A factor by which no row's sensitivity has grown, between two sets of directions.
+
+    If the new ones are the old ones times X, it is the squared norm of X. That discards rows
+    safely under any criterion of full rank.
+    """
+    try:
+        return float(np.linalg.norm(np.linalg.solve(old, new), 2) ** 2)
+    except np.linalg.LinAlgError:
+        return np.inf
 
 
 class Candidates:
@@ -72,6 +85,13 @@ class Candidates:
             largest = float(values.max(initial=level))
         return largest, self._spread(certificate, indices, values, level, most)
 
+    def cap(self, certificate: Certificate, searched: Certificate, largest: float) -> float:
+        """A cap on the sensitivity, without a scan, from the `largest` of a similar certificate."""
+        if self._last is None:
+            return np.inf
+        old, new = (self.unwhitened(c.directions)[0] for c in (searched, certificate))
+        return certificate.base + (largest - searched.base) * _growth(old, new) * (1 + 1e-12)
+
     def glance(self, certificate: Certificate, level: float, most: int) -> tuple[float, Array]:
         """As `search`, on the rows that scored best in the last full scan. It proves nothing."""
         if self._shortlist is None:
@@ -86,24 +106,18 @@ class Candidates:
             return
         self._last = directions, values
         size = min(int(4 * len(self) ** 0.6), len(self) // 4)
-        cutoff = np.quantile(values[spread_sample(len(self), 4000)], 1 - size / len(self))
+        sample = values[spread_sample(len(self), 4000)]
+        rank = len(sample) - 1 - size * len(sample) // len(self)
+        cutoff = np.partition(sample, rank)[rank]
         indices = np.flatnonzero(values >= cutoff)
         indices = indices[spread_sample(len(indices), size)]
         self._shortlist = indices, self.matrix[0].take(indices, axis=0)
 
     def _suspects(self, directions: Array, level: float) -> Array | None:
-        """The only rows that can exceed `level`, or None where that would spare little.
-
-        If new directions are the old ones times X, no row's sensitivity has grown by more than
-        the squared norm of X. That discards rows safely for any criterion of full rank.
-        """
-        if self._last is None or self._last[0].shape != (len(directions), len(directions)):
+        """The only rows that can exceed `level`, or None where that would spare little."""
+        if self._last is None:
             return None
-        try:
-            growth = np.linalg.norm(np.linalg.solve(self._last[0], directions), 2) ** 2
-        except np.linalg.LinAlgError:
-            return None
-        possible = self._last[1] >= level / (growth * (1 + 1e-6))
+        possible = self._last[1] >= level / (_growth(self._last[0], directions) * (1 + 1e-6))
         few = np.count_nonzero(possible) < min(len(self) // 8, 500_000)
         return np.flatnonzero(possible) if few else None
 
@@ -115,18 +129,20 @@ class Candidates:
         level: float,
         most: int,
     ) -> Array:
-        """The worst violators, less near copies: neighbours on a grid add nothing."""
+        """The worst violators, with near copies last: neighbours on a grid add little."""
         chosen = np.flatnonzero(values > level)
-        pool = max(2 * most, 160)
+        pool = max(2 * most, 96)
         if len(chosen) > 2 * pool:
-            width = -(-len(chosen) // pool)
-            runs = np.resize(chosen, (-(-len(chosen) // width), width))
-            chosen = runs[np.arange(len(runs)), values[runs].argmax(axis=1)]
+            width = len(chosen) // pool
+            runs = chosen[: pool * width].reshape(pool, width)
+            best = runs[np.arange(pool), values[runs].argmax(axis=1)]
+            rest = chosen[pool * width :]
+            chosen = np.append(best, rest[np.argsort(-values[rest], kind="stable")[:1]])
         chosen = chosen[np.argsort(-values[chosen], kind="stable")]
         chosen = chosen if indices is None else indices[chosen]
-        if len(chosen) > 1 and not len(certificate.multipliers):
+        if len(chosen) > most and not len(certificate.multipliers):
             rows = self.rows(chosen)[:8].swapaxes(0, 1).reshape(len(chosen), -1)
             rows /= np.sqrt(squared_norms(rows))[:, None] + 1e-300
             alike = np.abs(rows @ rows.T.copy()) > 0.95
-            chosen = chosen[alike.argmax(axis=1) >= np.arange(len(chosen))]
+            chosen = chosen[np.argsort(np.tril(alike, -1).sum(axis=1), kind="stable")]
         return chosen[:most]

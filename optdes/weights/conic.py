@@ -10,7 +10,7 @@ import numpy as np
 
 from optdes.arrays import Array
 from optdes.clock import Clock
-from optdes.objective import Certificate, Expansion, Objective
+from optdes.objective import Certificate, Expansion, Objective, Smoothing
 from optdes.weights.feasibility import feasible_value, within_limits
 
 _SCS_INTERRUPTED = -5
@@ -23,7 +23,7 @@ def conic_weights(
     start = 0.9 * start + 0.1 / len(start)
     transform = np.linalg.inv(objective.root(rows, start, 1e-4 * objective.partial))
     program = _Program(objective.transformed(transform), rows @ transform, costs, start)
-    best = np.inf, start, Expansion(objective, rows, start, costs, 0.1, 1e-12).certificate()
+    best = np.inf, start, objective.rough_certificate(costs)
     for weights, duals, multipliers in program.answers(accuracy, clock):
         weights = within_limits(weights, costs)
         value = feasible_value(objective, rows, weights, costs)
@@ -56,7 +56,10 @@ class _Program:
         self._constraints = [self._scale @ self._variable == 1]
         self._limits = [(costs.T * self._scale) @ self._variable <= 0] if costs.shape[1] else []
         terms = [self._criterion(node, self._information(node, g)) for node, g in enumerate(rows)]
-        values = Expansion(objective, rows, start, costs, 0.1, 1e-12).value - objective.offsets
+        values = (
+            Smoothing.of(objective, 1e-3).expand(rows, start, costs[:, :0]).value
+            - objective.offsets
+        )
         goal = self._pooled(terms, -values)
         self._problem = cp.Problem(cp.Maximize(goal), self._constraints + self._limits)
 

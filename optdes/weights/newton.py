@@ -15,6 +15,8 @@ def newton_weights(
     """Weights within `accuracy` of the best on these rows; `start` may have zeros."""
     if objective.is_plain(costs):
         path = _Path(Smoothing.of(objective, 1.0), rows, costs, start)
+        if path.state.value == -np.inf:  # no weights on these rows estimate the targets
+            return start, objective.rough_certificate(costs)
         if path.gap > accuracy:
             path.enter(min(path.gap, 1.0) / 10)
         for _ in range(80):
@@ -24,8 +26,10 @@ def newton_weights(
     # Kinks, limits and singular optima are followed patiently: centre, then sharpen.
     barrier = 0.1
     path = _Path(Smoothing.of(objective, barrier), rows, costs, 0.9 * start + 0.1 / len(start))
+    best = np.inf, path.weights, objective.rough_certificate(costs)
+    if path.state.value == -np.inf:
+        return best[1:]
     path.enter(barrier)
-    best = np.inf, path.weights, path.state.certificate()
     while barrier > accuracy / 1e3 and not clock.expired:
         for _ in range(30):
             if not path.step(barrier) or path.gap <= 2 * barrier or clock.expired:
@@ -41,7 +45,7 @@ def newton_weights(
                 break
         barrier /= 8
         path.sharpen(max(barrier, 1e-7))
-    return best[1], best[2]
+    return best[1:]
 
 
 class _Path:
@@ -56,10 +60,9 @@ class _Path:
     def _go(self, weights: Array) -> None:
         self.weights = weights / weights.sum()
         self.state = self._smoothing.expand(self._rows, self.weights, self._costs)
-
-    @property
-    def gap(self) -> float:
-        return float(self.state.gradient.max() - self.weights @ self.state.gradient)
+        self.gap = np.inf
+        if self.state.value > -np.inf:
+            self.gap = float(self.state.gradient.max() - self.weights @ self.state.gradient)
 
     def enter(self, barrier: float) -> None:
         """Lift the weights off zero, to where weight times slack totals about `barrier`."""
@@ -89,7 +92,7 @@ class _Path:
                 self._slack += _longest(self._slack, slack_change) * slack_change
                 return True
             length /= 2
-        self.weights, self.state = weights, state
+        self._go(weights)
         return False
 
 
@@ -104,10 +107,10 @@ class _System:
     def __init__(self, state: Expansion, weights: Array, slack: Array) -> None:
         self._weights, self._slack, self._ratio = weights, slack, slack / weights
         self._gradient = state.gradient - weights @ state.gradient
-        for damping in 10.0 ** np.arange(-14, 4, 2):
+        for damping in (1e-14, 1e-11, 1e-8, 1e-5, 1e-2, 10.0):
             matrix = state.hessian()
             matrix *= -1
-            diagonal = np.einsum("ii->i", matrix)
+            diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
             diagonal += self._ratio + damping * np.abs(diagonal)
             self._factor, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
             if not failed:

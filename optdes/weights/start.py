@@ -36,7 +36,7 @@ def _balanced(sample: Array) -> Array:
     """The rows times the roots of roughly D-optimal weights, so the first scan is of use."""
     rows = sample @ whitening(sample)
     weights = squared_norms(rows) + 1e-300
-    for _ in range(6):
+    for _ in range(4):
         weights /= weights.sum()
         information = (rows.T * weights) @ rows + 1e-9 * np.eye(rows.shape[1]) / len(rows)
         weights *= squared_norms(rows @ np.linalg.inv(np.linalg.cholesky(information)).T) + 1e-300

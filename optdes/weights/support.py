@@ -8,6 +8,7 @@ from optdes.clock import Clock
 from optdes.objective import Certificate, Objective
 from optdes.weights.feasibility import feasible_value, within_limits
 from optdes.weights.newton import newton_weights
+from optdes.weights.solution import Solution
 
 
 def fewest_rows(rows: Array, costs: Array, weights: Array) -> Array:
@@ -35,6 +36,20 @@ def carrying(rows: Array, weights: Array, sensitivities: Array) -> Array:
     return influence > np.maximum(1e-1 * (1 - sensitivities / sensitivities.max()), 1e-8)
 
 
+def _reduced(rows: Array, costs: Array, weights: Array, kept: Array) -> Array:
+    """The weights on as few of the `kept` rows as carry their information, and zero elsewhere."""
+    fewer = np.zeros(len(weights))
+    fewer[kept] = fewest_rows(rows[:, kept], costs[kept], weights[kept] / weights[kept].sum())
+    fewer[fewer < 1e-12] = 0.0
+    return within_limits(fewer / fewer.sum(), costs)
+
+
+def _selections(rows: Array, costs: Array, weights: Array, certificate: Certificate) -> list[Array]:
+    """Guesses at the true support, the boldest first."""
+    bold = carrying(rows, weights, certificate.sensitivity(rows, costs))
+    return [kept for kept in (bold, weights > 1e-7, weights > 1e-11) if kept.any()]
+
+
 def trimmed(
     objective: Objective,
     rows: Array,
@@ -45,44 +60,46 @@ def trimmed(
 ) -> Array:
     """The same design, to within `tol`, with exact zeros for the rows it can do without."""
     value = feasible_value(objective, rows, weights, costs)
-    for kept in (
-        carrying(rows, weights, certificate.sensitivity(rows, costs)),
-        weights > 1e-7,
-        weights > 1e-11,
-    ):
-        if not kept.any():
-            continue
-        trial = np.zeros(len(weights))
-        trial[kept] = fewest_rows(rows[:, kept], costs[kept], weights[kept] / weights[kept].sum())
-        kept = trial > 1e-12
-        trial[~kept] = 0.0
-        trial[kept] = within_limits(trial[kept] / trial[kept].sum(), costs[kept])
-        if feasible_value(objective, rows[:, kept], trial[kept], costs[kept]) >= value - tol:
+    for kept in _selections(rows, costs, weights, certificate):
+        trial = _reduced(rows, costs, weights, kept)
+        if feasible_value(objective, rows, trial, costs) >= value - tol:
             return trial
     return weights
 
 
 def settled(
-    objective: Objective,
-    rows: Array,
-    costs: Array,
-    weights: Array,
-    certificate: Certificate,
-    tol: float,
-) -> Array:
-    """As `trimmed`, with the remaining weights optimised again and any dust among them removed."""
-    value = feasible_value(objective, rows, weights, costs)
-    best = trimmed(objective, rows, costs, weights, certificate, tol / 50)
-    trial = best.copy()
+    objective: Objective, rows: Array, costs: Array, found: Solution, tol: float
+) -> tuple[Array, float]:
+    """Weights on a small support without dust that are as good as those found, and their value."""
+
+    def optimised(start: Array, kept: Array) -> tuple[Array, float] | None:
+        weights, g, a = np.zeros(len(start)), rows[:, kept], costs[kept]
+        start = start[kept] / start[kept].sum()
+        weights[kept], certificate = newton_weights(objective, g, a, start, tol / 100, Clock())
+        value = feasible_value(objective, g, weights[kept], a)
+        # A row with little weight adds little value, but without it the gradient may not certify.
+        gap = certificate.ceiling(certificate.sensitivity(rows, costs).max()) - value
+        holds = gap < max(tol / 2, found.gap) or not objective.is_regular(g, weights[kept], a)
+        return (weights, value) if value > found.value - tol / 50 and holds else None
+
+    trials = (
+        optimised(found.weights, kept)
+        for kept in _selections(rows, costs, found.weights, found.certificate)
+    )
+    best = next(filter(None, trials), (found.weights, found.value))
     for _ in range(4):
-        kept = trial > 0
-        g, a, start = rows[:, kept], costs[kept], trial[kept] / trial[kept].sum()
-        if objective.value(g, start) == -np.inf:
+        weights = _reduced(rows, costs, best[0], best[0] > 0)
+        choices = {
+            kept.sum(): kept
+            for share in (1e-4, 1e-6, 0)
+            if (kept := weights > share * weights.max()).any()
+        }
+        fewer = (
+            optimised(weights, kept)
+            for count, kept in choices.items()
+            if count < np.count_nonzero(best[0])
+        )
+        if (trial := next(filter(None, fewer), None)) is None:
             break
-        trial[kept] = newton_weights(objective, g, a, start, tol / 300, Clock())[0]
-        if feasible_value(objective, g, trial[kept], a) < value - tol / 100:
-            break
-        best, trial = trial, np.where(trial > 1e-4 * trial.max(), trial, 0.0)
-        if (trial == best).all():
-            break
+        best = trial
     return best

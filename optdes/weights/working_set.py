@@ -14,6 +14,7 @@ from optdes.weights.solution import Solution
 from optdes.weights.support import carrying, settled
 
 Solver = Callable[[Objective, Array, Array, Array, float, Clock], tuple[Array, Certificate]]
+_MOST_TIDIED = 6000  # rows
 
 
 def maximise(
@@ -38,14 +39,16 @@ def maximise(
         weights, certificate = solver(objective, rows, costs, weights, accuracy, clock)
         sensitivities = certificate.sensitivity(rows, costs)
         level = float(sensitivities.max())
-        most = _intake(objective, len(active), solver)
+        most = max(
+            4 * objective.size, 40, int(np.count_nonzero(weights > weights.max() / 100)) // 2
+        )
         largest, fresh = candidates.glance(certificate, level, most)
-        fresh = np.setdiff1d(fresh, active)
+        fresh = fresh[(fresh[:, None] != active).all(axis=1)]
         gap = float(np.log(largest / level)) if level > 0 else 0.0
         # A full scan pays only once the shortlist has little more to give.
-        if gap <= max(proven / 300, tol / 4) or not len(fresh) or clock.expired:
+        if gap <= max(proven / 100, tol / 4) or not len(fresh) or clock.expired:
             largest, fresh = candidates.search(certificate, level, most)
-            fresh = np.setdiff1d(fresh, active)
+            fresh = fresh[(fresh[:, None] != active).all(axis=1)]
             value = feasible_value(objective, rows, weights, costs)
             found = Solution(active, weights, value, certificate, certificate.ceiling(largest))
             before, best = best, found.better(best, mix=keep_all)
@@ -57,9 +60,11 @@ def maximise(
             gap = proven = min(found.gap, 1.0)
             if not len(fresh):
                 accuracy, gap = accuracy / 10, 0.0
-        accuracy = min(accuracy, max(gap / 30, tol / 10))
-        kept = carrying(rows, weights * 10, sensitivities)
-        kept |= sensitivities > level * (1 - min(gap, 0.1))
+        accuracy = min(accuracy, max(gap / 50, tol / 10))
+        # Dropping boldly keeps the steps cheap; a row dropped in error returns with the next scan.
+        kept = carrying(rows, weights / 30, sensitivities) | (weights > weights.max() / 10)
+        if np.count_nonzero(kept) < 2 * objective.size:
+            kept[np.argsort(-weights, kind="stable")[: 2 * objective.size]] = True
         if keep_all or stalls > 2:
             kept |= np.isin(active, start)
             kept[np.argsort(-sensitivities, kind="stable")[: (6 + stalls) * most]] = True
@@ -67,23 +72,23 @@ def maximise(
         weights = np.concatenate([weights[kept] / weights[kept].sum(), np.zeros(len(fresh))])
 
 
-def _intake(objective: Objective, active: int, solver: Solver) -> int:
-    """How many rows to add in one round."""
-    return max(4 * objective.size, 24, active // 2)
-
-
 def tidied(objective: Objective, candidates: Candidates, found: Solution, tol: float) -> Solution:
     """The solution on a small support, certified again by its own gradient where it has one."""
+    if len(found.support) > _MOST_TIDIED:
+        return found
     rows, costs = candidates.rows(found.support), candidates.costs[found.support]
-    weights = settled(objective, rows, costs, found.weights, found.certificate, tol)
+    weights, value = settled(objective, rows, costs, found, tol)
     kept = weights > 0
     rows, costs, weights = rows[:, kept], costs[kept], weights[kept]
-    value = feasible_value(objective, rows, weights, costs)
     tidy = replace(found, support=found.support[kept], weights=weights, value=value)
     if value == -np.inf or not objective.is_regular(rows, weights, costs):
         return tidy
     own = Expansion(objective, rows, weights, costs).certificate()
-    largest, _ = candidates.search(own, own.sensitivity(rows, costs).max(), 1)
+    largest = candidates.cap(
+        own, found.certificate, np.exp(found.ceiling - found.certificate.reference)
+    )
+    if own.ceiling(largest) - value > tol / 2:
+        largest, _ = candidates.search(own, own.sensitivity(rows, costs).max(), 1)
     certified = replace(tidy, certificate=own, ceiling=own.ceiling(largest))
     if certified.gap <= max(tol, found.gap):
         return certified

@@ -1,0 +1,294 @@
+"""Figures. Each draws on the axes it is given, or on a new figure, and changes no settings."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optdes.arrays import Array
+from optdes.factors import Factor, describe
+from optdes.regions import Region
+from optdes.regions.grids import product
+from optdes.regions.projection import project
+
+Height = Callable[..., Array]
+
+_SUPPORT = "#d1341f"
+_MOST_PANELS = 6
+_MOST_LABELS = 14
+_TRIANGLE = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, 3**0.5 / 2]])
+
+
+def _plain(text: object) -> str:
+    """Users' text, with dollar signs kept from starting a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def _axes(ax: Any, count: int = 1, new_figure: Any = None) -> list[Any]:
+    """The given axes, or new ones. pyplot owns a new figure, so that `plt.show()` finds it."""
+    if ax is not None:
+        return list(np.ravel(ax))[:count]
+    if new_figure is None:
+        from matplotlib.pyplot import figure as new_figure
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    size = (6.4, 4.6) if count == 1 else (3.7 * columns + 0.8, 3.4 * rows)
+    figure = new_figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+class DesignPlot:
+    """A design on its sensitivity function: a curve, a map, a triangle, or slices."""
+
+    def __init__(
+        self, region: Region, height: Height, points: Array, weights: Array, scale: Array
+    ) -> None:
+        """`scale` is how far from each point the function changes; it sets the zoom."""
+        self._region, self._height, self._factors = region, height, list(region.factors)
+        self._points, self._weights, self._scale = points, weights, scale
+        self._varying = [j for j, f in enumerate(self._factors) if f.low < f.high]
+        self._intervals = [j for j in self._varying if not self._factors[j].levels]
+
+    def draw(self, ax: Any = None, new_figure: Any = None) -> Any:
+        """Returns the axes, or an array of them where there are several slices."""
+        equalities = int(self._region.boundary.equalities.sum())
+        if self._is_mixture():
+            axes = _axes(ax, 1, new_figure)
+            self._triangle(axes[0])
+        elif len(self._varying) <= 1 or (
+            len(self._intervals) == 1 and len(self._slices(self._intervals)) <= 8
+        ):
+            axes = _axes(ax, 1, new_figure)
+            self._curves(axes[0], (self._intervals or self._varying or [0])[0])
+        elif equalities and len(self._intervals) == 2 == len(self._varying):
+            axes = _axes(ax, 1, new_figure)
+            self._map(axes[0], self._intervals, self._points[0], np.ones(len(self._points), bool))
+            self._colour_bar(axes)
+        else:
+            pair = (self._intervals + [j for j in self._varying if j not in self._intervals])[:2]
+            slices = self._slices(pair)[:_MOST_PANELS]
+            axes = _axes(ax, len(slices), new_figure)
+            for panel, (through, members) in zip(axes, slices):
+                self._map(panel, pair, through, members)
+            self._colour_bar(axes)
+            shown = sum(self._weights[members].sum() for _, members in slices[: len(axes)])
+            if ax is None and shown < 1 - 1e-9:
+                axes[0].figure.suptitle(f"The heaviest slices, with {shown:.0%} of the weight")
+        return axes[0] if len(axes) == 1 else np.array(axes)
+
+    def _slices(self, shown: Sequence[int]) -> list[tuple[Array, Array]]:
+        """A setting and the support points of each slice through the support, heaviest first."""
+        others = np.delete(self._points, shown, axis=1)
+        reach = 1e-4 * np.delete(self._scale, shown, axis=1)
+        groups = (np.abs(others[:, None] - others) <= reach).all(axis=2).argmax(axis=1)
+        heads = sorted(np.unique(groups), key=lambda h: -round(self._weights[groups == h].sum(), 6))
+        return [(self._points[head], groups == head) for head in heads]
+
+    def _title(self, through: Array, shown: Sequence[int]) -> str:
+        setting = self._region.factors.setting(through)
+        names = [self._factors[j].name for j in self._varying if j not in shown]
+        values = {
+            n: v if isinstance(v := setting[n], str) else float(f"{v:.3g}") for n in names[:4]
+        }
+        return _plain(describe(values) + ", ..." * (len(names) > 4))
+
+    def _stations(self, axis: int, count: int) -> Array:
+        """Where to evaluate along a factor. A steep function is shown around the support only."""
+        factor, x = self._factors[axis], self._points[:, axis]
+        if factor.levels:
+            return np.array(factor.levels)
+        low = max(factor.low, (x - 12 * self._scale[:, axis]).min())
+        high = min(factor.high, (x + 12 * self._scale[:, axis]).max())
+        if not 0 < high - low < (factor.high - factor.low) / 4:
+            low, high = factor.low, factor.high
+        return np.linspace(low, high, count)
+
+    def _label(self, axis: int, stations: Array, target: Any) -> None:
+        factor: Factor = self._factors[axis]
+        zoomed = stations[0] > factor.low or stations[-1] < factor.high
+        note = f" (part of [{factor.low:g}, {factor.high:g}])" if zoomed else ""
+        target.set_label_text(_plain(factor.name + note))
+        if 0 < len(factor.levels) <= 12:
+            target.set_ticks(factor.levels, [_plain(name) for name in factor.level_names])
+
+    def _values(self, points: Array, inside: Array | None = None) -> Array:
+        values = np.full(len(points), np.nan)
+        inside = self._region.contains(points) if inside is None else inside
+        if inside.any():
+            values[inside] = self._height(points[inside], strict=False)
+        return values
+
+    def _plane(self, axes: Sequence[int], through: Array, stations: Sequence[Array]) -> Array:
+        """The settings of a slice: of a table of candidates, only those it lists."""
+        if (table := self._region.candidates) is not None:
+            return table[(np.delete(table - through, axes, axis=1) == 0).all(axis=1)]
+        plane = product(stations)
+        points = np.tile(through, (len(plane), 1))
+        points[:, axes] = plane
+        return points
+
+    def _curves(self, ax: Any, axis: int) -> None:
+        stations, slices = self._stations(axis, 600), self._slices([axis])
+        stations = np.union1d(stations, self._points[:, axis])
+        style, lines = "." if self._factors[axis].levels else "-", []
+        for through, _ in slices:
+            points = self._plane([axis], through, [stations])
+            lines += ax.plot(points[:, axis], self._values(points), style)
+        if len(slices) > 1:
+            ax.legend(lines, [self._title(through, [axis]) for through, _ in slices], frameon=False)
+        ax.axhline(1, color="0.5", linestyle=":", linewidth=1)
+        heights = self._height(self._points)
+        self._support(ax, self._points[:, axis], heights, self._weights)
+        self._label(axis, stations, ax.xaxis)
+        ax.set_ylabel("sensitivity (at most 1 if optimal)")
+        ax.set_ylim(min(ax.get_ylim()[0], 0), ax.get_ylim()[1] * 1.08)
+
+    def _map(self, ax: Any, pair: list[int], through: Array, members: Array) -> None:
+        region, stations = self._region, [self._stations(j, 161) for j in pair]
+        points = self._plane(pair, through, stations)
+        smooth = not any(self._factors[j].levels for j in pair)
+        if region.boundary.equalities.any() and self._intervals:
+            points, inside = self._onto_equalities(points, pair)
+            smooth &= len(self._intervals) > 2
+            values = self._values(points, inside)
+        else:
+            values = self._values(points)
+        if smooth and np.isfinite(values).sum() > 300:
+            shape = len(stations[0]), len(stations[1])
+            self._mesh = ax.pcolormesh(*stations, values.reshape(shape).T, **self._colours(values))
+            self._outline(ax, stations, points, np.isfinite(values))
+        else:
+            x, y = points[np.isfinite(values)][:, pair].T
+            size = 60 if len(x) < 150 else 12
+            options = self._colours(values) | {"s": size, "marker": "s"}
+            self._mesh = ax.scatter(x, y, c=values[np.isfinite(values)], **options)
+        self._support(ax, *self._points[members][:, pair].T, self._weights[members])
+        for j, values, target in zip(pair, stations, (ax.xaxis, ax.yaxis)):
+            self._label(j, values, target)
+        ax.use_sticky_edges = False
+        ax.margins(0.07)
+        ax.set_title(self._title(through, pair) + self._remark(pair), fontsize="medium")
+
+    def _remark(self, pair: list[int]) -> str:
+        tied = self._region.boundary.equalities.any() and len(self._intervals) > 2
+        return " (nearest feasible)" * bool(tied)
+
+    def _onto_equalities(self, points: Array, pair: list[int]) -> tuple[Array, Array]:
+        """Let the factors that are not shown absorb the equalities, or failing those, all."""
+        factors = self._region.factors
+        scale = (factors.high - factors.low) * factors.continuous
+        if len(self._intervals) > 2:
+            scale[pair] = 0.0
+        return project(self._region.boundary, points, factors.low, factors.high, scale)
+
+    def _outline(self, ax: Any, stations: list[Array], points: Array, inside: Array) -> None:
+        """The boundary, from the constraints' own margins where they have them."""
+        boundary, shape = self._region.boundary, (len(stations[0]), len(stations[1]))
+        depth = np.where(inside, -1.0, 1.0)
+        if len(boundary) and not (boundary.opaque.any() or boundary.equalities.any()):
+            local = boundary.linearise(points)
+            width = self._region.factors.high - self._region.factors.low
+            distance = local.margins / (np.linalg.norm(local.slopes * width, axis=2) + 1e-300)
+            distance = np.where(local.excess > -np.inf, np.nan_to_num(distance, nan=1.0), -1.0)
+            depth = np.clip(distance.max(axis=1), -1, 1) - 1e-9
+        edges = [np.r_[2 * s[0] - s[1], s, 2 * s[-1] - s[-2]] for s in stations]
+        padded = np.pad(depth.reshape(shape), 1, constant_values=1e6)
+        ax.contour(*edges, padded.T, [0], colors="0.15", linewidths=1.2)
+
+    def _is_mixture(self) -> bool:
+        if (
+            len(self._intervals) != 3
+            or len(self._varying) != 3
+            or not self._region.boundary.equalities.any()
+        ):
+            return False
+        factors = self._region.factors
+        corners = product([(f.low, f.high) for f in factors])
+        moved, inside = self._region.project(corners)
+        totals = np.vstack([moved[inside], self._points])[:, self._intervals].sum(axis=1)
+        return bool(
+            np.ptp(totals) < 1e-9 * totals.max() and factors.low[self._intervals].min() >= 0
+        )
+
+    def _triangle(self, ax: Any) -> None:
+        parts, factors = self._intervals, self._region.factors
+        total = self._points[0, parts].sum()
+        shares = (
+            np.array(
+                [
+                    (i, j, 120 - i - j)
+                    for i, j in itertools.product(range(121), repeat=2)
+                    if i + j <= 120
+                ]
+            )
+            / 120
+        )
+        points = np.tile(self._points[0], (len(shares), 1))
+        points[:, parts] = total * shares
+        boxed = ((points >= factors.low - 1e-12) & (points <= factors.high + 1e-12)).all(axis=1)
+        values = self._values(points, boxed & self._region.contains(points))
+        from matplotlib.tri import Triangulation
+
+        mesh = Triangulation(*(shares @ _TRIANGLE).T)
+        mesh.set_mask(np.isnan(values)[mesh.triangles].any(axis=1))
+        self._mesh = ax.tripcolor(mesh, np.nan_to_num(values), **self._colours(values))
+        ax.fill(*_TRIANGLE.T, fill=False, edgecolor="0.15", linewidth=1.2)
+        for j, corner, offset in zip(parts, _TRIANGLE, ((0, -18), (0, -18), (0, 24))):
+            ax.annotate(
+                _plain(self._factors[j].name),
+                corner,
+                offset,
+                textcoords="offset points",
+                ha="center",
+                va="center",
+                weight="bold",
+            )
+        self._support(ax, *(self._points[:, parts] / total @ _TRIANGLE).T, self._weights)
+        ax.set(aspect="equal", xlim=(-0.08, 1.08), ylim=(-0.1, 1.0))
+        ax.set_axis_off()
+        self._colour_bar([ax])
+
+    def _colours(self, values: Array) -> dict[str, Any]:
+        """One scale for all panels, which later panels widen as they need."""
+        from matplotlib.colors import Normalize
+
+        self._norm: Any = getattr(self, "_norm", None) or Normalize(0.5, 1.0)
+        finite = values[np.isfinite(values)]
+        self._norm.vmin = finite.min(initial=self._norm.vmin)
+        self._norm.vmax = finite.max(initial=self._norm.vmax)
+        return {"norm": self._norm, "cmap": "GnBu", "rasterized": True}
+
+    def _colour_bar(self, axes: list[Any]) -> None:
+        axes[0].figure.colorbar(self._mesh, ax=axes, label="sensitivity (at most 1 if optimal)")
+
+    def _support(self, ax: Any, x: Array, y: Array, weights: Array) -> None:
+        """Marks whose areas grow with the weights, labelled where there are few."""
+        sizes = 20 + 130 * weights / self._weights.max()
+        ax.scatter(x, y, sizes, _SUPPORT, edgecolors="white", zorder=3, clip_on=False)
+        box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
+        places, groups = np.unique(np.c_[x, y].round(9), axis=0, return_inverse=True)
+        for i, place in enumerate(places if len(places) <= _MOST_LABELS else ()):
+            text = " / ".join(f"{weight:.3f}" for weight in weights[groups == i][:3])
+            ax.annotate(
+                text, place, (0, 9), textcoords="offset points", ha="center", size="small", bbox=box
+            )
+
+
+def plot_profile(
+    table: pd.DataFrame, parameters: Sequence[str], criterion: str, ax: Any = None
+) -> Any:
+    (ax,) = _axes(ax)
+    worst = table.drop(columns=list(parameters[1:])).groupby(parameters[0]).min()
+    styles = itertools.cycle(["-", "--", "-.", ":"])
+    lines = [ax.plot(worst.index, worst[name], next(styles))[0] for name in worst]
+    if len(lines) > 1:
+        ax.legend(lines, [_plain(name) for name in worst], frameon=False)
+    others = f", worst over {', '.join(parameters[1:])}" if len(parameters) > 1 else ""
+    ax.set(
+        xlabel=_plain(f"true value of the parameter {parameters[0]}"),
+        ylabel=_plain(f"{criterion}-efficiency{others}"),
+    )
+    ax.set_ylim(0, max(1.0, worst.max().max()) * 1.04)
+    return ax
