@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from optdes.factors import Levels
     from optdes.files.problem_file import load
     from optdes.files.report import write_report
-    from optdes.inference.fit import Fit, fit
+    from optdes.inference.fit import fit
+    from optdes.inference.result import Fit
     from optdes.models import (
         Binomial,
         Gamma,
@@ -30,11 +31,11 @@ if TYPE_CHECKING:
         Poisson,
         PoissonGamma,
     )
-    from optdes.planning.plan import Plan, plan
+    from optdes.planning.plan import plan
     from optdes.planning.power import Power, power
+    from optdes.planning.result import Plan
     from optdes.planning.sample_size import sample_size
     from optdes.planning.simulate import simulate
-    from optdes.priors import Bayesian, Maximin
     from optdes.problem import Problem
     from optdes.profiles import Profile, profile
     from optdes.regions import Region
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
         population_information,
         unit_information,
     )
+    from optdes.uncertainty import Bayesian, Maximin
     from optdes.weights import FedorovWynn
 
 __version__ = "0.1.0"
@@ -106,13 +108,15 @@ _HOMES = {
     "factors": "Levels",
     "files.problem_file": "load",
     "files.report": "write_report",
-    "inference.fit": "Fit fit",
+    "inference.fit": "fit",
+    "inference.result": "Fit",
     "models": "Binomial Gamma Model NegativeBinomial Normal Poisson PoissonGamma",
-    "planning.plan": "Plan plan",
+    "planning.plan": "plan",
+    "planning.result": "Plan",
     "planning.power": "Power power",
     "planning.sample_size": "sample_size",
     "planning.simulate": "simulate",
-    "priors": "Bayesian Maximin",
+    "uncertainty": "Bayesian Maximin",
     "problem": "Problem",
     "profiles": "Profile profile",
     "regions": "Region",

@@ -43,7 +43,7 @@ class Clock:
         return self.remaining <= 0
 
     def inner(self) -> "Clock":
-        """The same deadline and progress line, for a step whose bounds are not the problem's own."""
+        """The same deadline and progress line, for a step whose bounds are not the problem's."""
         inner = copy.copy(self)
         inner.steps = []
         return inner

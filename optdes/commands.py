@@ -15,9 +15,11 @@ from optdes.files.json_result import to_json
 from optdes.files.problem_file import ProblemFile
 from optdes.files.report import write_report
 from optdes.inference.fit import fit
-from optdes.planning.plan import Plan, plan
-from optdes.planning.power import WaldTest, power
+from optdes.planning.plan import plan
+from optdes.planning.power import power
+from optdes.planning.result import Plan
 from optdes.planning.sample_size import sample_size
+from optdes.planning.wald import WaldTest
 from optdes.problem import Problem
 from optdes.solving.solve import solve
 from optdes.tables import check_outputs, write_bytes, write_table

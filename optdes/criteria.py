@@ -1,7 +1,6 @@
-"""Optimality criteria: what is to be estimated, and how its covariance is summed up."""
+"""Optimality criteria: how the covariance of the targets is summed up."""
 
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +8,8 @@ import numpy as np
 
 from optdes import checks
 from optdes.arrays import Array
-from optdes.errors import OptdesError, listing
-from optdes.expressions import Expression, differentiate
-from optdes.models.names import term_positions
+from optdes.errors import OptdesError
+from optdes.estimands import Estimands, entries
 
 _ORDERS = {"D": 0, "Ds": 0, "DA": 0, "A": 1, "c": 1, "L": 1, "I": 1, "E": np.inf}
 _MEANINGS = {0: "-log det C, maximised", 1: "tr C, minimised"}
@@ -66,95 +64,6 @@ class Criterion:
             if self.order == 0:
                 return rank * log_information
             return rank * np.exp(-log_information) if self.order == 1 else np.exp(log_information)
-
-
-def entries(given: Any, name: str) -> tuple[str | tuple[float, ...], ...]:
-    """A list of texts and vectors; one alone need not be wrapped in a list."""
-    if isinstance(given, Mapping) or not np.iterable(given) or not len(given := _listed(given)):
-        raise OptdesError(f"`{name}` must list parameter names, expressions or vectors.")
-    if all(checks.is_number(entry) for entry in given):
-        given = [given]
-    return tuple(
-        entry
-        if isinstance(entry, str)
-        else tuple(checks.finite_array(entry, f"Each vector in `{name}`", 1).tolist())
-        for entry in given
-    )
-
-
-def _listed(given: Any) -> list[Any]:
-    return [given] if isinstance(given, str) else list(given)
-
-
-class Estimands:
-    """Functions of the parameters, with their gradients as the columns of K."""
-
-    def __init__(self, wanted: Sequence[str | tuple[float, ...]], names: Sequence[str]) -> None:
-        self._names = list(names)
-        self.labels: list[str] = []
-        self._parts: list[Array | Expression] = []
-        for entry in wanted:
-            if isinstance(entry, str):
-                self._add_text(entry.strip())
-            elif len(entry) != len(names):
-                raise OptdesError(
-                    f"The vector {list(entry)} needs one coefficient for each of "
-                    f"{listing(names, 100)}."
-                )
-            else:
-                self.labels.append("(" + ", ".join(f"{value:g}" for value in entry) + ")")
-                self._parts.append(np.array(entry))
-
-    def _add_text(self, text: str) -> None:
-        try:
-            positions = term_positions(text, self._names)
-        except OptdesError:
-            # Names such as lot[T.B] or I(x ** 2) are not syntax, so they are quoted first.
-            odd = sorted((n for n in self._names if not n.isidentifier()), key=len, reverse=True)
-            source = text
-            if odd:
-                spaced = [r"\s*".join(map(re.escape, name.replace(" ", ""))) for name in odd]
-                pattern = (
-                    r"`[^`]*`|(?<![\w\]])(?:" + "|".join(f"({s})" for s in spaced) + r")(?!\w)"
-                )
-                source = re.sub(
-                    pattern, lambda m: f"`{odd[m.lastindex - 1]}`" if m.lastindex else m[0], text
-                )
-            if source == text and re.search(r"[\[:]", text):
-                raise
-            self._parts.append(Expression(source).check(self._names, {}, "parameter"))
-            self.labels.append(text)
-        else:
-            self._parts += list(np.eye(len(self._names))[positions])
-            self.labels += [self._names[j] for j in positions]
-
-    @property
-    def is_linear(self) -> bool:
-        first, second = self(np.random.default_rng(0).random((2, len(self._names))))[1]
-        return np.array_equal(first, second)
-
-    def __call__(self, betas: Array) -> tuple[Array, Array]:
-        """The values (guesses x s) and K (guesses x p x s)."""
-        values = np.empty((len(betas), len(self._parts)))
-        gradients = np.empty((*betas.shape, len(self._parts)))
-        for j, part in enumerate(self._parts):
-            if isinstance(part, Expression):
-                at = dict(zip(self._names, betas.T))
-                values[:, j], gradients[:, :, j] = differentiate(part, at, (len(betas),))
-            else:
-                values[:, j], gradients[:, :, j] = betas @ part, part
-        return values, gradients
-
-    def checked(self, betas: Array) -> tuple[Array, Array]:
-        values, gradients = self(betas)
-        usable = np.isfinite(values) & np.isfinite(gradients).all(axis=1) & gradients.any(axis=1)
-        for node, j in np.argwhere(~usable)[:1]:
-            guess = listing(f"{name} = {value:g}" for name, value in zip(self._names, betas[node]))
-            raise OptdesError(
-                f"The target '{self.labels[j]}' is undefined, or does not depend on the "
-                f"parameters, at {guess}. Change the target or the guess."
-            )
-        return values, gradients
 
 
 class Target:

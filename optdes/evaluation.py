@@ -17,8 +17,9 @@ from optdes.models import PoissonGamma
 from optdes.objective import Expansion, Smoothing
 from optdes.parallel import check_jobs
 from optdes.planning.layout import Layout, design_table, read_counts, read_layout
-from optdes.planning.plan import Plan, bounding_answer
+from optdes.planning.plan import bounding_answer
 from optdes.planning.power import layout_of
+from optdes.planning.result import Plan
 from optdes.problem import Problem
 from optdes.search.refine import certified
 from optdes.search.standards import Judge, judge
@@ -218,6 +219,7 @@ def _check_allowed(problem: Problem, given: Given) -> None:
     costs = limits.costs(points)
     for j in np.flatnonzero(given.weights @ costs > _TYPED * (given.weights @ np.abs(costs)))[:1]:
         raise OptdesError(
-            f"The design breaks the limit '{limits.sources[j]}' by {given.weights @ costs[:, j]:.3g}. "
+            f"The design breaks the limit '{limits.sources[j]}' by "
+            f"{given.weights @ costs[:, j]:.3g}. "
             "Change its weights, or evaluate it on the problem without that limit."
         )

@@ -13,9 +13,9 @@ from optdes.errors import OptdesError, listing
 from optdes.factors import describe
 from optdes.limits import Limits
 from optdes.models import Model, Regression
-from optdes.priors import Bayesian, Maximin, ParameterSet, Prior, extremes
 from optdes.regions import Region, grids
 from optdes.search.setup import Setup
+from optdes.uncertainty import Bayesian, Maximin, ParameterSet, Prior, extremes
 from optdes.weights.candidates import spread_sample
 
 
@@ -29,7 +29,7 @@ class Problem:
 
     model: Model
     region: Region
-    criterion: Criterion = "D"  # type: ignore[assignment]  # a name is turned into a Criterion
+    criterion: Any = "D"  # a name or a Criterion, and after construction always a Criterion
     limits: Sequence[str] = ()
     robust: Bayesian | Maximin | None = None
     _setup: Setup = field(init=False)

@@ -13,10 +13,10 @@ from optdes.display import Displayed, Summary
 from optdes.errors import OptdesError
 from optdes.evaluation import Given
 from optdes.parallel import check_jobs
-from optdes.plots import plot_profile
-from optdes.priors import Maximin, ParameterSet
+from optdes.plots.profile import plot_profile
 from optdes.problem import Problem
 from optdes.search.standards import Standards
+from optdes.uncertainty import Maximin, ParameterSet
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,9 +9,9 @@ from scipy import special
 
 from optdes import checks
 from optdes.arrays import Array
-from optdes.criteria import Estimands, entries
 from optdes.design import Design
 from optdes.errors import NoClosedFormError, OptdesError
+from optdes.estimands import Estimands, entries
 from optdes.models import Poisson, PoissonGamma
 from optdes.models.formula import read_formula
 from optdes.models.units import unit_rows

@@ -14,10 +14,10 @@ from optdes.errors import OptdesError, unknown
 from optdes.expressions import Expression
 from optdes.models import FAMILIES, Model
 from optdes.models.formula import read_formula
-from optdes.priors import Bayesian, Maximin
 from optdes.problem import Problem
 from optdes.regions import Region
 from optdes.tables import read_text
+from optdes.uncertainty import Bayesian, Maximin
 
 _FORMAT = 1
 _SECTIONS = ("format", "model", "region", "criterion", "weights", "bayesian", "maximin")
@@ -51,8 +51,8 @@ class ProblemFile:
                 raise OptdesError(f"The table [{name}] is missing; add it.")
         model = _model(file["model"])
         limits = _section(file.get("weights", {}), "[weights]", ["limits"]).get("limits", [])
-        criterion = _section(file.get("criterion", {}), "[criterion]", ["name", "of", "B", "over"])
-        criterion = Criterion(**self._with_paths(criterion, "over"))
+        options = _section(file.get("criterion", {}), "[criterion]", ["name", "of", "B", "over"])
+        criterion = Criterion(**self._with_paths(options, "over"))
         return Problem(
             model,
             self._region(file["region"], model, limits),

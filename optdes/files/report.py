@@ -12,7 +12,7 @@ from optdes.display import facts_html, table_html
 from optdes.errors import OptdesError
 from optdes.evaluation import Evaluation
 from optdes.files.figures import figure_bytes
-from optdes.planning.plan import Plan
+from optdes.planning.result import Plan
 from optdes.solving.result import Result
 from optdes.tables import write_bytes
 

@@ -1,8 +1,7 @@
-"""A count model fitted to pilot data, ready to become the guess of a problem."""
+"""A count model fitted to pilot data."""
 
-import json
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,109 +9,22 @@ import pandas as pd
 from scipy import special
 
 from optdes import caps, checks
-from optdes.arrays import Array
+from optdes.arrays import Array, triangular_root
 from optdes.clock import one_thread
-from optdes.display import Displayed, Summary, number
 from optdes.errors import FitError, OptdesError, OptdesWarning, listing
 from optdes.factors import Factors
 from optdes.inference.estimation import Estimate, SeparationError, estimate
-from optdes.models import FAMILIES, Model, NegativeBinomial, Poisson, PoissonGamma, Regression
+from optdes.inference.result import Fit
+from optdes.models import FAMILIES, NegativeBinomial, Poisson, Regression
 from optdes.models.formula import Formula, read_formula
-from optdes.objective import estimable_columns, triangular_root, whitening
-from optdes.priors import Bayesian
+from optdes.objective import estimable_columns, whitening
 from optdes.tables import Table, TableSource, as_table
 
 _NO_OVERDISPERSION = (
     "The counts show no overdispersion: the likelihood is highest with no random effect, so the "
-    "shape is infinite and this is the Poisson fit. Plan with the Poisson family, or assume a shape."
+    "shape is infinite and this is the Poisson fit. Plan with the Poisson family, or assume "
+    "a shape."
 )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit(Displayed):
-    """Maximum likelihood estimates, with standard errors from the observed information.
-
-    `shape` is infinite for the Poisson family and where there is no overdispersion. The unit
-    effect's test is the likelihood ratio against Poisson, on the boundary of the parameter space.
-    """
-
-    family: str
-    formula: str
-    beta: pd.Series
-    standard_errors: pd.Series
-    covariance: pd.DataFrame
-    shape: float
-    shape_standard_error: float | None
-    log_likelihood: float
-    unit_effect_statistic: float | None
-    unit_effect_p_value: float | None
-    observations: int
-    units: int | None
-    notes: tuple[str, ...]
-
-    def model(self, m: int | None = None, exposure: str | float | None = None) -> Model:
-        """The fitted model for a new study with `m` observations per unit.
-
-        Counts are per unit of the pilot's exposure unless `exposure` gives the new study's.
-        """
-        options: dict[str, Any] = {"beta": self.beta, "exposure": exposure}
-        if self.shape == np.inf:
-            return Poisson(self.formula, **options)
-        if self.family == "negative-binomial":
-            return NegativeBinomial(self.formula, shape=self.shape, **options)
-        return PoissonGamma(self.formula, m=m, shape=self.shape, **options)  # type: ignore[arg-type]
-
-    def prior(self, shape: bool = False) -> Bayesian:
-        """A normal prior on beta with the fit's covariance; with `shape`, a log-normal on that."""
-        from scipy import stats
-
-        joint = stats.multivariate_normal(self.beta, self.covariance, allow_singular=True)
-        parts: dict[Any, Any] = {tuple(self.beta.index): joint}
-        if shape and self.shape_standard_error is not None:
-            parts["shape"] = stats.lognorm(self.shape_standard_error / self.shape, scale=self.shape)
-        return Bayesian(distributions=parts)
-
-    def model_table(self, m: int | None = None) -> str:
-        """The `[model]` table of a problem file. `m` defaults to the pilot's mean unit size."""
-
-        def quoted(text: str) -> str:
-            return json.dumps(text, ensure_ascii=False)
-
-        model = self.model(round(self.observations / (self.units or 1)) if m is None else m)
-        lines = ["[model]", f"family = {quoted(model.family)}", f"formula = {quoted(self.formula)}"]
-        beta = ", ".join(f"{quoted(name)} = {value:.10g}" for name, value in self.beta.items())
-        lines.append(f"beta = {{ {beta} }}")
-        if self.shape < np.inf:
-            lines.append(f"shape = {self.shape:.10g}")
-        if isinstance(model, PoissonGamma):
-            lines.append(f"m = {model.m}  # observations per unit in the new study")
-        return "\n".join(lines)
-
-    def summary(self) -> Summary:
-        z = self.beta / self.standard_errors
-        with np.errstate(over="ignore"):
-            columns = {
-                "estimate": self.beta,
-                "std. error": self.standard_errors,
-                "rate ratio": np.exp(self.beta),
-            }
-        table = pd.DataFrame(columns | {"p": [f"{p:.2g}" for p in 2 * special.ndtr(-abs(z))]})
-        data = f"{self.observations:,} observations" + (
-            f" on {self.units:,} units" if self.units else ""
-        )
-        findings = {"Log likelihood": f"{self.log_likelihood:.6f}"}
-        if self.shape_standard_error is not None:
-            findings["Shape"] = (
-                f"{number(self.shape)} (std. error {self.shape_standard_error:.4g}); "
-                f"1/shape = {number(1 / self.shape)}"
-            )
-        if self.unit_effect_statistic is not None:
-            findings["Unit effect" if self.units else "Overdispersion"] = (
-                f"likelihood ratio {self.unit_effect_statistic:.4g}, p = {self.unit_effect_p_value:.2g}"
-            )
-        facts = {"Model": f"{self.family}, {self.formula}", "Data": data}
-        tables = {"Coefficients": table.rename_axis("term").reset_index()}
-        return Summary("Maximum likelihood fit", facts, tables, findings, list(self.notes))
 
 
 def fit(
@@ -258,7 +170,8 @@ def _estimate(
         raise FitError(
             f"The data are separated: the estimate of {listing(np.compress(moves > 0.01, names))} "
             f"is infinite, because a group of {len(rows)} rows has only zero counts (the first is "
-            f"{table.where(rows[0] if len(rows) else 0)}). Merge or drop that group, or drop the term."
+            f"{table.where(rows[0] if len(rows) else 0)}). Merge or drop that group, or drop "
+            "the term."
         ) from None
     return replace(
         found, beta=transform @ found.beta, covariance=transform @ found.covariance @ transform.T

@@ -68,7 +68,7 @@ class Model:
         raise NotImplementedError
 
     def deviance(self, y: Array, mean: Array) -> Array:
-        """Each response's deviance at shape 1. Counts with a shape have a likelihood of their own."""
+        """Each response's deviance at shape 1. Overdispersed counts start from Poisson's."""
         return 2 * special.kl_div(y, mean)
 
     def log_unit_mean(self, shape: Array) -> Array:

@@ -13,9 +13,10 @@ def unit_rows(rows: Array, roots: Array, units: Array, shape: Array) -> Array:
     nearly equal matrices when counts are large; centring f within each unit avoids that.
     """
     count = int(units.max()) + 1
-    sums, totals = np.zeros((len(rows), count, rows.shape[2])), np.zeros((len(rows), count))
-    np.add.at(sums, (slice(None), units), rows * roots[:, :, None])
-    np.add.at(totals, (slice(None), units), roots**2)
-    centres = sums / (totals + shape[:, None])[:, :, None]
+    sums = np.zeros((count, len(rows), rows.shape[2]))
+    totals = np.tile(shape, (count, 1))
+    np.add.at(sums, units, (rows * roots[:, :, None]).swapaxes(0, 1))
+    np.add.at(totals, units, roots.T**2)
+    centres = (sums / totals[:, :, None]).swapaxes(0, 1)
     within = rows - roots[:, :, None] * centres[:, units]
     return np.concatenate([within, np.sqrt(shape)[:, None, None] * centres], axis=1)

@@ -82,7 +82,7 @@ def _coding(source: str, args: list[ast.expr], keywords: list[ast.keyword]) -> d
     name = str(getattr(call.func, "id", getattr(call.func, "attr", ""))).lower()
     values = [*call.args, *(keyword.value for keyword in call.keywords)]
     if len(given) == 1 and name == "treatment" and len(values) <= 1:
-        return {"baseline": literal(value) for value in values}
+        return {"baseline": literal(values[0])} if values else {}
     if len(given) == 1 and name == "sum" and not values:
         return {"sum": True}
     raise OptdesError(f"Cannot code '{source}'. Write C(x), C(x, Treatment('A')) or C(x, Sum).")

@@ -7,7 +7,6 @@ from optdes.objective.precondition import (
     estimable_columns,
     precondition,
     spanning_rows,
-    triangular_root,
     whitening,
 )
 from optdes.objective.smoothing import Smoothing
@@ -20,6 +19,5 @@ __all__ = [
     "estimable_columns",
     "precondition",
     "spanning_rows",
-    "triangular_root",
     "whitening",
 ]

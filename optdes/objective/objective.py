@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optdes.arrays import Array, squared_norms
+from optdes.arrays import Array, squared_norms, triangular_root
 from optdes.objective import means
 from optdes.objective.certificate import Certificate
 
@@ -42,10 +42,10 @@ class Objective:
     def root(self, rows: Array, weights: Array, ridge: float = 0.0) -> Array:
         """The triangle R with R'R = P + ridge * I; P itself would square the condition number."""
         parts = [rows * np.sqrt(weights)[:, None], self.fixed]
-        if ridge or rows.shape[1] < self.size:
+        if ridge:
             identity = np.sqrt(ridge) * np.eye(self.size)
             parts.append(np.broadcast_to(identity, (len(rows), *identity.shape)))
-        return np.linalg.qr(np.concatenate(parts, axis=1), mode="r")
+        return triangular_root(np.concatenate(parts, axis=1))
 
     def values(self, rows: Array, weights: Array) -> Array:
         """Each guess's log information, by a generalised inverse; -inf if K is not estimable."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from optdes.arrays import EPS, Array
+from optdes.arrays import EPS, Array, triangular_root
 from optdes.errors import OptdesError, listing
 from optdes.objective import means
 from optdes.objective.objective import Objective
@@ -17,13 +17,6 @@ _COLLINEAR = 1e-12  # the relative size below which a column adds nothing to the
 def _column_sizes(rows: Array) -> Array:
     sizes = np.abs(rows).max(axis=-2, initial=0.0)
     return np.where(sizes > 1e-280, sizes, 1.0)
-
-
-def triangular_root(rows: Array) -> Array:
-    """A square triangle R with R'R = rows'rows, for one matrix or a batch."""
-    missing = max(rows.shape[-1] - rows.shape[-2], 0)
-    padding = np.zeros((*rows.shape[:-2], missing, rows.shape[-1]))
-    return np.linalg.qr(np.concatenate([rows, padding], axis=-2) if missing else rows, mode="r")
 
 
 def whitening(rows: Array) -> Array:
@@ -55,7 +48,7 @@ def estimable_columns(rows: Array, targets: Array, names: Sequence[str], where: 
     scaled = targets / sizes[:, None]
     missed = np.linalg.norm(null @ scaled, axis=0) > 1e-8 * np.linalg.norm(scaled, axis=0)
     if missed.any():
-        tied = [names[j] for j in np.flatnonzero(np.linalg.norm(null, axis=0) > 1e-6)]
+        tied = [names[j] for j in np.flatnonzero(np.linalg.norm(null, axis=0) > 1e-6).tolist()]
         fault = f"The terms {listing(tied)} are collinear"
         if len(tied) == len(null):
             fault = f"There is no information on {listing(tied)}"

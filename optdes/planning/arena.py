@@ -20,7 +20,7 @@ _MOST_KINDS = 150
 
 
 class Arena:
-    """`size` new observations, `per_unit` to a unit. The landscape has no unit effect of its own."""
+    """`size` new observations, `per_unit` to a unit. The landscape has no unit effect."""
 
     def __init__(
         self, landscape: Landscape, size: int, per_unit: int, existing: Layout | None
@@ -86,7 +86,7 @@ class Arena:
 
 
 class _Surface:
-    """A plan as an approximate design with fixed weights: each kind of unit is a nuisance column."""
+    """A plan as a design with fixed weights: each kind of unit is a nuisance column."""
 
     def __init__(self, arena: Arena, layout: Layout, pinned: Array) -> None:
         self._arena, self._pinned, landscape = arena, pinned, arena.landscape

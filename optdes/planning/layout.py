@@ -123,7 +123,7 @@ def design_table(source: Any, factors: Factors, what: str) -> tuple[Table, dict[
 
 
 def read_layout(source: Any, regression: Regression, what: str) -> Layout:
-    """Runs from a table with a column per factor, `unit` where there are units, and maybe `count`."""
+    """Runs from a table with a column per factor, `unit` if there are units, and maybe `count`."""
     factors, grouped = regression.factors, isinstance(regression.model, PoissonGamma)
     table, columns = design_table(source, factors, what)
     if "weight" in columns and "count" not in columns and "unit" not in columns:

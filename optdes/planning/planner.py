@@ -13,9 +13,9 @@ from optdes.planning.arena import Arena
 from optdes.planning.exchange import Exchange, Menu, efficient_rounding
 from optdes.planning.lattice import Lattice
 from optdes.planning.layout import Layout
-from optdes.priors import ParameterSet, extremes
 from optdes.search.landscape import Landscape
 from optdes.solving.answer import Answer
+from optdes.uncertainty import ParameterSet, extremes
 from optdes.weights.candidates import spread_sample
 
 _MENU = 1000  # settings on offer, beside those near the optimum
@@ -157,8 +157,8 @@ class Planner:
         found, options = self._answer.solution, self._options
         counts = efficient_rounding(found.weights, self._units * self._per_unit)
         # Dealt out like cards, every unit gets nearly the optimal shares.
-        rounding = np.repeat(self._nearest(found.support, settings), counts)
-        rounding = rounding.reshape(self._per_unit, self._units).T
+        deck = np.repeat(self._nearest(found.support, settings), counts)
+        rounding = deck.reshape(self._per_unit, self._units).T
         menu = self._quick.menu(settings, self._room(settings))
         count = self._restarts(menu, rounding) if options.restarts is None else options.restarts
         tasks = [

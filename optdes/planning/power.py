@@ -1,27 +1,23 @@
-"""The power of a plan's Wald test, from its information and by simulation."""
+"""The power of a plan, from its information and by simulation."""
 
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from optdes import caps, checks
-from optdes.arrays import Array
 from optdes.clock import Clock
-from optdes.criteria import Estimands, entries
 from optdes.display import Displayed, Summary
-from optdes.errors import FitError, OptdesError, listing
+from optdes.errors import OptdesError, listing
 from optdes.factors import describe
-from optdes.inference.estimation import estimate
 from optdes.models import PoissonGamma
 from optdes.objective import estimable_columns
 from optdes.parallel import check_jobs, run_all
 from optdes.planning.layout import Layout, read_layout
-from optdes.planning.plan import Plan
-from optdes.planning.simulate import draw, means
-from optdes.priors import ParameterSet, Prior
+from optdes.planning.monte_carlo import Study
+from optdes.planning.result import Plan
+from optdes.planning.wald import WaldTest
 from optdes.problem import Problem
 from optdes.solving.result import uncertain_values
 from optdes.solving.wording import size_text
@@ -66,60 +62,6 @@ class Power(Displayed):
             )
         notes = ["A failed fit counts as no rejection."] if self.failed_fits else []
         return Summary("Power", facts, {}, findings, notes)
-
-
-class WaldTest:
-    """The hypothesis that every one of some functions of the parameters is zero."""
-
-    def __init__(self, problem: Problem, test: Any, alpha: float) -> None:
-        checks.instance(problem, Problem, "The problem")
-        self.problem, self.alpha = problem, checks.probability(alpha, "alpha")
-        self.estimands = Estimands(entries(test, "test"), problem.parameters)
-        gradients = self.estimands.checked(problem._theta[None, :-1])[1][0]
-        self.count = gradients.shape[1]
-        if np.linalg.matrix_rank(gradients / np.abs(gradients).max(axis=0)) < self.count:
-            raise OptdesError(
-                f"The hypotheses on {listing(self.estimands.labels)} overlap; drop one."
-            )
-
-    def check_effect(self) -> None:
-        if self.problem.model.beta is None and self.problem.robust is None:
-            raise OptdesError(
-                "Power depends on the size of the effect: give the model beta and sigma."
-            )
-
-    def _moments(self, layout: Layout, thetas: Array) -> tuple[Array, Array]:
-        values, gradients = self.estimands.checked(thetas[:, :-1])
-        covariance = layout.covariance(self.problem._setup.regression, thetas)
-        return values, gradients.mT @ covariance @ gradients
-
-    def _noncentrality(self, layout: Layout, thetas: Array) -> Array:
-        values, covariance = self._moments(layout, thetas)
-        return np.vecdot(values, np.linalg.solve(covariance, values[:, :, None])[:, :, 0])
-
-    def _variance(self, layout: Layout, thetas: Array) -> Array:
-        return self._moments(layout, thetas)[1].diagonal(axis1=1, axis2=2).max(axis=1)
-
-    def guesses(self, merit: Any) -> tuple[Array, Array]:
-        """The guesses to average over; for maximin, the one with the least `merit`."""
-        uncertainty = self.problem._uncertainty
-        if isinstance(uncertainty, Prior):
-            return uncertainty.rule(1)
-        if isinstance(uncertainty, ParameterSet):
-            return uncertainty.minimiser(merit)[None], np.ones(1)
-        return self.problem._theta[None], np.ones(1)
-
-    def power(self, layout: Layout, scale: float = 1.0) -> tuple[float, Array, Array]:
-        """The power of `scale` copies of the layout, and the guesses and masses behind it."""
-        thetas, masses = self.guesses(partial(self._noncentrality, layout))
-        shift = np.clip(scale * self._noncentrality(layout, thetas), 0, 1e6)
-        critical = special.chdtri(self.count, self.alpha)
-        return float(masses @ (1 - special.chndtr(critical, self.count, shift))), thetas, masses
-
-    def standard_error(self, layout: Layout) -> float:
-        """The largest among the tested functions; under a prior, its root mean square."""
-        thetas, masses = self.guesses(lambda thetas: -np.log(self._variance(layout, thetas)))
-        return float(np.sqrt(masses @ self._variance(layout, thetas)))
 
 
 def power(
@@ -169,7 +111,7 @@ def power(
             range(i, min(i + _SIMULATIONS_PER_TASK, simulations))
             for i in range(0, simulations, _SIMULATIONS_PER_TASK)
         ]
-        study = _Study(wald, layout, thetas, masses, seed)
+        study = Study(wald, layout, thetas, masses, seed)
         rejected, failed = np.sum(
             run_all(study.run, tasks, n_jobs, clock, "batch of simulations"), axis=0
         )
@@ -190,62 +132,3 @@ def layout_of(problem: Problem, plan: Any) -> Layout:
     return replace(
         plan._whole, points=regression.factors.encode(as_table(settings, what="the plan"))
     )
-
-
-class _Study:
-    """One plan, simulated and refitted. Each simulation has a seed of its own."""
-
-    def __init__(
-        self, wald: WaldTest, layout: Layout, thetas: Array, masses: Array, seed: int
-    ) -> None:
-        self._regression = wald.problem._setup.regression
-        self._estimands, self._alpha, self._points = wald.estimands, wald.alpha, layout.points
-        self._thetas, self._masses, self._seed = thetas, masses, seed
-        self._indices, units = layout.observations()
-        self._units = units if isinstance(self._regression.model, PoissonGamma) else None
-
-    def run(self, numbers: range) -> tuple[int, int]:
-        """How many of these simulations reject, and how many fits fail."""
-        regression, rejected, failed, known = self._regression, 0, 0, {}
-        for number in numbers:
-            rng = np.random.default_rng([self._seed, number])
-            node = rng.choice(len(self._masses), p=self._masses) if len(self._masses) > 1 else 0
-            theta = self._thetas[node]
-            if node not in known:
-                known[node] = (
-                    means(regression, self._points, theta)[self._indices],
-                    self._linearise(theta),
-                )
-            mean, linearise = known[node]
-            y = draw(regression, mean, self._units, theta, rng).astype(float)
-            try:
-                rejected += self._rejects(
-                    estimate(regression.model, linearise, y, self._units, theta[:-1])
-                )
-            except (FitError, np.linalg.LinAlgError):
-                failed += 1
-        return rejected, failed
-
-    def _linearise(self, theta: Array) -> Any:
-        """The fit has rate = shape, so the unit effect's mean enters as a known offset."""
-        regression, offset = self._regression, self._regression.model.log_unit_mean(theta[-1:])
-
-        def general(beta: Array) -> tuple[Array, Array]:
-            (eta,), (f,) = regression.linearise(self._points, np.append(beta, theta[-1])[None])
-            return eta[self._indices] + offset, f[self._indices]
-
-        if regression.model.mean is not None:
-            return general
-        base, f = general(np.zeros(len(theta) - 1))
-        return lambda beta: (base + f @ beta, f)
-
-    def _rejects(self, found: Any) -> bool:
-        (values,), (gradients,) = self._estimands(found.beta[None])
-        statistic = values @ np.linalg.solve(gradients.T @ found.covariance @ gradients, values)
-        if not np.isfinite(statistic):
-            raise FitError("The test statistic is undefined.")
-        if found.residual_df < np.inf:
-            return bool(
-                special.fdtrc(len(values), found.residual_df, statistic / len(values)) < self._alpha
-            )
-        return bool(special.chdtrc(len(values), statistic) < self._alpha)

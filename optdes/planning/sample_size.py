@@ -7,9 +7,10 @@ from typing import Any
 from optdes import caps, checks
 from optdes.clock import Clock
 from optdes.errors import OptdesError
-from optdes.planning.plan import Plan, PlanMaker
+from optdes.planning.plan import PlanMaker
 from optdes.planning.planner import NoPlanError
-from optdes.planning.power import WaldTest
+from optdes.planning.result import Plan
+from optdes.planning.wald import WaldTest
 from optdes.problem import Problem
 
 _SMALL = 60  # runs; in such plans one more run can lower the power, as the settings shift
@@ -65,7 +66,7 @@ def _copies_needed(enough: Callable[[float], bool]) -> float:
 
 
 class _Search:
-    """`shortfall` is the factor by which a plan's information must grow: at most 1 if it will do."""
+    """`shortfall` is the factor by which a plan's information must grow; 1 or less will do."""
 
     def __init__(self, maker: PlanMaker, shortfall: Callable[[Plan], float]) -> None:
         self._maker, self._shortfall = maker, shortfall

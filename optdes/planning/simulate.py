@@ -11,7 +11,7 @@ from optdes.errors import OptdesError
 from optdes.models import PoissonGamma, Regression
 from optdes.models.links import LINKS
 from optdes.planning.layout import design_table
-from optdes.planning.plan import Plan
+from optdes.planning.result import Plan
 from optdes.problem import Problem
 
 

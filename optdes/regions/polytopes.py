@@ -64,7 +64,7 @@ def polygon_constraints(names: Sequence[str], corners: Array) -> list[str]:
     ring = ring if area > 0 else ring[::-1]
     pieces = []
     while (_turns(ring) < 0).any():
-        tip = next(i for i in np.flatnonzero(_turns(ring) > 0) if _is_ear(ring, i))
+        tip = next(i for i in np.flatnonzero(_turns(ring) > 0).tolist() if _is_ear(ring, i))
         pieces.append(ring.take([tip - 1, tip, tip + 1], axis=0, mode="wrap"))
         ring = np.delete(ring, tip, axis=0)
     if not pieces:

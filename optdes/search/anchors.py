@@ -1,4 +1,4 @@
-"""Settings that carry the information, found even where a steep intensity hides them from the grid."""
+"""Settings that carry the information, found even where a steep intensity hides them."""
 
 import numpy as np
 

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from optdes.arrays import EPS, GOLDEN, Array, squared_norms
-from optdes.objective import Certificate, Objective, precondition, triangular_root, whitening
+from optdes.arrays import EPS, GOLDEN, Array, squared_norms, triangular_root
+from optdes.objective import Certificate, Objective, precondition, whitening
 from optdes.search.setup import Setup
 from optdes.weights import Candidates
 from optdes.weights.feasibility import feasible_value

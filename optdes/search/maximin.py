@@ -7,12 +7,14 @@ import numpy as np
 
 from optdes.arrays import Array
 from optdes.clock import Clock
-from optdes.priors import ParameterSet
 from optdes.search.landscape import Landscape
 from optdes.search.optimum import optimum
 from optdes.search.setup import Setup
 from optdes.search.standards import Judge, Standards, judge
+from optdes.uncertainty import ParameterSet
 from optdes.weights import Method, Solution
+
+_STRETCH = 8  # L-BFGS-B's first step is as long as the gradient; a stretched box keeps it local
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,8 @@ def _descend(design: Judge, standards: Standards, box: ParameterSet, theta: Arra
         thetas[:, free] = np.where(unit == origin, theta[free], low + unit * width)
         return thetas
 
-    def log_efficiency(unit: Array) -> tuple[float, Array]:
+    def log_efficiency(stretched: Array) -> tuple[float, Array]:
+        unit = stretched / _STRETCH
         steps = 1e-5 * np.eye(len(unit))
         up, down = np.minimum(unit + steps, 1), np.maximum(unit - steps, 0)
         thetas = place(np.vstack([unit, up, down]))
@@ -71,18 +74,17 @@ def _descend(design: Judge, standards: Standards, box: ParameterSet, theta: Arra
         )
         values = np.maximum(design(thetas), -1e6) - best(thetas)
         above, below = np.split(values[1:], 2)
-        return values[0], (above - below) / (up - down).diagonal()
+        return values[0], (above - below) / (_STRETCH * (up - down).diagonal())
 
-    # The first step of L-BFGS-B is as long as the gradient, so the box is stretched to keep it local.
     answer = minimize(
-        lambda z: (lambda value, slope: (value, slope / 8))(*log_efficiency(z / 8)),
-        8 * origin,
+        log_efficiency,
+        _STRETCH * origin,
         jac=True,
         method="L-BFGS-B",
-        bounds=[(0, 8)] * len(free),
+        bounds=[(0, _STRETCH)] * len(free),
         options={"ftol": 1e-11, "gtol": 2e-6, "maxfun": 30},
     )
-    return place(answer.x[None] / 8)[0]
+    return place(answer.x[None] / _STRETCH)[0]
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optdes.arrays import Array, squared_norms
+from optdes.arrays import Array, squared_norms, triangular_root
 from optdes.search.chart import Chart
 from optdes.search.space import Space
 
@@ -145,9 +145,9 @@ def _sift(space: Space, height: Height, points: Array, scale: Array) -> tuple[Ar
     shape = np.tile(0.05 * np.eye(size), (count, 1, 1)) * (scale > 0)[:, None, :]
     for _ in range(100):
         steps = rng.standard_normal((count, samples, size)) @ shape
-        tries = (points[:, None] + steps * scale[:, None]).reshape(-1, size)
+        tries: Array = (points[:, None] + steps * scale[:, None]).reshape(-1, size)
         tries, inside = space.pull(tries, np.repeat(scale, samples, axis=0))
-        heights = np.full(len(tries), -np.inf)
+        heights: Array = np.full(len(tries), -np.inf)
         heights[inside] = height(tries[inside])
         tries, heights = tries.reshape(steps.shape), heights.reshape(count, samples)
         rows, elite = np.arange(count)[:, None], np.argsort(-heights, axis=1)[:, : 2 + size]
@@ -157,7 +157,7 @@ def _sift(space: Space, height: Height, points: Array, scale: Array) -> tuple[Ar
         points = np.where(better[:, None], tries[rows[:, 0], elite[:, 0]], points)
         values = np.maximum(values, heights.max(axis=1))
         # The next cloud takes the shape of the best steps, and so narrows along a ridge.
-        shape = np.linalg.qr(np.hstack([0.4 * shape, taken / np.sqrt(taken.shape[1])]), mode="r")
+        shape = triangular_root(np.hstack([0.4 * shape, taken / np.sqrt(taken.shape[1])]))
         if squared_norms(shape).max() < 1e-20:
             break
     return points, values

@@ -80,7 +80,7 @@ def _bias(landscape: Surface, state: Polished) -> float:
     objective, at = landscape.objective, state.expansion
     rows, costs = landscape.rows(state.points), landscape.costs(state.points)
     certificate = objective.certificate(at.directions, at.multipliers)
-    level = certificate.ceiling(state.weights @ certificate.sensitivity(rows, costs))
+    level = certificate.ceiling(float(state.weights @ certificate.sensitivity(rows, costs)))
     excess = (state.weights @ costs).max(initial=0.0)
     return max(abs(level - objective.value(rows, state.weights)), excess)
 

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from optdes import checks
-from optdes.arrays import Array
+from optdes.arrays import Array, triangular_root
 from optdes.errors import OptdesError
 from optdes.factors import Levels
 from optdes.models import Regression
-from optdes.objective import triangular_root
 from optdes.regions import Region
 from optdes.regions.averages import Rule, uniform_rule
 from optdes.tables import as_table

@@ -103,8 +103,8 @@ class Space:
             levels = np.array(factor.levels)
             if len(levels) <= 64:
                 return np.tile(levels, (len(x), 1))
-            steps = 2 ** np.arange(int(np.log2(len(levels))) + 1)
-            places = np.searchsorted(levels, x)[:, None] + np.r_[-steps[::-1], 0, steps]
+            jumps = 2 ** np.arange(int(np.log2(len(levels))) + 1)
+            places = np.searchsorted(levels, x)[:, None] + np.r_[-jumps[::-1], 0, jumps]
             return levels.take(places, mode="clip")
         width = self.width[axis]
         first = np.where(scale > 0, scale, width) / 8

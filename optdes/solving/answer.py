@@ -8,13 +8,13 @@ import numpy as np
 from optdes.arrays import Array
 from optdes.clock import Clock
 from optdes.objective import means
-from optdes.priors import ParameterSet, Prior
 from optdes.problem import Problem
 from optdes.search.landscape import Landscape
 from optdes.search.maximin import maximin_optimum, worst_cases
 from optdes.search.optimum import optimum
 from optdes.search.setup import Setup
 from optdes.search.standards import Judge, Standards, judge
+from optdes.uncertainty import ParameterSet, Prior
 from optdes.weights import Method, Solution
 
 _MOST_NODES = 1500  # a prior's rule is refined while the finer one stays within this

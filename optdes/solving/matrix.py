@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from optdes import caps, checks
-from optdes.arrays import Array
+from optdes.arrays import Array, triangular_root
 from optdes.clock import Clock
 from optdes.criteria import Criterion, Target
 from optdes.display import Displayed, Summary, at_least, number
 from optdes.errors import OptdesError
-from optdes.objective import Objective, estimable_columns, precondition, triangular_root
+from optdes.objective import Objective, estimable_columns, precondition
 from optdes.solving.solve import history_table, warn_if_short
 from optdes.weights import Candidates, Method, find_weights, prospect, read_method
 

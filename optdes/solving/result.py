@@ -12,7 +12,6 @@ from optdes.display import Displayed, Summary, at_least
 from optdes.errors import NoClosedFormError
 from optdes.factors import describe
 from optdes.models import PoissonGamma
-from optdes.priors import ParameterSet
 from optdes.problem import Problem
 from optdes.search.landscape import Landscape
 from optdes.search.maximin import least_favourable
@@ -20,6 +19,7 @@ from optdes.solving.answer import Answer
 from optdes.solving.sensitivity import Sensitivity
 from optdes.solving.wording import bound_meaning, criterion_fact, kind_of
 from optdes.theory import closed_form_with_source
+from optdes.uncertainty import ParameterSet
 
 
 @dataclass(frozen=True, eq=False, repr=False)

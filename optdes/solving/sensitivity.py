@@ -5,7 +5,6 @@ from typing import Any
 from optdes.arrays import Array
 from optdes.design import Design
 from optdes.objective import Certificate
-from optdes.plots import DesignPlot
 from optdes.search.landscape import Landscape
 
 
@@ -23,6 +22,8 @@ class Sensitivity:
         return self._landscape.sensitivity(self._certificate, points, strict)
 
     def plot(self, design: Design, ax: Any = None, new_figure: Any = None) -> Any:
+        from optdes.plots.design import DesignPlot  # matplotlib takes most of a second to load
+
         space = self._landscape.space
         points = design.encoded(space.factors)
         scale = self._landscape.scales(points)

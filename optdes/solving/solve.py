@@ -73,7 +73,8 @@ def warn_if_short(bound: float, tol: float, clock: Clock, rounding: float) -> No
     else:
         remedy = "Progress stopped; try another method or a finer grid, or raise tol."
     warnings.warn(
-        f"The design is certified to efficiency {at_least(bound)} only, short of 1 - {tol:g}. {remedy}",
+        f"The design is certified to efficiency {at_least(bound)} only, "
+        f"short of 1 - {tol:g}. {remedy}",
         ConvergenceWarning,
         stacklevel=3,
     )

@@ -3,8 +3,8 @@
 import math
 
 from optdes.display import number
-from optdes.priors import Bayesian, Maximin, ParameterSet
 from optdes.problem import Problem
+from optdes.uncertainty import Bayesian, Maximin, ParameterSet
 
 
 def kind_of(problem: Problem) -> str:

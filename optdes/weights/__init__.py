@@ -1,7 +1,7 @@
 """Optimal weights on a finite set of information rows."""
 
-from optdes.weights.baselines import FedorovWynn
 from optdes.weights.candidates import Candidates
+from optdes.weights.fedorov_wynn import FedorovWynn
 from optdes.weights.methods import Method, find_weights, read_method
 from optdes.weights.solution import Solution
 from optdes.weights.start import prospect

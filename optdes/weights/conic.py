@@ -19,7 +19,7 @@ _SCS_INTERRUPTED = -5
 def conic_weights(
     objective: Objective, rows: Array, costs: Array, start: Array, accuracy: float, clock: Clock
 ) -> tuple[Array, Certificate]:
-    """Weights within `accuracy` of the best on these rows: SCS first, Clarabel if it falls short."""
+    """Weights within `accuracy` of the best on these rows: SCS, or Clarabel if that misses."""
     start = 0.9 * start + 0.1 / len(start)
     transform = np.linalg.inv(objective.root(rows, start, 1e-4 * objective.partial))
     program = _Program(objective.transformed(transform), rows @ transform, costs, start)

@@ -9,10 +9,11 @@ from optdes.arrays import Array
 from optdes.clock import Clock
 from optdes.errors import OptdesError
 from optdes.objective import Objective
-from optdes.weights.baselines import FedorovWynn, fedorov_wynn, multiplicative
 from optdes.weights.candidates import Candidates
 from optdes.weights.conic import conic_weights
 from optdes.weights.feasibility import slackest_weights
+from optdes.weights.fedorov_wynn import FedorovWynn, fedorov_wynn
+from optdes.weights.multiplicative import multiplicative
 from optdes.weights.newton import newton_weights
 from optdes.weights.solution import Solution
 from optdes.weights.working_set import maximise, tidied

@@ -1,6 +1,5 @@
-"""The classical first-order methods, for comparison."""
+"""The Fedorov-Wynn algorithm, as a baseline."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +7,12 @@ import numpy as np
 from optdes import checks
 from optdes.arrays import Array, squared_norms
 from optdes.clock import Clock
-from optdes.objective import Objective, Smoothing, means, triangular_root
+from optdes.objective import Objective, means
 from optdes.weights.candidates import Candidates
+from optdes.weights.first_order import Run, steps
 from optdes.weights.solution import Solution
 
 _REFRESH = 100  # rank-one updates drift, so they start afresh this often
-_MOST_STEPS = 200_000  # only where there is no time limit
 
 
 @dataclass(frozen=True)
@@ -31,61 +30,6 @@ class FedorovWynn:
         object.__setattr__(self, "step", checks.choice(self.step, "step", ("fedorov", "wynn")))
 
 
-class _Run:
-    """Weights on all the rows, their information, and their exactly computed certificate."""
-
-    def __init__(self, objective: Objective, candidates: Candidates, weights: Array) -> None:
-        self.objective, self.candidates, self.weights = objective, candidates, weights
-        self.refresh()
-
-    def refresh(self) -> None:
-        self.weights /= self.weights.sum()
-        support = np.flatnonzero(self.weights)
-        self.root = np.zeros((len(self.objective.masses), 0, self.objective.size))
-        for part in np.array_split(support, 1 + len(support) // 4096):
-            rows = self.candidates.rows(part) * np.sqrt(self.weights[part])[:, None]
-            sizes, axes = np.linalg.eigh(self.root.mT @ self.root + rows.mT @ rows)
-            self.root = (axes * np.sqrt(np.maximum(sizes, 0.0))[:, None, :]).mT
-        size = self.objective.size
-        state = Smoothing.of(self.objective, 1e-15).expand(
-            self.root, np.ones(size), np.empty((size, 0))
-        )
-        self.value = state.value
-        self.certificate = self.objective.certificate(state.directions, state.multipliers)
-        self.sensitivities = self.candidates.sensitivities(self.certificate)
-        self.ceiling = self.certificate.ceiling(self.sensitivities.max())
-
-    def solution(self) -> Solution:
-        support = np.flatnonzero(self.weights)
-        weights = self.weights[support]
-        value = self.objective.value(triangular_root(self.root), np.ones(self.objective.size))
-        return Solution(support, weights, value, self.certificate, self.ceiling)
-
-
-def _steps(clock: Clock) -> Iterator[int]:
-    step = 0
-    while not clock.expired and (step < _MOST_STEPS or clock.remaining < np.inf):
-        step += 1
-        yield step
-
-
-def multiplicative(
-    objective: Objective, candidates: Candidates, tol: float, clock: Clock
-) -> Solution:
-    """Multiply each weight by a power of its sensitivity (Silvey, Titterington and Torsney)."""
-    run = _Run(objective, candidates, np.full(len(candidates), 1.0))
-    power = 1.0 if objective.order == 0 and not objective.partial else 0.5
-    clock.record(run.value, run.ceiling)
-    for _ in _steps(clock):
-        if run.ceiling - run.value <= tol:
-            break
-        run.weights *= np.maximum(run.sensitivities - run.certificate.base, 0.0) ** power
-        run.weights[run.weights < 1e-100] = 0.0  # subnormal numbers are slow
-        run.refresh()
-        clock.record(run.value, run.ceiling)
-    return run.solution()
-
-
 def fedorov_wynn(
     options: FedorovWynn,
     objective: Objective,
@@ -97,10 +41,10 @@ def fedorov_wynn(
     """Move weight towards the row of highest sensitivity, one row at a time."""
     weights = np.zeros(len(candidates))
     weights[start] = 1.0
-    run = _Run(objective, candidates, weights)
+    run = Run(objective, candidates, weights)
     updates, support = _Updates(run), start
     clock.record(run.value, run.ceiling)
-    for step in _steps(clock):
+    for step in steps(clock):
         if run.ceiling - run.value <= tol:
             break
         row, limit = int(updates.values.argmax()), 1 - 1e-9
@@ -132,7 +76,7 @@ def fedorov_wynn(
 class _Updates:
     """P⁻¹ and every row's sensitivity, kept current in O(Np) a step (Sherman and Morrison)."""
 
-    def __init__(self, run: _Run) -> None:
+    def __init__(self, run: Run) -> None:
         self._objective, self._candidates = run.objective, run.candidates
         self._fixed = run.objective.fixed[0]
         self._root, self.value = run.root, run.value

@@ -1,42 +1,25 @@
-"""Figures. Each draws on the axes it is given, or on a new figure, and changes no settings."""
+"""A design on its sensitivity function."""
 
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from matplotlib.colors import Normalize
+from matplotlib.tri import Triangulation
 
 from optdes.arrays import Array
 from optdes.factors import Factor, describe
+from optdes.plots.axes import axes_for, plain
 from optdes.regions import Region
 from optdes.regions.grids import product
 from optdes.regions.projection import project
 
 Height = Callable[..., Array]
-
 _SUPPORT = "#d1341f"
 _MOST_PANELS = 6
 _MOST_LABELS = 14
 _TRIANGLE = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, 3**0.5 / 2]])
-
-
-def _plain(text: object) -> str:
-    """Users' text, with dollar signs kept from starting a formula."""
-    return str(text).replace("$", r"\$")
-
-
-def _axes(ax: Any, count: int = 1, new_figure: Any = None) -> list[Any]:
-    """The given axes, or new ones. pyplot owns a new figure, so that `plt.show()` finds it."""
-    if ax is not None:
-        return list(np.ravel(ax))[:count]
-    if new_figure is None:
-        from matplotlib.pyplot import figure as new_figure
-    columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
-    size = (6.4, 4.6) if count == 1 else (3.7 * columns + 0.8, 3.4 * rows)
-    figure = new_figure(figsize=size, layout="constrained")
-    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
 class DesignPlot:
@@ -49,27 +32,28 @@ class DesignPlot:
         self._region, self._height, self._factors = region, height, list(region.factors)
         self._points, self._weights, self._scale = points, weights, scale
         self._varying = [j for j, f in enumerate(self._factors) if f.low < f.high]
+        self._norm: Any = Normalize(0.5, 1.0)
         self._intervals = [j for j in self._varying if not self._factors[j].levels]
 
     def draw(self, ax: Any = None, new_figure: Any = None) -> Any:
         """Returns the axes, or an array of them where there are several slices."""
         equalities = int(self._region.boundary.equalities.sum())
         if self._is_mixture():
-            axes = _axes(ax, 1, new_figure)
+            axes = axes_for(ax, 1, new_figure)
             self._triangle(axes[0])
         elif len(self._varying) <= 1 or (
             len(self._intervals) == 1 and len(self._slices(self._intervals)) <= 8
         ):
-            axes = _axes(ax, 1, new_figure)
+            axes = axes_for(ax, 1, new_figure)
             self._curves(axes[0], (self._intervals or self._varying or [0])[0])
         elif equalities and len(self._intervals) == 2 == len(self._varying):
-            axes = _axes(ax, 1, new_figure)
+            axes = axes_for(ax, 1, new_figure)
             self._map(axes[0], self._intervals, self._points[0], np.ones(len(self._points), bool))
             self._colour_bar(axes)
         else:
             pair = (self._intervals + [j for j in self._varying if j not in self._intervals])[:2]
             slices = self._slices(pair)[:_MOST_PANELS]
-            axes = _axes(ax, len(slices), new_figure)
+            axes = axes_for(ax, len(slices), new_figure)
             for panel, (through, members) in zip(axes, slices):
                 self._map(panel, pair, through, members)
             self._colour_bar(axes)
@@ -92,15 +76,15 @@ class DesignPlot:
         values = {
             n: v if isinstance(v := setting[n], str) else float(f"{v:.3g}") for n in names[:4]
         }
-        return _plain(describe(values) + ", ..." * (len(names) > 4))
+        return plain(describe(values) + ", ..." * (len(names) > 4))
 
     def _stations(self, axis: int, count: int) -> Array:
         """Where to evaluate along a factor. A steep function is shown around the support only."""
         factor, x = self._factors[axis], self._points[:, axis]
         if factor.levels:
             return np.array(factor.levels)
-        low = max(factor.low, (x - 12 * self._scale[:, axis]).min())
-        high = min(factor.high, (x + 12 * self._scale[:, axis]).max())
+        margin = max(2 * np.ptp(x), 4 * self._scale[:, axis].min())
+        low, high = max(factor.low, x.min() - margin), min(factor.high, x.max() + margin)
         if not 0 < high - low < (factor.high - factor.low) / 4:
             low, high = factor.low, factor.high
         return np.linspace(low, high, count)
@@ -109,9 +93,9 @@ class DesignPlot:
         factor: Factor = self._factors[axis]
         zoomed = stations[0] > factor.low or stations[-1] < factor.high
         note = f" (part of [{factor.low:g}, {factor.high:g}])" if zoomed else ""
-        target.set_label_text(_plain(factor.name + note))
+        target.set_label_text(plain(factor.name + note))
         if 0 < len(factor.levels) <= 12:
-            target.set_ticks(factor.levels, [_plain(name) for name in factor.level_names])
+            target.set_ticks(factor.levels, [plain(name) for name in factor.level_names])
 
     def _values(self, points: Array, inside: Array | None = None) -> Array:
         values = np.full(len(points), np.nan)
@@ -140,7 +124,7 @@ class DesignPlot:
             ax.legend(lines, [self._title(through, [axis]) for through, _ in slices], frameon=False)
         ax.axhline(1, color="0.5", linestyle=":", linewidth=1)
         heights = self._height(self._points)
-        self._support(ax, self._points[:, axis], heights, self._weights)
+        self._support(ax, np.c_[self._points[:, axis], heights], self._weights)
         self._label(axis, stations, ax.xaxis)
         ax.set_ylabel("sensitivity (at most 1 if optimal)")
         ax.set_ylim(min(ax.get_ylim()[0], 0), ax.get_ylim()[1] * 1.08)
@@ -164,7 +148,7 @@ class DesignPlot:
             size = 60 if len(x) < 150 else 12
             options = self._colours(values) | {"s": size, "marker": "s"}
             self._mesh = ax.scatter(x, y, c=values[np.isfinite(values)], **options)
-        self._support(ax, *self._points[members][:, pair].T, self._weights[members])
+        self._support(ax, self._points[members][:, pair], self._weights[members])
         for j, values, target in zip(pair, stations, (ax.xaxis, ax.yaxis)):
             self._label(j, values, target)
         ax.use_sticky_edges = False
@@ -229,15 +213,13 @@ class DesignPlot:
         points[:, parts] = total * shares
         boxed = ((points >= factors.low - 1e-12) & (points <= factors.high + 1e-12)).all(axis=1)
         values = self._values(points, boxed & self._region.contains(points))
-        from matplotlib.tri import Triangulation
-
         mesh = Triangulation(*(shares @ _TRIANGLE).T)
         mesh.set_mask(np.isnan(values)[mesh.triangles].any(axis=1))
         self._mesh = ax.tripcolor(mesh, np.nan_to_num(values), **self._colours(values))
         ax.fill(*_TRIANGLE.T, fill=False, edgecolor="0.15", linewidth=1.2)
         for j, corner, offset in zip(parts, _TRIANGLE, ((0, -18), (0, -18), (0, 24))):
             ax.annotate(
-                _plain(self._factors[j].name),
+                plain(self._factors[j].name),
                 corner,
                 offset,
                 textcoords="offset points",
@@ -245,16 +227,13 @@ class DesignPlot:
                 va="center",
                 weight="bold",
             )
-        self._support(ax, *(self._points[:, parts] / total @ _TRIANGLE).T, self._weights)
+        self._support(ax, self._points[:, parts] / total @ _TRIANGLE, self._weights)
         ax.set(aspect="equal", xlim=(-0.08, 1.08), ylim=(-0.1, 1.0))
         ax.set_axis_off()
         self._colour_bar([ax])
 
     def _colours(self, values: Array) -> dict[str, Any]:
         """One scale for all panels, which later panels widen as they need."""
-        from matplotlib.colors import Normalize
-
-        self._norm: Any = getattr(self, "_norm", None) or Normalize(0.5, 1.0)
         finite = values[np.isfinite(values)]
         self._norm.vmin = finite.min(initial=self._norm.vmin)
         self._norm.vmax = finite.max(initial=self._norm.vmax)
@@ -263,32 +242,21 @@ class DesignPlot:
     def _colour_bar(self, axes: list[Any]) -> None:
         axes[0].figure.colorbar(self._mesh, ax=axes, label="sensitivity (at most 1 if optimal)")
 
-    def _support(self, ax: Any, x: Array, y: Array, weights: Array) -> None:
+    def _support(self, ax: Any, marks: Array, weights: Array) -> None:
         """Marks whose areas grow with the weights, labelled where there are few."""
         sizes = 20 + 130 * weights / self._weights.max()
-        ax.scatter(x, y, sizes, _SUPPORT, edgecolors="white", zorder=3, clip_on=False)
+        ax.scatter(*marks.T, sizes, _SUPPORT, edgecolors="white", zorder=3, clip_on=False)
         box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
-        places, groups = np.unique(np.c_[x, y].round(9), axis=0, return_inverse=True)
-        for i, place in enumerate(places if len(places) <= _MOST_LABELS else ()):
-            text = " / ".join(f"{weight:.3f}" for weight in weights[groups == i][:3])
+        unit = marks / [np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())]
+        apart = np.abs(unit[:, None] - unit)
+        groups = (apart < 0.005).all(axis=2).argmax(axis=1)
+        raised: list[int] = []
+        for i in np.unique(groups) if len(set(groups)) <= _MOST_LABELS else ():
+            crowded = (apart[i, raised] < [0.09, 0.04]).all(axis=1).any()
+            raised += [] if crowded else [i]
+            shares = [f"{weight:.3f}" for weight in weights[groups == i]]
+            offset = (0, -17 if crowded else 9)
+            style = {"textcoords": "offset points", "ha": "center", "size": "small", "bbox": box}
             ax.annotate(
-                text, place, (0, 9), textcoords="offset points", ha="center", size="small", bbox=box
+                " / ".join(shares[:3] + ["..."] * (len(shares) > 3)), marks[i], offset, **style
             )
-
-
-def plot_profile(
-    table: pd.DataFrame, parameters: Sequence[str], criterion: str, ax: Any = None
-) -> Any:
-    (ax,) = _axes(ax)
-    worst = table.drop(columns=list(parameters[1:])).groupby(parameters[0]).min()
-    styles = itertools.cycle(["-", "--", "-.", ":"])
-    lines = [ax.plot(worst.index, worst[name], next(styles))[0] for name in worst]
-    if len(lines) > 1:
-        ax.legend(lines, [_plain(name) for name in worst], frameon=False)
-    others = f", worst over {', '.join(parameters[1:])}" if len(parameters) > 1 else ""
-    ax.set(
-        xlabel=_plain(f"true value of the parameter {parameters[0]}"),
-        ylabel=_plain(f"{criterion}-efficiency{others}"),
-    )
-    ax.set_ylim(0, max(1.0, worst.max().max()) * 1.04)
-    return ax

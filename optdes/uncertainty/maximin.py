@@ -1,0 +1,161 @@
+"""A set of parameter values to guard against, and the grid that scans it."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from optdes import caps, checks
+from optdes.arrays import Array, squared_norms
+from optdes.errors import OptdesError
+from optdes.factors import Factor
+from optdes.models import Regression
+from optdes.models.names import position
+from optdes.regions.grids import product, sobol
+from optdes.uncertainty.guesses import (
+    by_name,
+    check_count,
+    check_distinct,
+    check_shape,
+    extremes,
+    snapshot,
+    tabled,
+)
+
+_SCAN_POINTS = {1: 25, 2: 7, 3: 4}  # per parameter of a maximin box
+
+
+@dataclass(frozen=True, eq=False)
+class Maximin:
+    """The parameter values to guard against. Parameters not named keep the model's guess.
+
+    `ranges` maps names to (low, high) or `Levels(...)`. `values` is a table of whole guesses,
+    with a column per parameter.
+    """
+
+    ranges: Mapping[str, Any] = field(default_factory=dict)
+    values: Any = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "ranges", by_name(self.ranges, "ranges"))
+        object.__setattr__(self, "values", snapshot(self.values))
+        if not self.ranges and self.values is None:
+            raise OptdesError("Maximin needs ranges, as in {'dose': (-2, -0.5)}, or values.")
+        for name, spec in self.ranges.items():
+            _range(name, spec)
+
+    def describe(self) -> str:
+        parts = [_range(name, spec).describe() for name, spec in self.ranges.items()]
+        return "; ".join(parts + ["a table of values"] * (self.values is not None))
+
+
+def _range(name: str, spec: Any) -> Factor:
+    if isinstance(spec, (list, tuple)) and len(spec) == 2:
+        checks.interval(spec, f"the range of '{name}'")
+    factor = Factor.declared(name, spec)
+    if factor.labels:
+        raise OptdesError(f"The range of '{name}' must be numbers.")
+    return factor
+
+
+class ParameterSet:
+    """A `Maximin` on a model's parameters. `free` are those that vary over an interval."""
+
+    def __init__(self, maximin: Maximin, regression: Regression, points: int | None = None) -> None:
+        """`points` asks for an even grid with that many values of each free parameter."""
+        used, rows, _ = tabled(maximin.values, regression, "the values")
+        ranges = [
+            (position(n, regression.parameters), _range(n, s)) for n, s in maximin.ranges.items()
+        ]
+        self.varied = used + [j for j, _ in ranges]
+        check_distinct(self.varied, regression)
+        self.free = np.array([j for j, factor in ranges if not factor.levels], dtype=int)
+        if len(self.free) > caps.MAXIMIN_PARAMETERS:
+            raise OptdesError(
+                f"Maximin takes ranges for at most {caps.MAXIMIN_PARAMETERS} parameters. "
+                "Fix those that matter least, or use a Bayesian design."
+            )
+        count = points or _SCAN_POINTS.get(len(self.free), 3 if len(self.free) == 4 else 2)
+        axes = [
+            f.levels or _scan_axis(f, count, even=bool(points) or len(self.free) > 1)
+            for _, f in ranges
+        ]
+        check_count(len(rows) * math.prod(map(len, axes)))
+        box = product(axes)
+        if count == 2 and not points and len(self.free):  # only corners so far
+            unit = sobol(64, len(ranges))
+            inner = [
+                np.take(a, (u * len(a)).astype(int)) if f.levels else f.low + u * (f.high - f.low)
+                for (_, f), a, u in zip(ranges, axes, unit.T)
+            ]
+            box = np.vstack([box, np.transpose(inner)])
+        grid = np.repeat(rows[:, None], len(box), axis=1)
+        grid[:, :, [j for j, _ in ranges]] = box
+        self.grid = check_shape(grid.reshape(-1, rows.shape[1]))
+        self.low, self.high = self.grid.min(axis=0), self.grid.max(axis=0)
+
+    def minimiser(self, function: Callable[[Array], Array]) -> Array:
+        """The member with the least value of a cheap, smooth function of guesses."""
+        from scipy.optimize import minimize
+
+        values = function(self.grid)
+        best, least = self.grid[values.argmin()], values.min()
+        low, width = self.low[self.free], (self.high - self.low)[self.free]
+        for index in np.argsort(values, kind="stable")[: 3 if len(self.free) else 0]:
+            theta = self.grid[index].copy()
+
+            def at(unit: Array, theta: Array = theta) -> float:
+                theta[self.free] = low + unit * width
+                return float(function(theta[None])[0])
+
+            found = minimize(at, (theta[self.free] - low) / width, bounds=[(0, 1)] * len(low))
+            if (value := at(found.x)) < least:
+                best, least = theta, value
+        return best
+
+    def first_nodes(self) -> Array:
+        return np.unique(extremes(self.grid, self.centre, 16), axis=0)
+
+    @property
+    def centre(self) -> Array:
+        """The member of the grid nearest its middle."""
+        return self.grid[squared_norms(self._unit - self._unit.mean(axis=0)).argmin()]
+
+    @property
+    def _unit(self) -> Array:
+        return (self.grid - self.low) / np.where(self.high > self.low, self.high - self.low, 1)
+
+    def _places(self, thetas: Array) -> Array:
+        """Positions that make an uneven grid even, with different finite choices far apart."""
+        axes = [np.unique(column) for column in self.grid.T]
+        places = [
+            np.interp(x, axis, np.linspace(0, 1, len(axis))) for x, axis in zip(thetas.T, axes)
+        ]
+        stretch = [1 if j in self.free else 1e6 for j in range(len(axes))]
+        return np.transpose(places) * stretch
+
+    def leaders(self, thetas: Array) -> Array:
+        """For each guess, the first one that is practically the same."""
+        places = self._places(thetas)
+        return (np.abs(places[:, None] - places) <= 0.01).all(axis=2).argmax(axis=1)
+
+    def local_minima(self, values: Array) -> Array:
+        """Which members of the grid have no neighbour with a lower value."""
+        if not len(self.free):
+            return np.ones(len(values), dtype=bool)
+        from scipy.spatial import KDTree
+
+        unit = self._places(self.grid)
+        count = 1 + len(self.free) + (len(self.free) == 1)
+        near = KDTree(unit).query(unit, min(count, len(unit)))[1]
+        return values <= values[near].min(axis=1)
+
+
+def _scan_axis(factor: Factor, count: int, even: bool) -> Array:
+    """Even steps, and on a range that spans a large ratio, even ratios as well."""
+    values = np.linspace(factor.low, factor.high, count)
+    if even or factor.low * factor.high <= 0 or 1 / 4 < factor.high / factor.low < 4:
+        return values
+    return np.union1d(values, np.geomspace(factor.low, factor.high, count)[1:-1])
