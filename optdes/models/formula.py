@@ -87,10 +87,11 @@ def _expand(text: str) -> tuple[str | None, list[Any]]:
     except (RecursionError, MemoryError):
         raise _too_many(text) from None
     except Exception as error:  # formulaic lets many kinds out for bad syntax
-        reason = str(error).partition("\n")[0][:200]
+        reason = re.split(r"\n| \(tip| \(<unknown>", str(error))[0][:200].rstrip(".")
         raise OptdesError(
-            f"Cannot read the formula '{text[:200]}': {reason} "
-            "Write terms such as '1 + x + I(x**2) + x:z', and names with spaces in `backticks`."
+            f"Cannot read the formula '{text[:200]}': {reason}. A formula cannot run code. Write "
+            "terms such as '1 + x + x:z', arithmetic as in I(2*x), and names with spaces in "
+            "`backticks`."
         ) from None
 
 

@@ -60,7 +60,8 @@ def polish(
     bias = np.inf
     for _ in range(12):
         descent = _Descent(landscape, smoothing, fixed_weights, clock)
-        state = descent.run(points, weights, 1e-9 if plain else max(1e-4 * change, 1e-9))
+        residual = 1e-9 if plain else max(1e-4 * change, 1e-9)
+        state = descent.run(points, weights, residual)
         points, weights, at = state.points, state.weights, state.expansion
         failures += not state.stationary
         if plain or at.value <= needed or clock.expired or (failures > 2 and softness < 1e-4):
@@ -68,7 +69,8 @@ def polish(
         multipliers = np.append(at.directions @ at.directions.mT, at.multipliers)
         change = 1.0 if last is None else float(np.abs(multipliers - last).max())
         before, bias = bias, _bias(landscape, state)
-        if (bias < 2e-9 and change < 1e-5) or (softness == _FIRMEST and not bias < before / 2):
+        exact = bias < 2e-9 and change < 1e-5 and residual < 1e-7
+        if exact or (softness == _FIRMEST and not bias < before / 2):
             break
         last, softness = multipliers, max(softness / 10, _FIRMEST)
         smoothing = smoothing.recentred(at, softness)

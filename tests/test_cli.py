@@ -1,0 +1,155 @@
+import json
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import optdes as od
+from optdes.cli import main
+from tests.truth import EXAMPLES
+
+PAPER = EXAMPLES / "paper.toml"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        assert main([str(argument) for argument in arguments]) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def test_solve_prints_the_same_bytes_and_nothing_else(run):
+    first = run("solve", PAPER)
+    assert first == run("solve", PAPER)
+    assert first.err == ""
+    for expected in ("2.240487", "0.395894", "at least 0.999999", "Theorem 4.4", "not a formal"):
+        assert expected in first.out
+    verbose = run("solve", PAPER, "--verbose")
+    assert (verbose.out, "done in" in verbose.err) == (first.out, True)
+
+
+@pytest.mark.parametrize("name", ["design.csv", "design.tsv", "design.xlsx"])
+def test_a_written_design_reads_back(run, name):
+    solved = json.loads(run("solve", PAPER, "--json", "--output", name).out)
+    assert (solved["format"], solved["design"]["factors"], solved["converged"]) == (
+        1,
+        ["x1", "x2"],
+        True,
+    )
+    judged = json.loads(run("evaluate", PAPER, name, "--json").out)
+    assert judged["value"] == pytest.approx(solved["value"], abs=1e-12)
+    assert judged["efficiency_bound"] > 0.999999
+    assert set(judged["worst_point"]) == {"x1", "x2"}
+
+
+def test_from_pilot_counts_to_power(run, tmp_path):
+    fitted = run(
+        "fit",
+        EXAMPLES / "pilot.csv",
+        "--formula",
+        "count ~ dose",
+        "--family",
+        "poisson-gamma",
+        "--unit",
+        "animal",
+    )
+    (tmp_path / "p.toml").write_text(fitted.out + "[region.factors]\ndose = [0, 8]\n")
+    plan = json.loads(
+        run(
+            "plan", "p.toml", "--units", 3, "--resolution", 0.5, "--output", "runs.csv", "--json"
+        ).out
+    )
+    assert pd.read_csv("runs.csv").to_dict("records") == plan["table"]
+    assert set(plan["standard_errors"]) == {"Intercept", "dose"}
+    more = run("plan", "p.toml", "--units", 2, "--existing", "runs.csv").out
+    assert "added to 12 runs" in more
+    sheet = json.loads(
+        run(
+            "power", "p.toml", "--test", "dose", "--plan", "runs.csv", "--simulations", 50, "--json"
+        ).out
+    )
+    assert (sheet["units"], sheet["simulations"]) == (3, 50)
+    found = json.loads(run("power", "p.toml", "--test", "dose", "--power", 0.99, "--json").out)
+    assert found["power"] >= 0.99
+    assert found["units"] == found["plan"]["units"]
+
+
+def test_exit_status(run):
+    late = run("solve", PAPER, "--time-limit", 1e-9, status=1)
+    assert "not converged" in late.out
+    assert late.err.startswith("optdes: warning: ")
+    missing = run("solve", "absent.toml", status=2)
+    assert (missing.out, missing.err.startswith("optdes: error: ")) == ("", True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--output", "p.toml"],
+        ["--report", "points.csv"],
+        ["--plot", "a.bmp"],
+        ["--output", "no/a.csv"],
+        ["--output", "a.csv", "--report", "a.csv"],
+    ],
+)
+def test_bad_outputs_are_refused_before_the_work(run, tmp_path, options):
+    inputs = {
+        "p.toml": '[model]\nfamily = "normal"\nformula = "x"\n[region]\ncandidates = "points.csv"\n',
+        "points.csv": "x\n0\n1\n",
+    }
+    for name, text in inputs.items():
+        (tmp_path / name).write_text(text)
+    assert run("solve", "p.toml", *options, status=2).out == ""
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == inputs
+
+
+def test_json_has_no_infinities(run, tmp_path):
+    (tmp_path / "one.csv").write_text("x1,x2\n0,0\n")
+    found = json.loads(run("evaluate", PAPER, "one.csv", "--json").out)
+    assert (found["value"], found["efficiency"]) == (None, 0)
+
+
+def test_help_loads_nothing_heavy_and_solving_loads_no_plots():
+    def loaded(*arguments):
+        code = f"import atexit, sys; atexit.register(lambda: print(*sys.modules)); import optdes.cli; optdes.cli.main({arguments})"
+        return subprocess.run(
+            [sys.executable, "-c", code], capture_output=True, text=True, check=True
+        ).stdout.split()
+
+    assert "numpy" not in loaded("--help")
+    assert {"matplotlib", "cvxpy"}.isdisjoint(loaded("solve", str(PAPER), "--method", "newton"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on address space is Linux's")
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("I(9**9**9)", []),
+        ("(" + "+".join("abcdefghijklmnopqrstuvwxyz") + ")**20", []),
+        ("x1 + x2", ["--grid", "1000000"]),
+    ],
+)
+def test_oversized_input_is_refused_under_a_memory_cap(tmp_path, formula, options):
+    path = tmp_path / "p.toml"
+    path.write_text(PAPER.read_text().replace("1 + x1 + x2", formula))
+    code = "import resource as r, sys, optdes.cli; r.setrlimit(r.RLIMIT_AS, (2**31,) * 2); sys.exit(optdes.cli.main())"
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, "-c", code, "solve", path, *options],
+        capture_output=True,
+        text=True,
+        env=environment,
+    )
+    assert (done.returncode, "limit" in done.stderr) == (2, True)
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out == f"optdes {od.__version__}\n"
