@@ -27,7 +27,13 @@ import optdes as od
 from optdes.weights.candidates import scan
 
 GOAL = 0.999999
-OURS = ["newton", "cvxpy", "fedorov-wynn", "multiplicative"]
+OURS = {
+    "newton": "newton",
+    "cvxpy": "cvxpy",
+    "Fedorov-Wynn": od.FedorovWynn(away=False),
+    "with away steps": od.FedorovWynn(away=True),
+    "multiplicative": "multiplicative",
+}
 METHODS = [*OURS, "whole-grid cvxpy", "od_REX"]
 R_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RGL_USE_NULL": "TRUE"}
 
@@ -132,7 +138,9 @@ def race(name, cap):
     """The time of one scan, and each method's run or the reason why it has none."""
     case = Case.named(name)
     floor, _ = median_time(lambda: scan(case.rows, np.eye(case.rows.shape[1])), 1, most=99)
-    runs = {"od_REX": rex(case, cap)} | {method: ours(case, method, cap) for method in OURS}
+    runs = {"od_REX": rex(case, cap)} | {
+        name: ours(case, method, cap) for name, method in OURS.items()
+    }
     runs["whole-grid cvxpy"] = whole_grid(name, case, cap)
     values = [run.value for run in runs.values() if isinstance(run, Run) and run.finished]
     if np.ptp(values) > 2e-6 * max(case.rows.shape[1], abs(values[0])):
@@ -162,7 +170,12 @@ def tables(results):
             return "n/a"
         return ("" if slow.finished else "> ") + figure(slow.seconds / fast.seconds)
 
-    pairs = [("od_REX", "newton"), ("fedorov-wynn", "newton"), ("od_REX", "cvxpy")]
+    pairs = [
+        ("od_REX", "newton"),
+        ("Fedorov-Wynn", "newton"),
+        ("with away steps", "newton"),
+        ("od_REX", "cvxpy"),
+    ]
     times = [
         [name, f"{runs['newton'].value:.6f}", figure(1e3 * floor)]
         + [cell(runs[m], floor) for m in METHODS]
@@ -193,12 +206,12 @@ def plot(results, path):
                     gaps = np.maximum(1 - run.history.efficiency_bound.cummax(), 1e-9)
                     ax.plot(run.history.seconds, gaps, color=f"C{colour}", linewidth=1)
                 point = run.seconds, max(1 - run.bound, 1e-9)
-                (handles[method],) = ax.plot(*point, "osv^DX"[colour], color=f"C{colour}")
+                (handles[method],) = ax.plot(*point, "osvP^DX"[colour], color=f"C{colour}")
         ax.axhline(1 - GOAL, color="0.6", linestyle=":")
         ax.set_ylim(3e-10, 2)
     sheet.supxlabel("seconds")
     sheet.supylabel("1 - efficiency bound")
-    sheet.legend(handles.values(), handles, loc="outside upper center", ncols=6, frameon=False)
+    sheet.legend(handles.values(), handles, loc="outside upper center", ncols=7, frameon=False)
     sheet.savefig(path, dpi=90)
 
 
@@ -214,7 +227,7 @@ def main():
     warnings.simplefilter("ignore", od.ConvergenceWarning)
     results = {}
     with threadpool_limits(1):
-        for method in OURS:  # so that no timing pays for an import
+        for method in OURS.values():  # so that no timing pays for an import
             od.optimal_weights(Case.named("P1").rows[::50], method=method, tol=1e-2)
         for name in arguments.cases or CASES:
             results[name] = race(name, arguments.cap)

@@ -10,6 +10,7 @@ from optdes.inference.likelihood import Independent, Likelihood, Linearise, Shar
 from optdes.models import Binomial, Model, Poisson
 
 _LARGEST_SHAPE = 1e7  # beyond it the unit effect is lost in rounding
+_POISSON = Poisson("1")
 
 
 class SeparationError(FitError):
@@ -78,7 +79,7 @@ def estimate(
                 return Estimate(beta, covariance)
             freedom = len(y) - len(beta)
             return Estimate(beta, covariance * likelihood.dispersion(beta), residual_df=freedom)
-        beta, covariance, _ = maximise(Independent(Poisson("1"), linearise, y), start)
+        beta, covariance, _ = maximise(Independent(_POISSON, linearise, y), start)
         shared = SharedGamma(linearise, y, units)
         value = shared.poisson_value(beta)
         poisson = Estimate(beta, covariance, value, value)

@@ -47,7 +47,8 @@ class Independent:
         """f, the intensity, and the residual times intensity over slope."""
         (eta, f), link = self.linearise(x), LINKS[self.model.link]
         log_intensity = self.model.log_intensity(eta, np.ones(1))
-        ratio = np.nan_to_num(np.exp(log_intensity - link.log_slope(eta)))
+        ratio = np.exp(log_intensity - link.log_slope(eta))
+        ratio[np.isnan(ratio)] = 0.0  # where the mean has rounded to the end of its range
         return f, np.exp(log_intensity), link.sign * (self.y - link.mean(eta)) * ratio
 
     def derivatives(self, x: Array) -> tuple[Array, Array, Array]:

@@ -1,6 +1,7 @@
 """A Wilkinson formula, read into terms. formulaic supplies the grammar and evaluates nothing."""
 
 import ast
+import functools
 import re
 import warnings
 from dataclasses import dataclass
@@ -39,6 +40,7 @@ class Formula:
         return list(dict.fromkeys(name for part in parts for name in part.names))
 
 
+@functools.lru_cache(maxsize=64)
 def read_formula(text: str) -> Formula:
     response, right = _expand(text)
     terms: list[tuple[Variable, ...]] = []

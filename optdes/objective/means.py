@@ -11,10 +11,6 @@ import numpy as np
 from optdes.arrays import Array
 
 
-def _log_sum_exp(logs: Array) -> Array:
-    return np.logaddexp.reduce(logs, axis=-1)
-
-
 def log_mean(logs: Array, masses: Any, order: float) -> Array:
     if logs.shape[-1] == 1:
         return logs[..., 0]
@@ -23,7 +19,11 @@ def log_mean(logs: Array, masses: Any, order: float) -> Array:
     if order == np.inf:
         return logs.min(axis=-1)
     least = np.maximum(logs.min(axis=-1), -1e300)
-    return least - _log_sum_exp(np.log(masses) - order * (logs - least[..., None])) / order
+    with np.errstate(over="ignore"):
+        return (
+            least
+            - np.log((masses * np.exp(order * (least[..., None] - logs))).sum(axis=-1)) / order
+        )
 
 
 def shares(logs: Array, masses: Any, order: float) -> Array:
@@ -39,5 +39,5 @@ def log_polar(logs: Array, masses: Any, order: float) -> Array:
     if order == 0:
         return ((logs - np.log(masses)) * masses).sum(axis=-1)
     if order == 1:
-        return 2 * _log_sum_exp((logs + np.log(masses)) / 2)
-    return _log_sum_exp(logs)
+        return 2 * np.logaddexp.reduce((logs + np.log(masses)) / 2, axis=-1)
+    return np.logaddexp.reduce(logs, axis=-1)

@@ -23,6 +23,13 @@ class Menu:
     room: Array | None  # how many replicates each setting can take
     least: float  # the smallest eigenvalue of a plan that is not singular
 
+    @property
+    def seconds_per_offer(self) -> float:
+        """A rough model, so that the number of restarts does not depend on the machine."""
+        guesses, count, size = self.rows.shape
+        each = 3e-8 + 6e-9 * size * (1 if self.shape is None else 2)
+        return 1.5e-4 + guesses * count * (each + 1e-6 * size * (self.objective.order == np.inf))
+
 
 def efficient_rounding(weights: Array, total: int) -> Array:
     """Whole numbers that sum to `total` and lose least efficiency (Pukelsheim and Rieder, 1992)."""
@@ -41,6 +48,7 @@ class Exchange:
 
     def __init__(self, menu: Menu, slots: Array) -> None:
         self._menu, self._objective, self.slots = menu, menu.objective, slots.copy()
+        self.offers = 0
 
     def run(self, rng: np.random.Generator) -> Array:
         """Exchange until no single change gains. Kinks and limits start soft and then harden."""
@@ -102,6 +110,7 @@ class Exchange:
             rows = (rows - menu.roots[:, :, None] * centre) * shrink[:, :, None]
         without = self._information - rows[:, old, :, None] * rows[:, old, None, :]
         scores = self._scores(without, rows)
+        self.offers += 1
         if menu.room is not None:
             used = (
                 self._used
@@ -118,7 +127,8 @@ class Exchange:
             else:
                 scores -= 50 * excess.any(axis=1) + 50 * self.slots.size * excess.sum(axis=1)
         new = int(scores.argmax())
-        if not scores[new] > scores[old] + 1e-6 / self.slots.size:
+        worthwhile = 1e-6 if self._sharpness == np.inf and self._objective.smooth else 1e-4
+        if not scores[new] > scores[old] + worthwhile / self.slots.size:
             return False
         self._information = without + rows[:, new, :, None] * rows[:, new, None, :]
         self._spent += menu.costs[new] - menu.costs[old]

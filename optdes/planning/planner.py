@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from optdes.weights.candidates import spread_sample
 
 _MENU = 1000  # settings on offer, beside those near the optimum
 _EFFORT = 1.2  # about the seconds that restarts may take; it is counted in work, not measured
+_MOST_RESTARTS = 120
 _RESTARTS_PER_TASK = 4
 
 
@@ -52,7 +54,8 @@ class Planner:
         self._thetas = answer.landscape.thetas
         if isinstance(box := answer.problem._uncertainty, ParameterSet):
             self._thetas = np.unique(
-                np.vstack([self._thetas, extremes(box.grid, box.centre, 24)]), axis=0
+                np.vstack([self._thetas, extremes(box.grid, box.centre, 4 + 4 * len(box.varied))]),
+                axis=0,
             )
         self._build_arenas()
 
@@ -73,6 +76,8 @@ class Planner:
         self._arena = self._quick = Arena(full, size, self._per_unit, existing)
         if standards is None and (coarse := full.coarse(24)) is not full:
             self._quick = Arena(coarse, size, self._per_unit, existing)
+        cost = 1 + len(self._quick.landscape.thetas) // 8 + 5 * (full.objective.order == np.inf)
+        self._menu_size = _MENU // cost
 
     def best(self) -> Layout:
         settings = self._settings()
@@ -112,14 +117,14 @@ class Planner:
         """The optimum's support and surroundings, and the more promising part of the grid."""
         answer, space, lattice = self._answer, self._space, self._options.lattice
         support, grid = answer.solution.support, space.grid
-        most = _MENU // (1 + len(self._quick.landscape.thetas) // 8)
+        most = self._menu_size
         if self._options.max_replicates is not None:
             most += (
                 3
                 * (self._per_unit if self._grouped else self._units)
                 // self._options.max_replicates
             )
-        if len(grid) > 2 * most:
+        if len(grid) > max(2 * most, _MENU * space.is_listed):
             heights = answer.landscape.sensitivity(answer.solution.certificate, grid)
             highest = np.argsort(-heights, kind="stable")[
                 : most // 2 if space.width.any() else most
@@ -142,7 +147,7 @@ class Planner:
             return points
         lines = space.around(points, self._quick.landscape.scales(points))[len(points) :]
         lines = np.unique(lines, axis=0)
-        lines = lattice.snapped(lines[spread_sample(len(lines), _MENU)])
+        lines = lattice.snapped(lines[spread_sample(len(lines), self._menu_size)])
         return np.vstack([lattice.around(points) if len(lattice.axes) else points, lines])
 
     def _nearest(self, points: Array, settings: Array) -> Array:
@@ -160,33 +165,35 @@ class Planner:
         deck = np.repeat(self._nearest(found.support, settings), counts)
         rounding = deck.reshape(self._per_unit, self._units).T
         menu = self._quick.menu(settings, self._room(settings))
-        count = self._restarts(menu, rounding) if options.restarts is None else options.restarts
+        task, count = partial(_restart, menu, rounding, options.seed), options.restarts
+        first = [task(range(1 if count == 0 else 2))]
+        if count is None:
+            seconds = first[0][1].offers * menu.seconds_per_offer + 1e-5 * rounding.size
+            count = min(int(_EFFORT / seconds), _MOST_RESTARTS)
+        numbers = range(2, count + 1)
         tasks = [
-            range(i, min(i + _RESTARTS_PER_TASK, count + 1))
-            for i in range(0, count + 1, _RESTARTS_PER_TASK)
+            numbers[i : i + _RESTARTS_PER_TASK] for i in range(0, len(numbers), _RESTARTS_PER_TASK)
         ]
-        task = partial(_restart, menu, rounding, options.seed)
-        batches = run_all(task, tasks, options.n_jobs, self._clock, "batch of restarts")
+        batches = first + run_all(task, tasks, options.n_jobs, self._clock, "batch of restarts")
         layouts = [
-            Layout.of_slots(settings, slots, self._grouped) for batch in batches for slots in batch
+            Layout.of_slots(settings, run.slots, self._grouped)
+            for batch in batches
+            for run in batch
         ]
         values = np.array([self._value(layout) for layout in layouts])
-        _, first = np.unique(-values.round(9), return_index=True)
-        many = 8 if self._space.width.any() and rounding.size <= 60 else 2
-        chosen = [layouts[i] for i in first[:many]]
+        _, ranking = np.unique(-values.round(9), return_index=True)
+        small = rounding.size <= 60 and len(menu.rows) == 1
+        many = (
+            2
+            if not (small and self._space.width.any())
+            else 8
+            if menu.objective.is_plain(menu.costs)
+            else 3
+        )
+        chosen = [layouts[i] for i in ranking[:many]]
         if options.max_replicates is None and not len(options.lattice.axes) and rounding.size > 60:
             chosen.append(Layout.of_slots(settings, rounding, self._grouped))
         return chosen
-
-    def _restarts(self, menu: Menu, slots: Array) -> int:
-        guesses, count, size = menu.rows.shape
-        offer = 1e-4 + 1e-8 * guesses * count * size * (2 if self._grouped else 1)
-        offer += 1e-6 * count * size * (menu.objective.order == np.inf)
-        stages = 1 if menu.objective.smooth and not menu.costs.shape[1] else 2
-        different = (
-            slots.size if menu.room is not None else min(slots.size, 4 * size * self._per_unit)
-        )
-        return int(np.clip(_EFFORT / (4 * stages * different * offer + 1e-5 * slots.size), 1, 120))
 
     def _improved(self, layout: Layout, settings: Array) -> Layout:
         """Polish, then exchange among the settings around the result, while that gains."""
@@ -225,7 +232,12 @@ class Planner:
         )
 
 
-def _restart(menu: Menu, rounding: Array, seed: int, numbers: range) -> list[Array]:
+class _Outcome(NamedTuple):
+    slots: Array
+    offers: int
+
+
+def _restart(menu: Menu, rounding: Array, seed: int, numbers: range) -> list[_Outcome]:
     """Number 0 starts from the rounded optimum; the others shake some or all of it."""
     found = []
     for number in numbers:
@@ -234,5 +246,6 @@ def _restart(menu: Menu, rounding: Array, seed: int, numbers: range) -> list[Arr
         shaken = min(slots.size, 4 * size if number % 3 else size) if number else 0
         places = rng.choice(slots.size, shaken, replace=False)
         slots[np.unravel_index(places, slots.shape)] = rng.integers(menu.rows.shape[1], size=shaken)
-        found.append(Exchange(menu, slots).run(rng))
+        exchange = Exchange(menu, slots)
+        found.append(_Outcome(exchange.run(rng), exchange.offers))
     return found

@@ -54,9 +54,10 @@ class Refinement:
             before = best
             best = found if regular and found.gap <= self._tol else found.better(best, mix=True)
             self._clock.record(best.value, best.ceiling)
-            exact = regular and stalls < 2  # such a design should stand on its own certificate
+            # A regular design should stand on its own gradient, unless that has stopped helping.
+            exact = regular and stalls < (1 if self._objective.partial else 2)
             if (found if exact else best).gap > self._tol and not self._clock.expired:
-                rough, best = self._reweighted(found, best, regular)
+                rough, best = self._reweighted(found, best, exact)
                 points, weights = rough.support, rough.weights
                 spare = float(np.clip(np.nan_to_num(rough.value - found.value) / 2, 1e-10, 1e-2))
                 unpolished = stalls > 1 and rough.value > best.value + self._tol / 2

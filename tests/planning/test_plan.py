@@ -222,3 +222,12 @@ def test_a_factor_may_take_the_name_of_a_column():
 def test_refusals(problem, options, cause):
     with pytest.raises(od.OptdesError, match=cause):
         od.plan(problem(), **options)
+
+
+def test_existing_runs_that_leave_the_optimum_nearly_singular_get_a_tight_bound():
+    model = od.Poisson(
+        "x1 + x2 + sin(2*x1) + log(x2 + 1.5) + x1:x2", [0.5, 1, -0.4, 0.3, 0.2, -0.2]
+    )
+    problem = od.Problem(model, square(), od.Criterion("c", of="x1"))
+    first = od.plan(problem, runs=140, restarts=0)
+    assert od.plan(problem, runs=140, existing=first, restarts=0).efficiency_bound > 0.999

@@ -77,22 +77,26 @@ class Case:
     def rival(self, x, y):
         """The best weights on these points by a program written out here."""
         rows, (size, rank) = self.rows(x, y), self.targets.shape
-        weights, precision = (
-            cp.Variable(len(x), nonneg=True),
-            cp.Variable((rank, rank), symmetric=True),
-        )
-        matrix = cp.reshape(
-            np.einsum("ni,nj->ijn", rows, rows).reshape(size**2, -1) @ weights, (size, size), "F"
-        )
+        white, root = np.linalg.qr(rows / np.sqrt(len(x)))
+        weights = cp.Variable(len(x), nonneg=True)
+        products = len(x) * np.einsum("ni,nj->ijn", white, white).reshape(size**2, -1)
+        matrix = cp.reshape(products @ weights, (size, size), "F")
         # The unit effect is one more coordinate, with information 1.
-        targets = np.vstack([self.targets, self.targets[0] * np.sqrt(2.5 * self.unit.any())])
+        unit = self.targets[0] * np.sqrt(2.5 * self.unit.any())
+        targets = np.vstack([np.linalg.solve(root.T, self.targets), unit])
+        targets /= np.linalg.norm(targets)
         whole = cp.bmat([[matrix, np.zeros((size, 1))], [np.zeros((1, size)), np.ones((1, 1))]])
-        goal = {"D": cp.log_det, "DA": cp.log_det, "E": cp.lambda_min}.get(
-            self.name, lambda s: -cp.tr_inv(s)
-        )
-        constraints = [cp.sum(weights) == 1, whole >> targets @ precision @ targets.T]
-        constraints += [x @ weights <= -0.2 - 1e-5] * self.limited
-        cp.Problem(cp.Maximize(goal(precision)), constraints).solve("SCS", eps=1e-8, max_iters=5000)
+        constraints = [cp.sum(weights) == 1] + [x @ weights <= -0.2 - 1e-7] * self.limited
+        if self.name in ("A", "c"):
+            goal = -cp.matrix_frac(targets, whole)
+        elif self.name == "E":
+            goal = cp.Variable()
+            constraints.append(whole >> goal * (targets @ targets.T))
+        else:
+            precision, basis = cp.Variable((rank, rank), symmetric=True), np.linalg.qr(targets)[0]
+            goal = cp.log_det(precision)
+            constraints.append(whole >> basis @ precision @ basis.T)
+        cp.Problem(cp.Maximize(goal), constraints).solve("CLARABEL")
         weights = np.maximum(weights.value, 0)
         return self.information(rows, weights / weights.sum())
 
@@ -117,4 +121,4 @@ def test_a_dense_scan_never_beats_the_bound(seed):
     )
     efficiency = case.information(case.rows(x, y), weights) / case.rival(*points.T)
     assert result.efficiency_bound - 1e-8 <= efficiency
-    assert efficiency < 1.01  # or the rival would be no test
+    assert efficiency < 1.0001  # or the rival would be no test
