@@ -199,17 +199,13 @@ def _check_allowed(problem: Problem, given: Given) -> None:
     """A design outside the region or the limits could beat the optimum, and has no efficiency."""
     region, factors, points = problem.region, problem.region.factors, given.points
     span = factors.high - factors.low
-    reach = np.where(factors.continuous, 1e-6, 1e-9) * span + 1e-12 * np.abs(factors.high)
-    inside = ((points >= factors.low - reach) & (points <= factors.high + reach)).all(axis=1)
-    for j, factor in enumerate(factors):
-        if factor.levels:
-            levels = np.array(factor.levels)
-            nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, points[:, j])]
-            inside &= np.abs(nearest - points[:, j]) <= 1e3 * reach[j]
+    inside = factors.allow(points)
     if region.candidates is not None:
-        inside &= [(np.abs(region.candidates - x) <= 1e3 * reach).all(axis=1).any() for x in points]
+        inside &= [(np.abs(region.candidates - x) <= 1e-6 * span).all(axis=1).any() for x in points]
     moved, reached = region.project(points[inside])
-    inside[inside] = reached & (np.abs(moved - points[inside]) <= _TYPED * span + reach).all(axis=1)
+    inside[inside] = reached & (
+        np.abs(moved - points[inside]) <= _TYPED * span + 1e-12 * np.abs(moved)
+    ).all(axis=1)
     for point in points[~inside][:1]:
         raise OptdesError(
             f"The design's point {factors.describe(point)} lies outside the region ({region}). "

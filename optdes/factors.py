@@ -82,6 +82,10 @@ class Factor:
     def level_names(self) -> list[str]:
         return list(self.labels) or [f"{level:.15g}" for level in self.levels]
 
+    def nearest_level(self, values: Array) -> Array:
+        levels = np.array(self.levels)
+        return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
+
     def describe(self) -> str:
         if not self.levels:
             return f"{self.name} in [{self.low:.7g}, {self.high:.7g}]"
@@ -154,6 +158,16 @@ class Factors:
             else:
                 points[:, j] = table.numbers(factor.name)
         return points
+
+    def allow(self, points: Array) -> Array:
+        """Which settings are within each range and on a level, to the digits people type."""
+        reach = 1e-6 * (self.high - self.low) + 1e-12 * np.abs(self.high)
+        inside = (points >= self.low - reach) & (points <= self.high + reach)
+        for j, factor in enumerate(self):
+            if factor.levels:
+                nearest = np.take(factor.levels, factor.nearest_level(points[:, j]))
+                inside[:, j] = np.abs(nearest - points[:, j]) <= reach[j]
+        return np.all(inside, axis=1)
 
     def setting(self, point: Array) -> dict[str, Any]:
         return {name: column.tolist()[0] for name, column in self.columns(point[None]).items()}

@@ -100,7 +100,8 @@ def test_exit_status(run):
 )
 def test_bad_outputs_are_refused_before_the_work(run, tmp_path, options):
     inputs = {
-        "p.toml": '[model]\nfamily = "normal"\nformula = "x"\n[region]\ncandidates = "points.csv"\n',
+        "p.toml": '[model]\nfamily = "normal"\nformula = "x"\n'
+        '[region]\ncandidates = "points.csv"\n',
         "points.csv": "x\n0\n1\n",
     }
     for name, text in inputs.items():
@@ -117,7 +118,8 @@ def test_json_has_no_infinities(run, tmp_path):
 
 def test_help_loads_nothing_heavy_and_solving_loads_no_plots():
     def loaded(*arguments):
-        code = f"import atexit, sys; atexit.register(lambda: print(*sys.modules)); import optdes.cli; optdes.cli.main({arguments})"
+        code = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); "
+        code += f"import optdes.cli; optdes.cli.main({arguments})"
         return subprocess.run(
             [sys.executable, "-c", code], capture_output=True, text=True, check=True
         ).stdout.split()
@@ -138,7 +140,8 @@ def test_help_loads_nothing_heavy_and_solving_loads_no_plots():
 def test_oversized_input_is_refused_under_a_memory_cap(tmp_path, formula, options):
     path = tmp_path / "p.toml"
     path.write_text(PAPER.read_text().replace("1 + x1 + x2", formula))
-    code = "import resource as r, sys, optdes.cli; r.setrlimit(r.RLIMIT_AS, (2**31,) * 2); sys.exit(optdes.cli.main())"
+    code = "import resource as r, sys, optdes.cli; r.setrlimit(r.RLIMIT_AS, (2**31,) * 2); "
+    code += "sys.exit(optdes.cli.main())"
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(
         [sys.executable, "-c", code, "solve", path, *options],

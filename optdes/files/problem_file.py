@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import tomllib
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -71,23 +72,18 @@ class ProblemFile:
     def _region(self, table: Any, model: Model, limits: Any) -> Region:
         region = _section(table, "[region]", ["factors", "constraints", "candidates"])
         constraints = region.get("constraints", [])
-        if ("factors" in region) == ("candidates" in region):
-            raise OptdesError("[region] needs either [region.factors] or candidates, and not both.")
-        if "factors" in region:
-            factors = region["factors"]
-            if isinstance(factors, Mapping):
-                factors = {
-                    name: _section(spec, f"the factor {name}", ["levels"])
-                    if isinstance(spec, Mapping)
-                    else spec
-                    for name, spec in factors.items()
-                }
-            return Region(factors, constraints)
-        names = _mentioned(
-            model, [*_texts(constraints), *(t.replace("mean(", "(") for t in _texts(limits))]
-        )
+        factors = region.get("factors")
+        if isinstance(factors, Mapping):
+            factors = {name: _factor(name, spec) for name, spec in factors.items()}
+        elif "candidates" not in region or factors is not None:
+            raise OptdesError("[region] needs a table [region.factors], or candidates.")
+        if "candidates" not in region:
+            return Region(factors or {}, constraints)
+        texts = _texts(constraints) + [re.sub(r"\bmean\s*\(", "(", text) for text in _texts(limits)]
         source = self._with_paths(region, "candidates")["candidates"]
-        return Region.from_candidates(source, constraints, factors=names)
+        return Region.from_candidates(
+            source, constraints, factors=factors or _mentioned(model, texts)
+        )
 
     def _robust(self, file: dict[str, Any]) -> Bayesian | Maximin | None:
         if "bayesian" in file and "maximin" in file:
@@ -122,6 +118,10 @@ def _section(table: Any, where: str, known: Iterable[str]) -> dict[str, Any]:
             raise OptdesError(f"{where} has the key '{proper}' twice; keep one.")
         section[proper] = value
     return section
+
+
+def _factor(name: str, spec: Any) -> Any:
+    return _section(spec, f"the factor {name}", ["levels"]) if isinstance(spec, Mapping) else spec
 
 
 def _model(table: Any) -> Model:

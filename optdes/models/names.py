@@ -1,7 +1,7 @@
 """Coefficient names, matched across the spellings of patsy, formulaic and people."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from optdes.errors import OptdesError, listing, unknown
 
@@ -54,10 +54,17 @@ def position(name: str, names: Sequence[str], kind: str = "parameter") -> int:
     """Where `name`, in any spelling, stands among `names`."""
     if name in names:
         return names.index(name)
-    keys = [key(known) for known in names]
-    if key(str(name)) not in keys:
-        raise unknown(kind, name, names)
-    return keys.index(key(name))
+    for spelling in (str, str.lower):  # letter case counts only where it tells names apart
+        found = [
+            i for i, known in enumerate(names) if _spelt(known, spelling) == _spelt(name, spelling)
+        ]
+        if len(found) == 1:
+            return found[0]
+    raise unknown(kind, name, names)
+
+
+def _spelt(name: object, spelling: Callable[[str], str]) -> set[tuple[str, ...]]:
+    return {tuple(map(spelling, part)) for part in key(str(name))}
 
 
 def term_positions(name: str, names: Sequence[str]) -> list[int]:

@@ -48,10 +48,6 @@ class Regression:
         keys = [key(name) for name in self.names]
         return keys.index(key("Intercept")) if key("Intercept") in keys else None
 
-    @property
-    def has_offset(self) -> bool:
-        return bool(self._offsets)
-
     def _beta(self, required: bool) -> list[float]:
         beta, count = self.model.beta, len(self.names)
         if isinstance(beta, Mapping):

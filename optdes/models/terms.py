@@ -41,7 +41,7 @@ class _Coded:
         values, levels = points[:, self.index], np.array(self.factor.levels)
         if self.factor.labels:
             return self.contrasts[values.astype(int)]
-        codes = np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
+        codes = self.factor.nearest_level(values)
         for value in values[~np.isclose(levels[codes], values, rtol=1e-9, atol=0)][:1]:
             raise unknown(f"level of {self.factor.name}", f"{value:g}", self.factor.level_names)
         return self.contrasts[codes]

@@ -45,15 +45,28 @@ class Region:
         table: TableSource,
         constraints: Sequence[Constraint] = (),
         *,
-        factors: Sequence[str] | None = None,
+        factors: Sequence[str] | Mapping[str, Any] | None = None,
     ) -> "Region":
-        """The rows of a table or file. Every column is a factor unless `factors` names some."""
-        rows = as_table(table, factors or (), "the table of candidates")
-        if not len(rows):
-            raise OptdesError(f"There are no rows in {rows.source}; list at least one candidate.")
-        observed = Factors.observed(rows, factors or rows.columns)
-        region = cls({factor.name: factor for factor in observed}, constraints)
-        region.candidates = distinct(observed.encode(rows))
+        """The rows of a table or file. Every column is a factor unless `factors` names some.
+
+        As a mapping, `factors` declares them as for a Region, and every row must comply.
+        """
+        rows = as_table(table, list(factors or ()), "the table of candidates")
+        if isinstance(factors, Mapping):
+            declared = cls(factors).factors
+            points = declared.encode(rows)
+            for row in np.flatnonzero(~declared.allow(points))[:1]:
+                raise OptdesError(
+                    f"{rows.where(int(row))} is outside the factors' ranges; widen them."
+                )
+            known = Factors(
+                f if f.labels else Factor.numeric(f.name, x) for f, x in zip(declared, points.T)
+            )
+        else:
+            known = Factors.observed(rows, factors or rows.columns)
+            points = known.encode(rows)
+        region = cls({factor.name: factor for factor in known}, constraints)
+        region.candidates = distinct(points)
         return region
 
     @classmethod

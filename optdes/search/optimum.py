@@ -25,6 +25,7 @@ def optimum(
     method: Method = "newton",
     grid: Any = None,
     start: tuple[Array, Array] | None = None,
+    thin: bool = True,
 ) -> tuple[Solution, str]:
     """The best design found, with settings for its support, and the method that set its weights.
 
@@ -43,9 +44,9 @@ def optimum(
             heavy = heavy[found.weights[heavy] > 1e-12]
             start = found.support[heavy], found.weights[heavy] / found.weights[heavy].sum()
             if coarse is not landscape:
-                found = Refinement(coarse, 1e-3, clock.inner()).run(*start)
+                found = Refinement(coarse, 1e-3, clock.inner(), thin=False).run(*start)
                 start = found.support, found.weights
-        found = Refinement(landscape, tol, clock).run(*start)
+        found = Refinement(landscape, tol, clock, thin).run(*start)
         _check_bounded(landscape, found.support)
     if found.value == -np.inf and len(landscape.setup.limits) and not clock.expired:
         sources = listing(f"'{text}'" for text in dict.fromkeys(landscape.setup.limits.sources))

@@ -41,7 +41,9 @@ def certified(
 
 
 class Refinement:
-    def __init__(self, landscape: Landscape, tol: float, clock: Clock) -> None:
+    def __init__(self, landscape: Landscape, tol: float, clock: Clock, thin: bool = True) -> None:
+        """`thin` asks for a small support, which a design that no one will see can do without."""
+        self._thin = thin
         self._landscape, self._objective = landscape, landscape.objective
         self._tol, self._clock = tol, clock
         self._seen = landscape.reference  # peaks of earlier rounds, which pin the multipliers down
@@ -64,6 +66,8 @@ class Refinement:
                 if unpolished:  # Newton's method is no use here: a kink, or an opaque boundary
                     best = replace(best, support=points, weights=weights, value=rough.value)
             if (found if exact else best).gap <= self._tol:
+                if not self._thin:
+                    return best
                 best = self._thinned(best, state.flat or unpolished)
                 return best if exact else self._swept(best)
             stalls = stalls + 1 if before and best.gap > 0.7 * before.gap else 0

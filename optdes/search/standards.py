@@ -42,7 +42,7 @@ def _solve(setup: Setup, tol: float, task: tuple[Array, Standard | None]) -> Sta
     start = None if near is None else (near.points, near.weights)
     if start is not None and landscape.objective.value(landscape.rows(start[0]), start[1]) < -1e300:
         start = None if not landscape.objective.partial else start
-    found, _ = optimum(landscape, tol, Clock(), start=start)
+    found, _ = optimum(landscape, tol, Clock(), start=start, thin=False)
     objective, points = landscape.objective, found.support
     value = objective.reported(found.value)
     gap = max(objective.reported(found.ceiling) - value, 0.0)

@@ -82,7 +82,7 @@ def test_refusals(text):
 PIECES = (
     "x x x g 1 0 2.5 1e308 9**9 + - * / ** ^ : ~ | & ( ) ( ) [ ] { } , . ` ' \" 'a' == <= > = "
     "I( log( C( bs( poly( Q( offset( mean( knots= np. and or not in if lambda é \\ \0 %in% @ None"
-).split()
+)
 
 
 @pytest.mark.parametrize("role", ["formula", "mean", "constraint", "limit", "target"])
@@ -100,7 +100,9 @@ def test_fuzz_only_optdes_errors_come_out(role):
         words = seeds[role].split()
         for _ in range(rng.randint(1, 3)):
             start = rng.randrange(len(words) + 1)
-            words[start : start + rng.randint(0, 2)] = rng.choices(PIECES, k=rng.randint(0, 2))
+            words[start : start + rng.randint(0, 2)] = rng.choices(
+                PIECES.split(), k=rng.randint(0, 2)
+            )
         text = " ".join(words)
         try:
             model = od.Normal(text if role == "formula" else "x")

@@ -32,7 +32,11 @@ def load(folder, text, encoding="utf-8", **files):
 @pytest.mark.parametrize("line_end", ["\r\n", "\r"])
 def test_encodings_line_ends_and_letter_case(tmp_path, encoding, line_end):
     clean = str(od.solve(load(tmp_path, TEXT)))
-    text = TEXT.replace("[model]", "[Model]").replace('family = "poisson"', 'FAMILY = "Poisson"')
+    text = (
+        TEXT.replace("[model]", "[Model]")
+        .replace("Intercept", "intercept")
+        .replace('family = "poisson"', 'FAMILY = "Poisson"')
+    )
     text = text.replace("levels", "Levels").replace("\n", line_end)
     assert str(od.solve(load(tmp_path, text, encoding))) == clean
 
@@ -49,6 +53,14 @@ def test_candidates_as_a_spreadsheet_saves_them(tmp_path):
     assert (
         od.solve(problem).design.to_frame().equals(od.solve(load(tmp_path, TEXT)).design.to_frame())
     )
+
+
+def test_declared_factors_set_the_baseline_of_candidates_and_bound_them(tmp_path):
+    text = '[model]\nfamily = "normal"\nformula = "g"\n[region]\ncandidates = "points.csv"\n'
+    text += 'factors = { g = ["b", "a"], x = [0, 1] }'
+    assert load(tmp_path, text, points="g,x\na,0\nb,1\n").parameters == ["Intercept", "g[T.a]"]
+    with pytest.raises(od.OptdesError, match="row 3 is outside"):
+        load(tmp_path, text, points="g,x\na,0\nb,2\n")
 
 
 def test_draws_from_a_file(tmp_path):
@@ -77,7 +89,7 @@ def test_draws_from_a_file(tmp_path):
         ("+ café", "+ open('f')", "Unknown function 'open'"),
         ("[model]", "format = 2\n[model]", "upgrade"),
         ("[model]", "criterion = 'D'\n[model]", "must be a table"),
-        ("[region.factors]", "[region]\ncandidates = 'a.csv'\n[region.factors]", "not both"),
+        ("[region.factors]", "[region]\ncandidates = 'a.csv'\n[region.factors]", "a.csv"),
     ],
 )
 def test_refusals_name_the_file(tmp_path, old, new, cause):

@@ -1,0 +1,174 @@
+"""The speed and memory that optdes promises, each as a share of its budget.
+
+    python benchmarks/timings.py [FOLDER ...]
+
+A FOLDER holds problem files to time as well; its expected.json may give `runs` or `units`.
+The last column is the time over that of a fixed matrix product in the same run, which carries
+over to other machines better than seconds do.
+"""
+
+import itertools
+import json
+import subprocess
+import sys
+import time
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matrices import POISSON_QUADRATIC, normal
+from race import figure, markdown, median_time
+from threadpoolctl import threadpool_limits
+
+import optdes as od
+
+PAPER = Path(__file__).parents[1] / "docs" / "examples" / "paper.toml"
+RNG = np.random.default_rng(0)
+
+
+def names(count):
+    return [f"x{i + 1}" for i in range(count)]
+
+
+def quadratic(count):
+    squares = [f"I({name}**2)" for name in names(count)]
+    return " + ".join(
+        [*names(count), *squares, *map(":".join, itertools.combinations(names(count), 2))]
+    )
+
+
+def region(count, extent):
+    return od.Region(dict.fromkeys(names(count), extent))
+
+
+def first_order(count, **options):
+    model = od.PoissonGamma(" + ".join(names(count)), [0] + [-1] * count, m=10, shape=1)
+    return od.Problem(model, region(count, (0, 10)), **options)
+
+
+def solving(build, **options):
+    """Building the problem is timed too, since it checks the grid."""
+
+    def run():
+        assert od.solve(build(), **options).converged
+
+    return run
+
+
+def command(*arguments):
+    return partial(
+        subprocess.run,
+        [sys.executable, "-m", "optdes", *arguments],
+        check=True,
+        capture_output=True,
+    )
+
+
+def bayesian():
+    model = od.PoissonGamma("(x1 + x2 + x3)**2", [0] * 7, m=10, shape=1)
+    columns = ["Intercept", "x1", "x2", "x3", "x1:x2", "x1:x3", "x2:x3"]
+    draws = np.random.default_rng(0).normal([0, 1, -1, 0.5, 0.3, -0.3, 0.2], 0.5, (1000, 7))
+    return od.Problem(
+        model, region(3, (-1, 1)), robust=od.Bayesian(draws=pd.DataFrame(draws, columns=columns))
+    )
+
+
+def tasks():
+    """Each task's name, budget in seconds, and work."""
+    yield "`optdes --help`, whole process", 0.3, command("--help")
+    yield "The paper's example, whole process", 3, command("solve", PAPER)
+    for count, criterion in itertools.product((1, 2), ("D", "Ds")):
+        yield (
+            f"Example 4.8, p = {count + 1}, {criterion}",
+            0.3,
+            solving(partial(first_order, count, criterion=criterion)),
+        )
+    yield "8 covariates", 3, solving(partial(first_order, 8))
+    yield "20 covariates", None, solving(partial(first_order, 20))
+    cube = od.Poisson(quadratic(3), POISSON_QUADRATIC), region(3, (-1, 1))
+    yield "Poisson quadratic on the whole cube", 5, solving(partial(od.Problem, *cube))
+    five = (
+        od.Poisson(quadratic(8), RNG.normal(0, 0.2, 45)),
+        region(8, od.Levels(-1, -0.5, 0, 0.5, 1)),
+    )
+    yield "Eight five-level factors, p = 45", 10, solving(partial(od.Problem, *five))
+    two = od.Poisson(" + ".join(names(30)), RNG.normal(0, 0.3, 31)), region(30, od.Levels(-1, 1))
+    yield "Thirty two-level factors", None, solving(partial(od.Problem, *two))
+    yield "Plan 200 units, m = 10, p = 10", 10, lambda: od.plan(first_order(9), units=200)
+    problem = first_order(2)
+    plan = od.plan(problem, units=50)
+    yield (
+        "2,000 simulated fits of 50 units",
+        10,
+        lambda: od.power(problem, plan, "x1", simulations=2000),
+    )
+    table = pd.DataFrame(RNG.uniform(0, 3, (10**6, 2)), columns=names(2)).assign(
+        unit=np.arange(10**6) // 10
+    )
+    data = od.simulate(problem, table)
+    yield "Fit a million rows", 5, lambda: od.fit("y ~ x1 + x2", data, unit="unit")
+    yield "Bayesian, p = 7, 1,000 draws, to 0.9999", 15, solving(bayesian, tol=1e-4)
+    box = od.Maximin({"Intercept": (-1, 1), "x1": (-2, -0.5), "x2": (-2, -0.5)})
+    yield (
+        "Maximin, three parameters, to 0.999",
+        30,
+        solving(partial(first_order, 2, robust=box), tol=1e-3),
+    )
+
+
+def folder_task(folder):
+    """The slowest problem of a folder."""
+    sizes = (
+        json.loads((folder / "expected.json").read_text())
+        if (folder / "expected.json").exists()
+        else {}
+    )
+
+    def run(path):
+        size = {key: n for key, n in sizes.get(path.stem, {}).items() if key in ("runs", "units")}
+        return od.plan(od.load(path), **size) if size else od.solve(od.load(path))
+
+    slowest = max(
+        sorted(folder.glob("*.toml")), key=lambda p: median_time(partial(run, p), 1, 1)[0]
+    )
+    return f"Slowest of `{folder.name}`: {slowest.stem}", None, partial(run, slowest)
+
+
+def scaling():
+    """Time and extra memory of the default method as the candidates grow tenfold."""
+    rows, before = [], None
+    for count in (10**5, 10**6, 10**7):
+        run = partial(od.optimal_weights, normal(count, 10))
+        for method in ("auto", "newton"):
+            seconds, result = median_time(partial(run, method=method), 2, 5)
+            tracemalloc.start()
+            run(method=method)
+            peak = tracemalloc.get_traced_memory()[1] / 2**20
+            tracemalloc.stop()
+            growth = figure(seconds / before[method]) if before and method in before else ""
+            label = f"auto ({result.method})" if method == "auto" else method
+            rows.append([f"{count:,}", label, figure(seconds), growth, figure(peak)])
+            before = (before or {}) | {method: seconds}
+    return markdown(["Candidates, p = 10", "Method", "Seconds", "Growth", "Extra MB"], rows)
+
+
+def main(folders):
+    square = normal(1000, 1000)
+    od.solve(od.load(PAPER))  # so that no timing pays for an import
+    rows, start = [], time.perf_counter()
+    with threadpool_limits(1):
+        unit, _ = median_time(lambda: square @ square, 2)
+        for name, budget, work in itertools.chain(tasks(), (folder_task(Path(f)) for f in folders)):
+            seconds, _ = median_time(work, 4, 5)
+            shares = [f"{budget:g}", f"{seconds / budget:.0%}"] if budget else ["", ""]
+            rows.append([name, figure(seconds), *shares, figure(seconds / unit)])
+            print(f"{time.perf_counter() - start:4.0f} s  {name}", file=sys.stderr)
+        print(markdown(["Task", "Seconds", "Budget", "Share", "In products"], rows))
+        print(f"\nOne product of two 1,000 x 1,000 matrices: {figure(1e3 * unit)} ms.\n")
+        print(scaling())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
