@@ -179,7 +179,7 @@ def _equivalence(answer: Answer, given: Given, value: float) -> tuple[Sensitivit
     found, peaks = certified(landscape, given.points, given.weights, certificate)
     ceiling = objective.reported(found.ceiling + objective.rounding) if regular else answer.ceiling
     return (
-        Sensitivity(landscape, certificate, own),
+        Sensitivity(landscape, certificate, own, peaks[0] if value < answer.best - 1e-5 else None),
         peaks[0],
         answer.ceiling if given.units else ceiling,
     )

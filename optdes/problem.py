@@ -54,11 +54,8 @@ class Problem:
             setup = Setup(
                 regression, self.region, self.criterion, Limits(self.limits, factors), guesses
             )
-            grid = setup.space.grid
-            sample = grid[spread_sample(len(grid), max(2000, 2_000_000 // len(everywhere)))]
-            for part in np.array_split(everywhere, 1 + len(everywhere) // 64):
-                if self.robust is not None:
-                    regression.intensity(sample, part)  # refuses guesses that leave it undefined
+            if self.robust is not None:
+                _check_defined(regression, setup.space.grid, everywhere)
         self._set(_setup=setup, _theta=guesses[0])
 
     def _set(self, **values: object) -> None:
@@ -121,3 +118,10 @@ class Problem:
     def __repr__(self) -> str:
         facts = self.describe() | {"Criterion": self.criterion.name}
         return "Problem\n" + "\n".join(f"  {name:<10} {text}" for name, text in facts.items())
+
+
+def _check_defined(regression: Regression, grid: Array, thetas: Array) -> None:
+    """Refuse guesses under which the model is undefined somewhere on the region."""
+    sample = grid[spread_sample(len(grid), max(2000, 2_000_000 // len(thetas)))]
+    for part in np.array_split(thetas, 1 + len(thetas) // 64):
+        regression.intensity(sample, part)

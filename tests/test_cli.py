@@ -53,7 +53,7 @@ def test_from_pilot_counts_to_power(run, tmp_path):
         "fit",
         EXAMPLES / "pilot.csv",
         "--formula",
-        "count ~ dose",
+        "lesions ~ dose",
         "--family",
         "poisson-gamma",
         "--unit",

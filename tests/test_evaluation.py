@@ -54,12 +54,19 @@ def test_a_design_that_cannot_estimate_the_target(criterion, value):
     "table",
     [
         {"x": [-1, 0, 0, 1]},
+        {"x": [-1, 0, 1], "Weights": [0.25, 0.5, 0.25]},
         {"X ": [-1, 0, 1], "Count": [1, 2, 1]},
         {"x": [1, 0, -1, 0.5], "weight": [25, 50, 25, 0], "note": list("abcd")},
     ],
 )
 def test_every_kind_of_table(table):
     assert od.evaluate(quadratic("A"), pd.DataFrame(table)).efficiency == pytest.approx(1)
+
+
+@pytest.mark.parametrize("header", ["wieght", "w", "Frequency"])
+def test_weights_under_another_name_are_not_taken_for_equal(header):
+    with pytest.raises(od.OptdesError, match=f"'{header}'.* 'weight'"):
+        od.evaluate(quadratic(), {"x": [-1, 0, 1], header: [0.25, 0.5, 0.25]})
 
 
 def test_units_of_other_sizes_are_judged_fairly():

@@ -1,5 +1,6 @@
 """Observations grouped into units, and their exact information."""
 
+import difflib
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,18 @@ from optdes.search.landscape import Landscape
 from optdes.search.setup import Setup
 from optdes.search.standards import Judge
 from optdes.tables import Table, as_table
+
+_SHARES = {
+    "w",
+    "wt",
+    "share",
+    "prob",
+    "probability",
+    "proportion",
+    "freq",
+    "frequency",
+    "replicates",
+}
 
 
 @dataclass(frozen=True)
@@ -119,7 +132,24 @@ def design_table(source: Any, factors: Factors, what: str) -> tuple[Table, dict[
     """The table, and the headers of those of `weight`, `count` and `unit` that it has."""
     own = {name: spare_name(name, factors.names) for name in ("weight", "count", "unit")}
     table = as_table(source, [*factors.names, *own.values()], what)
-    return table, {name: header for name, header in own.items() if table.find(header)}
+    found = {name: header for name, header in own.items() if table.find(header)}
+    used = [table.find(name) for name in (*factors.names, *found.values())]
+    for header in (header for header in table.columns if header not in used):
+        # Ignoring a misspelt column of weights would silently make them all equal.
+        for name in difflib.get_close_matches(header.casefold(), own.keys() - found.keys(), 1, 0.8):
+            if header.casefold() != f"{name}s":
+                raise OptdesError(
+                    f"In {table.source}, rename '{header}' to '{own[name]}', or remove it."
+                )
+            found[name] = header
+    if not found.keys() & {"weight", "count"}:
+        for header in table.columns:
+            if header not in used and header.casefold() in _SHARES:
+                raise OptdesError(
+                    f"In {table.source}, call the column '{header}' '{own['weight']}' or "
+                    f"'{own['count']}' to say what it holds, or remove it."
+                )
+    return table, found
 
 
 def read_layout(source: Any, regression: Regression, what: str) -> Layout:

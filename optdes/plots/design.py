@@ -28,7 +28,10 @@ class DesignPlot:
     def __init__(
         self, region: Region, height: Height, points: Array, weights: Array, scale: Array
     ) -> None:
-        """`scale` is how far from each point the function changes; it sets the zoom."""
+        """`scale` is how far from each point the function changes; it sets the zoom.
+
+        A point without weight is marked as the worst point, and its slice is shown first.
+        """
         self._region, self._height, self._factors = region, height, list(region.factors)
         self._points, self._weights, self._scale = points, weights, scale
         self._varying = [j for j, f in enumerate(self._factors) if f.low < f.high]
@@ -67,7 +70,8 @@ class DesignPlot:
         others = np.delete(self._points, shown, axis=1)
         reach = 1e-4 * np.delete(self._scale, shown, axis=1)
         groups = (np.abs(others[:, None] - others) <= reach).all(axis=2).argmax(axis=1)
-        heads = sorted(np.unique(groups), key=lambda h: -round(self._weights[groups == h].sum(), 6))
+        urgency = np.where(self._weights > 0, self._weights, 2.0)
+        heads = sorted(np.unique(groups), key=lambda h: -round(urgency[groups == h].sum(), 6))
         return [(self._points[head], groups == head) for head in heads]
 
     def _title(self, through: Array, shown: Sequence[int]) -> str:
@@ -244,12 +248,15 @@ class DesignPlot:
 
     def _support(self, ax: Any, marks: Array, weights: Array) -> None:
         """Marks whose areas grow with the weights, labelled where there are few."""
+        if not weights.all():
+            ax.plot(*marks[weights == 0].T, "kx", markersize=11, markeredgewidth=2, clip_on=False)
+            marks, weights = marks[weights > 0], weights[weights > 0]
         sizes = 20 + 130 * weights / self._weights.max()
         ax.scatter(*marks.T, sizes, _SUPPORT, edgecolors="white", zorder=3, clip_on=False)
         box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
         unit = marks / [np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())]
         apart = np.abs(unit[:, None] - unit)
-        groups = (apart < 0.005).all(axis=2).argmax(axis=1)
+        groups = np.array([row.argmax() for row in (apart < 0.005).all(axis=2)])
         raised: list[int] = []
         for i in np.unique(groups) if len(set(groups)) <= _MOST_LABELS else ():
             crowded = (apart[i, raised] < [0.09, 0.04]).all(axis=1).any()
@@ -257,6 +264,8 @@ class DesignPlot:
             shares = [f"{weight:.3f}" for weight in weights[groups == i]]
             offset = (0, -17 if crowded else 9)
             style = {"textcoords": "offset points", "ha": "center", "size": "small", "bbox": box}
+            if len(shares) > 1:  # a long label grows towards the middle
+                style["ha"] = "left" if marks[i, 0] < np.mean(ax.get_xlim()) else "right"
             ax.annotate(
                 " / ".join(shares[:3] + ["..."] * (len(shares) > 3)), marks[i], offset, **style
             )

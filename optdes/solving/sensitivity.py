@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from optdes.arrays import Array
 from optdes.design import Design
 from optdes.objective import Certificate
@@ -11,8 +13,15 @@ from optdes.search.landscape import Landscape
 class Sensitivity:
     """Call it on a table of settings. A design is optimal if it nowhere exceeds 1."""
 
-    def __init__(self, landscape: Landscape, certificate: Certificate, value: float) -> None:
-        self._landscape = landscape
+    def __init__(
+        self,
+        landscape: Landscape,
+        certificate: Certificate,
+        value: float,
+        worst: Array | None = None,
+    ) -> None:
+        """`worst` is a setting at which the theorem fails, for plots to show."""
+        self._landscape, self._worst = landscape, worst
         self._certificate = certificate.relative_to(value) if value > -float("inf") else certificate
 
     def __call__(self, settings: Any) -> Array:
@@ -25,8 +34,8 @@ class Sensitivity:
         from optdes.plots.design import DesignPlot  # matplotlib takes most of a second to load
 
         space = self._landscape.space
-        points = design.encoded(space.factors)
+        points, weights = design.encoded(space.factors), design.weights
+        if self._worst is not None:
+            points, weights = np.vstack([points, self._worst]), np.append(weights, 0.0)
         scale = self._landscape.scales(points)
-        return DesignPlot(space.region, self._at, points, design.weights, scale).draw(
-            ax, new_figure
-        )
+        return DesignPlot(space.region, self._at, points, weights, scale).draw(ax, new_figure)

@@ -34,7 +34,12 @@ def tabled(source: Any, regression: Regression, what: str) -> tuple[list[int], A
     table = as_table(source, [*names, "weight"], what)
     found = {header: j for j, name in enumerate(names) if (header := table.find(name))}
     weight = next(
-        (h for n in ("weight", "probability") if (h := table.find(n)) and h not in found), None
+        (
+            h
+            for n in ("weight", "weights", "probability")
+            if (h := table.find(n)) and h not in found
+        ),
+        None,
     )
     ignored = []
     for header in (h for h in table.columns if h not in found and h != weight):

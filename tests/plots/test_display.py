@@ -49,6 +49,12 @@ def test_a_given_ax_is_used_and_pyplot_left_alone():
     assert plt.get_fignums() == []
 
 
+def test_an_evaluation_shows_the_slice_where_the_theorem_fails():
+    problem = od.Problem(od.Normal("a + b + c"), CUBE)
+    found = od.evaluate(problem, od.Design([(-1, -1, 0), (1, -1, 0), (0, 1, 0), (0, 0, 0.5)]))
+    assert found.plot()[0].get_title() == f"c = {found.worst_point['c']:g}" == "c = -1"
+
+
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
