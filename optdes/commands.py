@@ -16,13 +16,13 @@ from optdes.files.problem_file import ProblemFile
 from optdes.files.report import write_report
 from optdes.inference.fit import fit
 from optdes.planning.plan import plan
-from optdes.planning.power import power
+from optdes.planning.power import Power, power
 from optdes.planning.result import Plan
 from optdes.planning.sample_size import sample_size
 from optdes.planning.wald import WaldTest
 from optdes.problem import Problem
 from optdes.solving.solve import solve
-from optdes.tables import check_outputs, write_bytes, write_table
+from optdes.tables import check_outputs, table_format, write_bytes, write_table
 
 
 def run(arguments: Namespace) -> int:
@@ -43,6 +43,8 @@ def _problem(arguments: Namespace) -> Problem:
     file = ProblemFile(arguments.problem)
     inputs = file.paths + _given(arguments, "design", "existing", "plan")
     check_outputs(_given(arguments, "output", "plot", "report"), inputs)
+    for path in _given(arguments, "output"):
+        table_format(path)
     if arguments.plot is not None:
         checks.choice(Path(arguments.plot).suffix[1:], "plot format", FORMATS)
     return file.problem
@@ -52,7 +54,9 @@ def _shared(arguments: Namespace) -> dict[str, Any]:
     return {"n_jobs": arguments.jobs, "progress": arguments.verbose or None}
 
 
-def _deliver(arguments: Namespace, result: Any, text: str | None = None) -> None:
+def _deliver(
+    arguments: Namespace, result: Any, text: str | None = None, tested: Power | None = None
+) -> None:
     """Print, and write the files even if the reader has gone: neither failure loses the other."""
     try:
         print(text or (to_json(result) if arguments.json else result))
@@ -64,7 +68,7 @@ def _deliver(arguments: Namespace, result: Any, text: str | None = None) -> None
         for path in _given(arguments, "plot"):
             write_bytes(path, figure_bytes(result, Path(path).suffix[1:]))
         for path in _given(arguments, "report"):
-            write_report(result, path)
+            write_report(result, path, tested)
 
 
 def _solve(arguments: Namespace) -> int:
@@ -126,8 +130,12 @@ def _power(arguments: Namespace) -> None:
     )
     summary = result.summary()
     if made is not None:
-        summary = replace(summary, tables=made.summary().tables)
-    _deliver(arguments, made, to_json(result, plan=made) if arguments.json else summary.text())
+        planned = made.summary()
+        facts = summary.problem | {"Size": planned.problem["Size"]}
+        summary = replace(summary, problem=facts, tables=planned.tables)
+    _deliver(
+        arguments, made, to_json(result, plan=made) if arguments.json else summary.text(), result
+    )
 
 
 def _fit(arguments: Namespace) -> None:

@@ -51,6 +51,8 @@ class Estimands:
                 self._parts.append(np.array(entry))
 
     def _add_text(self, text: str) -> None:
+        if re.search(r"[=<>]", re.sub(r"\(.*\)|\[.*\]|`.*`", "", text)):
+            raise OptdesError(f"Name a quantity, not '{text[:200]}'; for x = 0.5 write 'x - 0.5'.")
         try:
             positions = term_positions(text, self._names)
         except OptdesError:

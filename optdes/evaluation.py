@@ -1,5 +1,6 @@
 """How good anyone's design is."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from optdes.arrays import Array
 from optdes.clock import Clock
 from optdes.design import Design
 from optdes.display import Displayed, Summary, at_least
-from optdes.errors import OptdesError
+from optdes.errors import OptdesError, OptdesWarning, listing
 from optdes.factors import describe
 from optdes.models import PoissonGamma
 from optdes.objective import Expansion, Smoothing
@@ -26,7 +27,8 @@ from optdes.search.standards import Judge, judge
 from optdes.solving.answer import Answer
 from optdes.solving.result import Result, design_covariance, is_proof, uncertain_values
 from optdes.solving.sensitivity import Sensitivity
-from optdes.solving.wording import bound_basis, criterion_fact, sample_noun
+from optdes.solving.wording import bound_basis, criterion_fact, sample_noun, size_text
+from optdes.tables import Table
 
 _TYPED = 1e-4  # settings and weights are typed to a few digits, and may miss a boundary by this
 
@@ -50,6 +52,8 @@ class Evaluation(Displayed):
     worst_sensitivity: float
     covariance: pd.DataFrame
     sensitivity: Sensitivity
+    runs: int | None = None  # of a run sheet with units
+    units: int | None = None
     worst_parameters: dict[str, float] | None = None
 
     def plot(self, ax: Any = None) -> Any:
@@ -74,9 +78,16 @@ class Evaluation(Displayed):
                 f"{sample_noun(problem)}. {bound_basis(problem)}"
             ]
         title = f"{problem.criterion.name}-efficiency of a given design"
-        return Summary(
-            title, problem.describe(), {"Design": self.design.to_frame()}, findings, notes
-        )
+        facts, caption = problem.describe(), "Design"
+        if self.runs and self.units:
+            facts["Size"], caption = size_text(self.runs, self.units), "All units together"
+            notes.append(
+                "Each unit counts with its own settings. The optimal design is for units of the "
+                f"same mean size, {self.runs / self.units:g}."
+            )
+        elif isinstance(problem.model, PoissonGamma):
+            caption = "Design, the same for every unit"
+        return Summary(title, facts, {caption: self.design.to_frame()}, findings, notes)
 
 
 @dataclass(frozen=True)
@@ -108,6 +119,8 @@ class Given:
                 weights = table.shares(columns["weight"])
                 return cls(regression.factors.encode(table)[weights > 0], weights[weights > 0])
             if not (grouped and "unit" in columns):
+                if grouped:
+                    _warn_of_units(table, [*regression.factors.names, *columns.values(), "run"])
                 counts = read_counts(table, columns)
                 return cls(
                     regression.factors.encode(table)[counts > 0], counts[counts > 0] / counts.sum()
@@ -123,6 +136,16 @@ class Given:
         if self.units is not None:
             return self.units.judge(problem._setup)
         return judge(problem._setup, self.points, self.weights)
+
+
+def _warn_of_units(table: Table, known: list[str]) -> None:
+    if others := [h for h in table.columns if h not in map(table.find, known)]:
+        warnings.warn(
+            f"There is no column `unit` in {table.source}, so every unit is taken to get the whole "
+            f"design. If {listing(others)} tells units apart, rename it to `unit`.",
+            OptdesWarning,
+            stacklevel=2,
+        )
 
 
 def evaluate(
@@ -158,6 +181,8 @@ def evaluate(
         worst_sensitivity=float(sensitivity._at(point[None])[0]) if efficiency else np.inf,
         covariance=covariance,
         sensitivity=sensitivity,
+        runs=None if given.units is None else int(given.units.size),
+        units=None if given.units is None else int(given.units.copies.sum()),
         worst_parameters=uncertain_values(problem, worst),
     )
 
@@ -169,8 +194,9 @@ def _equivalence(answer: Answer, given: Given, value: float) -> tuple[Sensitivit
     free = np.empty((len(given.points), 0))
     regular = objective.is_regular(rows, given.weights, landscape.costs(given.points))
     certificate, own = optimum.certificate, objective.value(rows, given.weights)
-    if regular and own > -np.inf:
-        certificate = Expansion(objective, rows, given.weights, free).certificate()
+    at = Expansion(objective, rows, given.weights, free)
+    if regular := regular and min(own, at.value) > -np.inf:
+        certificate = objective.certificate(at.directions, at.multipliers)
     elif value < answer.best - 1e-5:
         # Where the gradient is not unique, a smoothed one shows what the design lacks.
         at = Smoothing.of(replace(objective, partial=True), 1e-8).expand(rows, given.weights, free)
@@ -198,7 +224,7 @@ def _covariance(problem: Problem, given: Given, value: float) -> pd.DataFrame:
 def _check_allowed(problem: Problem, given: Given) -> None:
     """A design outside the region or the limits could beat the optimum, and has no efficiency."""
     region, factors, points = problem.region, problem.region.factors, given.points
-    span = factors.high - factors.low
+    span = factors.extent(points)
     inside = factors.allow(points)
     if region.candidates is not None:
         inside &= [(np.abs(region.candidates - x) <= 1e-6 * span).all(axis=1).any() for x in points]

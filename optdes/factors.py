@@ -63,9 +63,11 @@ class Factor:
             for key in spec.keys() - {"levels"}:
                 raise unknown(f"key of the factor {name}", key, ["levels"])
             spec = Levels(spec.get("levels", ()))
-        listed = isinstance(spec, (list, tuple, np.ndarray)) and np.iterable(spec) and len(spec) > 0
-        if listed and all(isinstance(value, str) for value in spec):
-            spec = Levels(spec)
+        if getattr(spec, "ndim", None) == 1:  # an array or a column
+            spec = list(spec)
+        listed = isinstance(spec, list | tuple) and len(spec) > 0
+        if listed and all(isinstance(value, str | bool | np.bool_) for value in spec):
+            spec = Levels([str(value) for value in spec])
         if isinstance(spec, Levels):
             build = cls.categorical if isinstance(spec.values[0], str) else cls.numeric
             return build(name, spec.values)
@@ -159,9 +161,13 @@ class Factors:
                 points[:, j] = table.numbers(factor.name)
         return points
 
+    def extent(self, points: Array) -> Array:
+        """The size against which typed digits count: the range, or the settings if smaller."""
+        return np.minimum(self.high - self.low, np.abs(points).max(axis=0))
+
     def allow(self, points: Array) -> Array:
         """Which settings are within each range and on a level, to the digits people type."""
-        reach = 1e-6 * (self.high - self.low) + 1e-12 * np.abs(self.high)
+        reach = 1e-6 * self.extent(points) + 1e-15 * np.maximum(np.abs(self.low), np.abs(self.high))
         inside = (points >= self.low - reach) & (points <= self.high + reach)
         for j, factor in enumerate(self):
             if factor.levels:

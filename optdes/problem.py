@@ -50,28 +50,30 @@ class Problem:
                 factors, np.random.default_rng(0).random((23, len(factors)))
             )
             regression = Regression(self.model, factors, probe)
-            guesses, everywhere = self._guesses(regression)
+            guesses, nodes, ends = self._guesses(regression)
             setup = Setup(
                 regression, self.region, self.criterion, Limits(self.limits, factors), guesses
             )
             if self.robust is not None:
-                _check_defined(regression, setup.space.grid, everywhere)
+                _check_defined(regression, setup.space.grid, np.vstack([nodes, ends]))
+                setup.check_guesses(nodes)
         self._set(_setup=setup, _theta=guesses[0])
 
     def _set(self, **values: object) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
-    def _guesses(self, regression: Regression) -> tuple[Array, Array]:
-        """A few guesses that stand for all, the typical one first, and all that must be valid."""
+    def _guesses(self, regression: Regression) -> tuple[Array, Array, Array]:
+        """A few guesses that stand for all, the typical one first; all; and a prior's ends."""
+        own = regression.theta[None]
         if self.robust is None:
             self._set(_uncertainty=None)
-            return regression.theta[None], regression.theta[None]
+            return own, own, own[:0]
         if self.criterion.name == "E":
             raise OptdesError("Robust designs take the criteria D, Ds, DA, A, c, L and I, not E.")
         if isinstance(self.robust, Maximin):
             self._set(_uncertainty=(box := ParameterSet(self.robust, regression)))
-            return extremes(box.grid, box.centre), box.grid
+            return extremes(box.grid, box.centre), box.grid, own[:0]
         if not isinstance(self.robust, Bayesian):
             raise OptdesError("robust must be an optdes.Bayesian or an optdes.Maximin.")
         self._set(_uncertainty=(prior := Prior(self.robust, regression)))
@@ -82,7 +84,7 @@ class Problem:
                 (np.abs(thetas - centre) / (np.ptp(thetas, axis=0) + 1e-300)).sum(axis=1).argmin()
             ]
         likely = thetas[masses > 1e-4 * masses.max()]
-        return extremes(likely, centre, 6), np.vstack([thetas, prior.corners()])
+        return extremes(likely, centre, 6), thetas, prior.corners()
 
     @property
     def parameters(self) -> list[str]:

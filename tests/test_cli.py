@@ -75,8 +75,13 @@ def test_from_pilot_counts_to_power(run, tmp_path):
         ).out
     )
     assert (sheet["units"], sheet["simulations"]) == (3, 50)
-    found = json.loads(run("power", "p.toml", "--test", "dose", "--power", 0.99, "--json").out)
+    found = json.loads(
+        run(
+            "power", "p.toml", "--test", "dose", "--power", 0.99, "--json", "--report", "r.html"
+        ).out
+    )
     assert found["power"] >= 0.99
+    assert "Wald test of dose = 0" in (tmp_path / "r.html").read_text()
     assert found["units"] == found["plan"]["units"]
 
 
@@ -94,6 +99,7 @@ def test_exit_status(run):
         ["--output", "p.toml"],
         ["--report", "points.csv"],
         ["--plot", "a.bmp"],
+        ["--output", "a.json"],
         ["--output", "no/a.csv"],
         ["--output", "a.csv", "--report", "a.csv"],
     ],

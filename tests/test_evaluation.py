@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import optdes as od
 from tests.truth import QUADRATIC, line, paper
@@ -54,6 +55,7 @@ def test_a_design_that_cannot_estimate_the_target(criterion, value):
     "table",
     [
         {"x": [-1, 0, 0, 1]},
+        {"x": [-1, 0, 1], "Weight (%)": [25, 50, 25]},
         {"x": [-1, 0, 1], "Weights": [0.25, 0.5, 0.25]},
         {"X ": [-1, 0, 1], "Count": [1, 2, 1]},
         {"x": [1, 0, -1, 0.5], "weight": [25, 50, 25, 0], "note": list("abcd")},
@@ -63,7 +65,7 @@ def test_every_kind_of_table(table):
     assert od.evaluate(quadratic("A"), pd.DataFrame(table)).efficiency == pytest.approx(1)
 
 
-@pytest.mark.parametrize("header", ["wieght", "w", "Frequency"])
+@pytest.mark.parametrize("header", ["wieght", "w", "Frequency", "n", "percent"])
 def test_weights_under_another_name_are_not_taken_for_equal(header):
     with pytest.raises(od.OptdesError, match=f"'{header}'.* 'weight'"):
         od.evaluate(quadratic(), {"x": [-1, 0, 1], header: [0.25, 0.5, 0.25]})
@@ -75,6 +77,7 @@ def test_units_of_other_sizes_are_judged_fairly():
     total = od.unit_information(paper(1), [0]) + od.unit_information(paper(1), [0, 2])
     assert found.value == pytest.approx(np.linalg.slogdet(total / 3)[1])
     assert found.efficiency < 0.9
+    assert "mean size, 1.5" in str(found).replace("\n", " ")
 
 
 @pytest.mark.parametrize(
@@ -99,3 +102,29 @@ def test_units_of_other_sizes_are_judged_fairly():
 def test_a_design_that_is_not_allowed_is_refused(problem, points, cause):
     with pytest.raises(od.OptdesError, match=cause):
         od.evaluate(problem, od.Design(points))
+
+
+@pytest.mark.parametrize(
+    ("criterion", "value"), [("D", np.log(1600) - 80), ("A", np.exp(80) / 3200)]
+)
+def test_a_faint_point_is_not_an_absent_one(criterion, value):
+    problem = od.Problem(od.Poisson("x", [0, -1]), line(0, 100), criterion)
+    assert od.evaluate(problem, od.Design([0, 80])).value == pytest.approx(value)
+
+
+def test_a_local_design_under_a_prior_with_a_long_tail():
+    model, prior = od.Normal(mean="a * exp(-k*x)", beta={"a": 1, "k": 1}), stats.lognorm(0.7)
+    problem = od.Problem(model, line(0, 10), robust=od.Bayesian(distributions={"k": prior}))
+    found = od.evaluate(problem, od.Design([0, 1]))
+    assert found.value == pytest.approx(np.log(1 / 4) - 2 * prior.mean(), abs=1e-5)
+
+
+def test_a_wide_range_gives_no_licence_to_leave_it():
+    for region in (line(0, 1e7), od.Region({"x": (-1e7, 1e7)}, ["x >= 0"])):
+        with pytest.raises(od.OptdesError, match="x = -1 lies outside"):
+            od.evaluate(od.Problem(od.Poisson("x", [0, -1]), region), od.Design([-1, 1]))
+
+
+def test_units_under_another_name_get_a_warning():
+    with pytest.warns(od.OptdesWarning, match="If animal tells units apart"):
+        od.evaluate(paper(1, m=2), {"animal": [1, 1, 2, 2], "x1": [0, 0, 2, 2]})

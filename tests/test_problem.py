@@ -20,7 +20,7 @@ def on_unit(model, *args, **options):
 
 def robust(uncertainty, model=None, criterion="D"):
     return on_unit(
-        model or paper(1).model.__class__("x", [1, 1], m=2, shape=1), criterion, robust=uncertainty
+        model or od.PoissonGamma("x", [1, 1], m=2, shape=1), criterion, robust=uncertainty
     )
 
 
@@ -111,6 +111,14 @@ REFUSALS = [
     ),
     (lambda: robust(od.Maximin({"x": (-2, 1)}), od.Gamma("x", [1, 1])), "parameters are x = "),
     (lambda: robust(od.Maximin({"x": (0, 1)}), criterion="E"), "not E"),
+    (
+        lambda: robust(
+            od.Maximin({"a": (-1, 2)}), od.Normal(mean="a*x/(b + x)", beta={"a": 1, "b": 1})
+        ),
+        "no information on b .* a = 0",
+    ),
+    (lambda: on_unit(od.Normal("x"), od.Criterion("c", of="x == 0.5")), "write 'x - 0.5'"),
+    (lambda: od.Region({"g": ["a", "b"]}, ["g < 'b'"]), "by == or !="),
     (lambda: od.solve(paper(), grid=10**6), "1,000,000,000,000 points is beyond the limit"),
     (lambda: od.solve(paper(), method="newtn"), "Did you mean 'newton'"),
     (lambda: od.solve(paper(), tol=0), "tol must be"),

@@ -11,7 +11,7 @@ from scipy import special
 from optdes import caps
 from optdes.arrays import Columns
 from optdes.errors import OptdesError, listing, unknown
-from optdes.expressions.syntax import parse
+from optdes.expressions.syntax import memberships, parse
 
 _NUMPY_NAMES = (
     "abs sqrt square exp expm1 log log1p log2 log10 sin cos tan arcsin arccos arctan "
@@ -45,11 +45,6 @@ _OPERATORS: dict[type, Any] = {
     ast.And: lambda a, b: (a != 0) & (b != 0),
     ast.Or: lambda a, b: (a != 0) | (b != 0),
     ast.Not: lambda a: a == 0,
-}
-_OPERATORS |= {
-    ast.BitAnd: _OPERATORS[ast.And],
-    ast.BitOr: _OPERATORS[ast.Or],
-    ast.Invert: _OPERATORS[ast.Not],
 }
 _CONSTANTS = {"pi": np.float64(np.pi)}
 
@@ -115,7 +110,7 @@ class Expression:
             case ast.Name(id=name) | ast.Attribute(ast.Name("np" | "numpy"), "pi" as name):
                 self.numeric[name] = None
                 return lambda scope: scope[name] if name in scope else _CONSTANTS[name]
-            case ast.UnaryOp(op, operand):
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], [operand], node)
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], [left, right], node)
@@ -180,18 +175,18 @@ class Expression:
     def _compare(
         self, left: ast.expr, op: ast.cmpop, right: ast.expr, node: ast.expr
     ) -> Callable[[Columns], Any]:
+        if (listed := memberships(left, op, right)) is not None:
+            return self._compile(listed)
         match left, op, right:
-            case ast.Name(), ast.In() | ast.NotIn(), ast.List([_, *_]) | ast.Tuple([_, *_]):
-                tests: list[ast.expr] = [ast.Compare(left, [ast.Eq()], [x]) for x in right.elts]
-                found = ast.BoolOp(ast.Or(), tests)
-                return self._compile(
-                    ast.UnaryOp(ast.Not(), found) if type(op) is ast.NotIn else found
-                )
             case ast.Constant(str()), ast.Eq() | ast.NotEq(), ast.Name():
                 return self._compare(right, op, left, node)
             case ast.Name(name), ast.Eq() | ast.NotEq(), ast.Constant(str(text)):
                 self.compared.setdefault(name, []).append(text)
                 return lambda scope: 1.0 * _OPERATORS[type(op)](scope[name], text)
+            case ast.Name(name), _, ast.Constant(str()):
+                raise OptdesError(
+                    f"In '{self.text[:200]}': compare '{name}' with text by == or !=."
+                )
         if type(op) not in _OPERATORS:
             raise self._refusal()
         return self._apply(_OPERATORS[type(op)], [left, right], node)

@@ -12,6 +12,9 @@ from optdes.errors import OptdesError
 _STRING = r"""'[^']*'|"[^"]*\""""
 # Python's parser would fold the micro sign into a Greek mu, so such names are shielded too.
 _TOKEN = re.compile(rf"{_STRING}|`([^`]*)`|(?<![\w.])([^\W\d]\w*)")
+# As in R and pandas, these bind more loosely than comparisons; in Python they would not.
+_LOGIC = re.compile(rf"{_STRING}|`[^`]*`|(&&?|\|\|?|~|!(?!=))")
+_WORDS = {"&": "and", "|": "or", "~": "not", "!": "not"}
 _OPERATOR_WORDS = {"and", "or", "not", "in", "True", "False", "None"}
 
 
@@ -45,6 +48,7 @@ def parse(text: Any) -> ast.expr:
         return f" {stand_in} "
 
     source = re.sub(r"[\n\r\t\xa0]", " ", with_powers(text))
+    source = _LOGIC.sub(lambda m: f" {_WORDS[m[1][0]]} " if m[1] else m[0], source)
     source = re.sub(r"""\bQ\(\s*(?:'([^'`]*)'|"([^"`]*)")\s*\)""", r"`\1\2`", source)
     if "#" in _TOKEN.sub("", source):
         raise OptdesError(f"Cannot read '{text[:200]}': remove the # and what follows it.")
@@ -88,3 +92,12 @@ def literal(node: ast.expr) -> Any:
         return ast.literal_eval(node)
     except (ValueError, TypeError, ArithmeticError):
         raise OptdesError(f"Write out the value of '{ast.unparse(node)[:80]}'.") from None
+
+
+def memberships(left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr | None:
+    """`x in [a, b]` or its negation as equalities; None for any other comparison."""
+    match left, op, right:
+        case ast.Name(), ast.In() | ast.NotIn(), ast.List([_, *_]) | ast.Tuple([_, *_]):
+            found = ast.BoolOp(ast.Or(), [ast.Compare(left, [ast.Eq()], [x]) for x in right.elts])
+            return ast.UnaryOp(ast.Not(), found) if isinstance(op, ast.NotIn) else found
+    return None

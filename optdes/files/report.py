@@ -12,6 +12,7 @@ from optdes.display import facts_html, table_html
 from optdes.errors import OptdesError
 from optdes.evaluation import Evaluation
 from optdes.files.figures import figure_bytes
+from optdes.planning.power import Power
 from optdes.planning.result import Plan
 from optdes.solving.result import Result
 from optdes.tables import write_bytes
@@ -39,8 +40,13 @@ _READING = (
 )
 
 
-def write_report(result: Result | Plan | Evaluation, path: str | os.PathLike[str]) -> None:
-    """Write the problem, design or run sheet, sensitivity plot, standard errors and bound."""
+def write_report(
+    result: Result | Plan | Evaluation, path: str | os.PathLike[str], power: Power | None = None
+) -> None:
+    """Write the problem, design or run sheet, sensitivity plot, standard errors and bound.
+
+    With `power`, the page has that as well.
+    """
     if not isinstance(result, Result | Plan | Evaluation):
         raise OptdesError("A report is made from what solve, plan or evaluate returns.")
     summary, is_plan = result.summary(), isinstance(result, Plan)
@@ -60,6 +66,10 @@ def write_report(result: Result | Plan | Evaluation, path: str | os.PathLike[str
     sections["What the bound does and does not prove"] = facts_html(summary.findings) + _paragraphs(
         [*summary.notes, _LIMITS]
     )
+    if power is not None:
+        tested = power.summary()
+        facts = {"Test": tested.problem["Test"]} | tested.findings
+        sections["Power"] = facts_html(facts) + _paragraphs(tested.notes)
     if isinstance(result, Plan):
         sections["Run sheet"] = table_html(result.table, None)
     body = "\n".join(f"<h2>{html.escape(name)}</h2>\n{part}" for name, part in sections.items())

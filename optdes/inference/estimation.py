@@ -7,7 +7,7 @@ import numpy as np
 from optdes.arrays import Array
 from optdes.errors import FitError
 from optdes.inference.likelihood import Independent, Likelihood, Linearise, SharedGamma
-from optdes.models import Binomial, Model, Poisson
+from optdes.models import Model, Poisson
 
 _LARGEST_SHAPE = 1e7  # beyond it the unit effect is lost in rounding
 _POISSON = Poisson("1")
@@ -75,7 +75,7 @@ def estimate(
         if not model.counts:
             likelihood = Independent(model, linearise, y)
             beta, covariance, _ = maximise(likelihood, start)
-            if isinstance(model, Binomial):
+            if not model.has_dispersion:
                 return Estimate(beta, covariance)
             freedom = len(y) - len(beta)
             return Estimate(beta, covariance * likelihood.dispersion(beta), residual_df=freedom)

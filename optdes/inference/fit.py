@@ -62,6 +62,8 @@ def fit(
         notes.append(
             f"{silent} of the units have only zero counts. They count as data like any other."
         )
+    if unit is not None and units is None:
+        notes.append(f"The {family} family treats all rows as independent, so {unit} is not used.")
     if exposure is not None:
         notes.append(f"Expected counts are per unit of {exposure}.")
     statistic = (
@@ -84,6 +86,7 @@ def fit(
         else 1.0,
         observations=len(y),
         units=None if units is None else int(units.max()) + 1,
+        exposure=exposure,
         notes=tuple(notes),
     )
 

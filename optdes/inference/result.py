@@ -33,6 +33,7 @@ class Fit(Displayed):
     unit_effect_p_value: float | None
     observations: int
     units: int | None
+    exposure: str | None
     notes: tuple[str, ...]
 
     def model(self, m: int | None = None, exposure: str | float | None = None) -> Model:
@@ -71,6 +72,10 @@ class Fit(Displayed):
             lines.append(f"shape = {self.shape:.10g}")
         if isinstance(model, PoissonGamma):
             lines.append(f"m = {model.m}  # observations per unit in the new study")
+        if self.exposure is not None:
+            lines.append(
+                f"exposure = 1  # set this to the {quoted(self.exposure)} of one new observation"
+            )
         return "\n".join(lines)
 
     def summary(self) -> Summary:

@@ -37,6 +37,7 @@ class Model:
     links: ClassVar[tuple[str, ...]] = ("log",)  # the first is the default
     means: ClassVar[tuple[float, float]] = (0.0, np.inf)  # the range of the mean
     counts: ClassVar[bool] = False
+    has_dispersion: ClassVar[bool] = False  # which a fit estimates from the residuals
 
     def __post_init__(self) -> None:
         if (self.formula is None) == (self.mean is None):
@@ -186,6 +187,7 @@ class Gamma(Model):
 
     family = "gamma"
     links = ("inverse", "log", "identity")
+    has_dispersion = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -210,6 +212,7 @@ class Normal(Model):
     family = "normal"
     links = ("identity",)
     means = (-np.inf, np.inf)
+    has_dispersion = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

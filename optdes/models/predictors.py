@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from optdes import caps
-from optdes.arrays import EPS, Array
+from optdes.arrays import Array
 from optdes.errors import OptdesError, OptdesWarning, listing
 from optdes.expressions import Expression, differentiate
 from optdes.factors import Factors
@@ -167,14 +167,28 @@ class NonlinearPredictor:
         try:
             return differentiate(mean, dict(zip(self.names, beta)), (count,))
         except (ValueError, TypeError):
-            steps = np.diag(EPS**0.25 * np.where(beta == 0, 1.0, np.abs(beta)))
-            slopes = [
-                (
-                    8 * (plain(beta + h) - plain(beta - h))
-                    - plain(beta + 2 * h)
-                    + plain(beta - 2 * h)
-                )
-                / (12 * h.sum())
-                for h in steps
-            ]
+            slopes = [_difference(plain, beta, j) for j in range(len(beta))]
             return plain(beta), np.column_stack(slopes)
+
+
+def _difference(function: Callable[[Array], Array], beta: Array, index: int) -> Array:
+    """A fourth-order difference, its step shrunk until two in a row agree best."""
+
+    def slope(size: float) -> Array:
+        h = np.eye(len(beta))[index] * ((beta[index] + size) - beta[index])
+        near, far = (function(beta + k * h) - function(beta - k * h) for k in (1, 2))
+        return (8 * near - far) / (12 * h[index])
+
+    steps = 1e-3 * (abs(beta[index]) or 1.0) * 0.125 ** np.arange(13 if beta[index] else 24)
+    best = last = slope(steps[0])
+    least = np.inf
+    for size in steps[1:]:
+        this = slope(size)
+        known = np.isfinite(this)
+        change = np.abs(this - last)[known].max(initial=0) / np.abs(this[known]).max(initial=0)
+        if change < least:
+            best, least = this, change
+        if least < 1e-9 or (least < 1e-5 and change > least):
+            break
+        last = this
+    return best

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from optdes.arrays import Array, squared_norms, triangular_root
 from optdes.objective import means
@@ -57,7 +58,25 @@ class Objective:
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = -2 * np.log(np.linalg.svd(spread, compute_uv=False))
             values = means.log_mean(logs, 1 / logs.shape[1], self.order)
-        return np.where(lost.any(axis=1), -np.inf, values + self.offsets)
+        for node in np.flatnonzero(lost.any(axis=1)):
+            stack = np.vstack([rows[node] * np.sqrt(weights)[:, None], self.fixed[node]])
+            values[node] = self._faint_value(stack, self.targets[node])
+        return values + self.offsets
+
+    def _faint_value(self, rows: Array, targets: Array) -> float:
+        """The value where some rows are so faint beside others that they looked absent."""
+        lengths = np.abs(rows).max(axis=1)
+        rows, lengths = rows[lengths > 1e-140], lengths[lengths > 1e-140]
+        _, sizes, axes = np.linalg.svd(triangular_root(rows / lengths[:, None]))
+        basis = axes[sizes > max(1e-12, 100 * self.rounding) * sizes[0]]
+        if np.linalg.norm(targets - basis.T @ basis @ targets) > _NULL:
+            return -np.inf
+        root, order = _graded_root(rows @ basis.T)
+        spread = linalg.solve_triangular(root, (basis @ targets)[order], trans="T")
+        if self.order == 0:
+            return -2 * float(np.log(np.abs(_graded_root(spread)[0].diagonal())).mean())
+        sizes = np.maximum(np.linalg.svd(spread, compute_uv=False), 1e-300)
+        return float(means.log_mean(-2 * np.log(sizes), 1 / len(sizes), self.order))
 
     def value(self, rows: Array, weights: Array) -> float:
         return float(self.pooled(self.values(rows, weights)))
@@ -117,3 +136,9 @@ class Objective:
             targets, log_size = targets / norm, np.log(norm[:, 0, 0])
         offsets = self.offsets - 2 * (log_size + np.log(largest[:, 0, 0]))
         return replace(self, targets=targets, fixed=self.fixed @ transform, offsets=offsets)
+
+
+def _graded_root(rows: Array) -> tuple[Array, Array]:
+    """A triangle and its column order; sorting and pivoting keep each row's own digits."""
+    root, order = linalg.qr(rows[np.argsort(-np.abs(rows).max(axis=1))], mode="r", pivoting=True)
+    return root[: rows.shape[1]], order

@@ -8,6 +8,7 @@ from optdes.arrays import Array, squared_norms
 from optdes.objective import Objective, means
 
 _RIDGE = 1e-9  # lets a singular plan be compared with the others
+_TURNS = 6  # copies of a unit that change one by one in a sweep
 _FAULT = 1e3  # what a lost rank or a replicate too many costs, beside which no gain matters
 
 
@@ -55,7 +56,8 @@ class Exchange:
         stages = [(np.inf, np.inf)]
         if not self._objective.smooth or self._menu.costs.shape[1]:
             stiffness = self.slots.size * 10 ** rng.uniform(-1.5, 0.5)
-            stages = [(10.0, stiffness), (100.0, 10 * stiffness), *stages]
+            sharpness = max(10.0, self.slots.size / 2)
+            stages = [(sharpness, stiffness), (10 * sharpness, 10 * stiffness), *stages]
         for self._sharpness, self._stiffness in stages:
             for _ in range(30):
                 if not self._sweep(rng):
@@ -77,16 +79,41 @@ class Exchange:
         for units in members:
             self._information += len(units) * self._unit(self.slots[units[0]])[0]
         for kind in rng.permutation(len(members)):
-            for unit in members[kind]:
-                places = (
-                    np.unique(self.slots[unit], return_index=True)[1]
-                    if menu.shape is not None
-                    else [0]
-                )
+            for turn, unit in enumerate(members[kind][: _TURNS if menu.room is None else None]):
+                before = self.slots[unit].copy()
+                places = np.unique(before, return_index=True)[1] if len(before) > 1 else [0]
                 if not sum(self._offer(unit, place) for place in places):
                     break  # its copies would refuse as well
                 improved = True
+                if self._copy(unit, before, members[kind][turn + 1 :]):
+                    break
         return improved
+
+    def _copy(self, unit: int, before: Array, copies: Array) -> bool:
+        """Make a unit's change in many of its `copies` at once, if that gains."""
+        menu, after = self._menu, self.slots[unit]
+        if len(copies) < _TURNS or (menu.room is not None and menu.shape is None):
+            return False
+        change = self._unit(after)[0] - self._unit(before)[0]
+        extra = menu.costs[after].sum(axis=0) - menu.costs[before].sum(axis=0)
+        counts = [0, *(len(copies) >> k for k in range(len(copies).bit_length() - 2))]
+        nothing = np.zeros_like(menu.rows[:, :1])
+        scores = [
+            self._scores(self._information + n * change, nothing)
+            - self._penalty(self._spent[None] + n * extra)
+            for n in counts
+        ]
+        count = counts[int(np.argmax(scores))]
+        self._information = self._information + count * change
+        self._spent += count * extra
+        self.slots[copies[:count]] = after
+        return count > 0
+
+    def _penalty(self, spent: Array) -> Array:
+        excess = np.maximum(spent / self.slots.size - 1e-12, 0)
+        if self._stiffness < np.inf:
+            return self._stiffness * squared_norms(excess)
+        return 50 * excess.any(axis=1) + 50 * self.slots.size * excess.sum(axis=1)
 
     def _unit(self, settings: Array) -> tuple[Array, Array, Array]:
         """A unit's information, the centre of its rows, and its shape plus expected count."""
@@ -119,16 +146,10 @@ class Exchange:
             )
             scores -= 10 * _FAULT * (used - (np.arange(len(scores)) == old) >= menu.room)
         if menu.costs.shape[1]:
-            excess = np.maximum(
-                (self._spent - menu.costs[old] + menu.costs) / self.slots.size - 1e-12, 0
-            )
-            if self._stiffness < np.inf:
-                scores -= self._stiffness * squared_norms(excess)
-            else:
-                scores -= 50 * excess.any(axis=1) + 50 * self.slots.size * excess.sum(axis=1)
+            scores -= self._penalty(self._spent - menu.costs[old] + menu.costs)
         new = int(scores.argmax())
         worthwhile = 1e-6 if self._sharpness == np.inf and self._objective.smooth else 1e-4
-        if not scores[new] > scores[old] + worthwhile / self.slots.size:
+        if not scores[new] > scores[old] + max(worthwhile / self.slots.size, 1e-9):
             return False
         self._information = without + rows[:, new, :, None] * rows[:, new, None, :]
         self._spent += menu.costs[new] - menu.costs[old]

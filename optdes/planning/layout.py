@@ -1,6 +1,8 @@
 """Observations grouped into units, and their exact information."""
 
 import difflib
+import re
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +11,7 @@ import pandas as pd
 
 from optdes.arrays import Array
 from optdes.design import spare_name
-from optdes.errors import OptdesError
+from optdes.errors import OptdesError, OptdesWarning
 from optdes.factors import Factors
 from optdes.models import PoissonGamma, Regression
 from optdes.models.units import unit_rows
@@ -19,17 +21,7 @@ from optdes.search.setup import Setup
 from optdes.search.standards import Judge
 from optdes.tables import Table, as_table
 
-_SHARES = {
-    "w",
-    "wt",
-    "share",
-    "prob",
-    "probability",
-    "proportion",
-    "freq",
-    "frequency",
-    "replicates",
-}
+_SHARES = "w wt n reps replicates runs share prob probability proportion percent freq frequency"
 
 
 @dataclass(frozen=True)
@@ -136,15 +128,16 @@ def design_table(source: Any, factors: Factors, what: str) -> tuple[Table, dict[
     used = [table.find(name) for name in (*factors.names, *found.values())]
     for header in (header for header in table.columns if header not in used):
         # Ignoring a misspelt column of weights would silently make them all equal.
-        for name in difflib.get_close_matches(header.casefold(), own.keys() - found.keys(), 1, 0.8):
-            if header.casefold() != f"{name}s":
+        word = re.sub(r"\W", "", header.casefold())
+        for name in difflib.get_close_matches(word, own.keys() - found.keys(), 1, 0.8):
+            if word not in (name, f"{name}s"):
                 raise OptdesError(
                     f"In {table.source}, rename '{header}' to '{own[name]}', or remove it."
                 )
             found[name] = header
     if not found.keys() & {"weight", "count"}:
         for header in table.columns:
-            if header not in used and header.casefold() in _SHARES:
+            if header not in used and header.casefold().strip(" (%)") in [*_SHARES.split(), ""]:
                 raise OptdesError(
                     f"In {table.source}, call the column '{header}' '{own['weight']}' or "
                     f"'{own['count']}' to say what it holds, or remove it."
@@ -166,6 +159,13 @@ def read_layout(source: Any, regression: Regression, what: str) -> Layout:
     units = pd.factorize(table.labels(columns["unit"]))[0] if grouped else np.zeros(len(table), int)
     entries = np.column_stack([units, factors.encode(table)])[counts > 0]
     entries, places = np.unique(entries, axis=0, return_inverse=True)
+    if "count" in columns and len(entries) < len(table):
+        warnings.warn(
+            f"In {table.source}, `count` is read as the number of runs at each setting, "
+            f"{counts.sum():g} in all. If it is the response, rename it.",
+            OptdesWarning,
+            stacklevel=2,
+        )
     kinds = np.unique(entries[:, 0], return_inverse=True)[1]
     return Layout(
         entries[:, 1:],

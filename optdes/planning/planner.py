@@ -137,7 +137,8 @@ class Planner:
         settings = np.unique(
             np.vstack([*parts, lattice.snapped(answer.landscape.setup.affordable)]), axis=0
         )
-        if not len(settings):
+        room, needed = self._room(settings), self._per_unit if self._grouped else self._units
+        if not len(settings) or (room is not None and room.clip(0).sum() < needed):
             raise self._failure()
         return settings
 
@@ -169,7 +170,7 @@ class Planner:
         first = [task(range(1 if count == 0 else 2))]
         if count is None:
             seconds = first[0][1].offers * menu.seconds_per_offer + 1e-5 * rounding.size
-            count = min(int(_EFFORT / seconds), _MOST_RESTARTS)
+            count = min(int(_EFFORT / seconds), _MOST_RESTARTS, 20_000 // rounding.size)
         numbers = range(2, count + 1)
         tasks = [
             numbers[i : i + _RESTARTS_PER_TASK] for i in range(0, len(numbers), _RESTARTS_PER_TASK)

@@ -107,6 +107,10 @@ def power(
         )
         if not simulations:
             return result()
+        if problem.model.has_dispersion and layout.size <= len(names):
+            raise OptdesError(
+                "The plan leaves no residual degrees of freedom for a test; add runs."
+            )
         tasks = [
             range(i, min(i + _SIMULATIONS_PER_TASK, simulations))
             for i in range(0, simulations, _SIMULATIONS_PER_TASK)

@@ -53,7 +53,10 @@ def sample_size(
         maker = PlanMaker(
             problem, clock, existing, max_replicates, resolution, restarts, seed, n_jobs
         )
-        return _Search(maker, shortfall).smallest()
+        least = maker.smallest
+        if power is not None and problem.model.has_dispersion and existing is None:
+            least += 1  # the test needs a residual degree of freedom
+        return _Search(maker, shortfall, 40 if problem.limits else 1).smallest(least)
 
 
 def _copies_needed(enough: Callable[[float], bool]) -> float:
@@ -68,7 +71,8 @@ def _copies_needed(enough: Callable[[float], bool]) -> float:
 class _Search:
     """`shortfall` is the factor by which a plan's information must grow; 1 or less will do."""
 
-    def __init__(self, maker: PlanMaker, shortfall: Callable[[Plan], float]) -> None:
+    def __init__(self, maker: PlanMaker, shortfall: Callable[[Plan], float], patience: int) -> None:
+        self._patience = patience
         self._maker, self._shortfall = maker, shortfall
         self._tried: dict[int, tuple[Plan, float] | NoPlanError] = {}
 
@@ -81,39 +85,38 @@ class _Search:
                 self._tried[size] = error
         return self._tried[size]
 
-    def smallest(self) -> Plan:
+    def _next(self, start: int, stop: int) -> tuple[int, Plan, float] | None:
+        """The first size from `start` that has a plan at all: a limit may rule many out."""
+        for size in range(start, min(stop, start + self._patience)):
+            if isinstance(outcome := self._try(size), tuple):
+                return size, *outcome
+        return None
+
+    def smallest(self, least: int) -> Plan:
         maker, best = self._maker, None
         largest = caps.PLAN_RUNS // maker.per_unit
-        failing, passing = maker.smallest - 1, largest + 1
-        size, misses = min(4 * maker.smallest, largest), 0
+        failing, passing = least - 1, largest + 1
+        size = min(4 * least, largest)
         while passing - failing > 1:
-            outcome = self._try(size)
-            if isinstance(outcome, NoPlanError):
-                # A limit may rule out some sizes, and max_replicates all the large ones.
-                misses += 1
-                if misses > 12 and best is None:
-                    raise outcome
-                failing, size = (
-                    (failing, maker.smallest) if len(self._tried) == 1 else (size, size + 1)
-                )
+            if (found := self._next(size, passing)) is None:
+                passing, size = size, (failing + size + 1) // 2
                 continue
-            plan, shortfall = outcome
+            reached, plan, shortfall = found
             done = plan.existing_runs / maker.per_unit
-            needed = shortfall * (size + done) - done
+            needed = shortfall * (reached + done) - done
             if shortfall <= 1:
                 best, passing = plan, size
-            elif needed > 3 * largest or size == largest:
+            elif needed > 3 * largest:
                 break
             else:
-                failing = size
+                failing = reached
             size = min(max(math.ceil(needed), failing + 1), passing - 1)
+            if best is None and needed >= passing:
+                size = (failing + passing) // 2
         if best is None:
-            raise OptdesError(
-                f"No plan of up to {caps.PLAN_RUNS:,} runs reaches that goal. Check that the "
-                "tested effect is not zero at any guess, or ask for less."
-            )
+            raise self._failure(passing <= largest)
         size, misses = passing - 1, 0
-        while size >= maker.smallest and misses < 3 and size * maker.per_unit <= _SMALL:
+        while size >= least and misses < 3 and size * maker.per_unit <= _SMALL:
             outcome = self._try(size)
             if isinstance(outcome, tuple) and outcome[1] <= 1:
                 best, misses = outcome[0], 0
@@ -121,3 +124,17 @@ class _Search:
                 misses += 1
             size -= 1
         return best
+
+    def _failure(self, capped: bool) -> OptdesError:
+        plans = [outcome[0].runs for outcome in self._tried.values() if isinstance(outcome, tuple)]
+        if not plans:
+            return next(error for error in self._tried.values() if isinstance(error, OptdesError))
+        if capped:
+            return OptdesError(
+                f"The largest plan found that meets the conditions has {max(plans):,} runs, and "
+                "falls short of the goal. Raise max_replicates, relax a limit, or ask for less."
+            )
+        return OptdesError(
+            f"No plan of up to {caps.PLAN_RUNS:,} runs reaches that goal. Check that the tested "
+            "effect is not zero at any guess, or ask for less."
+        )

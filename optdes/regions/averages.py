@@ -40,7 +40,7 @@ def _interval(count: int) -> Rule:
     if count < 200:
         return _gauss(np.array([0.0, 1.0]), count)
     ends = 2.0 ** -np.arange(4, min(40, 4 + count // 24))
-    middle = np.linspace(0, 1, min(count // 24, 256) + 1)
+    middle = np.linspace(0, 1, count // 10 + 1)
     return _gauss(np.unique([*ends, *middle, *(1 - ends)]), 8)
 
 
@@ -128,7 +128,7 @@ def _on_simplices(simplices: Array, budget: int) -> Rule:
     if rank == 1:
         unit, masses = _tensor([_interval(count)])
     elif count >= 3:
-        unit, masses = _tensor([special.roots_sh_jacobi(min(count, 40), k, 1) for k in powers])
+        unit, masses = _tensor([special.roots_sh_jacobi(min(count, 1000), k, 1) for k in powers])
     else:
         unit = 1 - grids.sobol(2 + budget // len(simplices), rank) ** (1 / powers)
         masses = np.ones(len(unit))

@@ -10,6 +10,7 @@ import numpy as np
 from optdes.arrays import Array, Columns
 from optdes.errors import OptdesError
 from optdes.expressions import Expression, parse
+from optdes.expressions.syntax import memberships
 from optdes.models.predictors import call_user
 
 
@@ -71,11 +72,11 @@ def read(text: str) -> Condition:
         match node:
             case ast.BoolOp(op, values):
                 return Logic(tuple(map(visit, values)), isinstance(op, ast.Or))
-            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as op, right):
-                return Logic((visit(left), visit(right)), isinstance(op, ast.BitOr))
-            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+            case ast.UnaryOp(ast.Not(), operand):
                 return _negated(visit(operand), wrapped(ast.USub()), wrapped(ast.Not()))
             case ast.Compare(left, [op], [right]):
+                if (listed := memberships(left, op, right)) is not None:
+                    return visit(listed)
                 words = any(isinstance(getattr(side, "value", 0), str) for side in (left, right))
                 if words or type(op) not in _RELATIONS:
                     return Comparison(Expression(ast.UnaryOp(ast.Not(), node)), "?")

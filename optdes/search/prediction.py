@@ -16,24 +16,36 @@ from optdes.tables import as_table
 
 
 class Prediction:
-    def __init__(self, regression: Regression, region: Region, over: Any, budget: int) -> None:
+    """`error` is the most that a finer rule changes the criterion of any design, relatively."""
+
+    def __init__(self, regression: Regression, region: Region, over: Any, guesses: Array) -> None:
         self._regression, self._region = regression, region
         self._over = region if over is None else over
         if isinstance(over, Mapping):
             self._over = _narrowed(region, over)
-        self._rule, self._budget = self._nodes(budget), budget
+        # A robust problem integrates anew for every guess, so its rule has to stay small.
+        budget, most = (20_000, 400_000) if len(guesses) == 1 else (2_000, 30_000)
+        self._rule = self._nodes(budget)
+        while True:
+            finer = self._nodes(budget := 4 * budget)
+            self.error = self._difference(guesses, finer)
+            # Against a curved boundary more nodes gain little; on a steep curve they gain much.
+            if self.error < (1e-3 if region.constraints else 1e-7) or budget > most:
+                break
+            self._rule = finer
 
     def __call__(self, thetas: Array) -> tuple[Array, Array]:
         """K (guesses x p x p), and the log of the factor that was taken out of KK'."""
         return self._root(thetas, self._rule)
 
-    def error(self, theta: Array, covariance: Array) -> float:
-        """The relative change in the criterion under a rule with three times the nodes."""
-        roots = [self._root(theta[None], r) for r in (self._rule, self._nodes(3 * self._budget))]
-        (coarse, shift), (fine, other) = (
-            (np.vdot(k[0], covariance @ k[0]), s[0]) for k, s in roots
-        )
-        return float(abs(coarse / fine * np.exp(shift - other) - 1)) if fine > 0 else 0.0
+    def _difference(self, thetas: Array, finer: Rule) -> float:
+        (coarse, shift), (fine, other) = self(thetas), self._root(thetas, finer)
+        coarse = coarse * np.exp(np.clip(shift - other, -100, 100) / 2)[:, None, None]
+        both = np.concatenate([coarse, fine], axis=2)
+        both /= np.abs(both).max(axis=2, keepdims=True) + 1e-300
+        _, sizes, axes = np.linalg.svd(both, full_matrices=False)
+        first, second = np.split(axes * (sizes > 1e-9 * sizes[:, :1])[:, :, None], 2, axis=2)
+        return 2 * float(np.abs(np.linalg.eigvalsh(first @ first.mT - second @ second.mT)).max())
 
     def _nodes(self, budget: int) -> Rule:
         factors = self._region.factors

@@ -69,7 +69,7 @@ class Refinement:
                 if not self._thin:
                     return best
                 best = self._thinned(best, state.flat or unpolished)
-                return best if exact else self._swept(best)
+                return best if exact and state.stationary else self._swept(best)
             stalls = stalls + 1 if before and best.gap > 0.7 * before.gap else 0
             if self._clock.expired or stalls > 8:
                 break

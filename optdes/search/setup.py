@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optdes.arrays import Array
+from optdes.arrays import Array, triangular_root
 from optdes.criteria import Criterion, Target
 from optdes.errors import OptdesError, listing
 from optdes.limits import Limits
@@ -42,15 +42,14 @@ class Setup:
         self._probe = np.vstack([space.grid[spread_sample(len(space.grid), 200)], self.anchors])
         self.prediction = None
         if criterion.name == "I":
-            budget = 20_000 if len(guesses) == 1 else 4_000
-            self.prediction = Prediction(regression, region, criterion.over, budget)
+            self.prediction = Prediction(regression, region, criterion.over, guesses)
         f = regression.linearise(self._probe, theta[None])[1][0]
         intercept = regression.intercept
         if intercept is None and (f == 1).all(axis=0).any():
             intercept = int((f == 1).all(axis=0).argmax())
         self.target = Target(criterion, regression.names, intercept, theta, self.prediction)
         targets = self.target(guesses)[0][0]
-        self.columns = estimable_columns(f, targets, regression.names, "on this region")
+        self.columns = estimable_columns(f, targets, regression.names, self._where(theta))
         rows = relative_rows(regression, anchors[0], theta)[0][:, self.columns]
         names = [regression.names[j] for j in self.columns]
         estimable_columns(rows, np.eye(len(names)), names, "where the information lies")
@@ -61,6 +60,22 @@ class Setup:
         # Runs already made: their rows at any guess, and the new runs' share of all runs.
         self.existing: Callable[[Array], Array] | None = None
         self.share = 1.0
+
+    def _where(self, theta: Array) -> str:
+        changed = self.regression.model.mean is not None and self.regression.describe(theta)
+        return "on this region" + (f" when the parameters are {changed}" if changed else "")
+
+    def check_guesses(self, thetas: Array) -> None:
+        """Refuse a guess at which a nonlinear mean loses a parameter, as with a zero amplitude."""
+        if self.regression.model.mean is None:
+            return
+        names = [self.regression.names[j] for j in self.columns]
+        for part in np.array_split(thetas, 1 + len(thetas) // 64):
+            roots = triangular_root(
+                self.regression.linearise(self._probe, part)[1][:, :, self.columns]
+            )
+            for theta, root in zip(part, roots):
+                estimable_columns(root, np.eye(len(names)), names, self._where(theta))
 
     def constant(self, thetas: Array) -> tuple[Array, float]:
         """Coefficients c with f'c nearest to 1 (guesses x p), and the largest residual."""
@@ -107,4 +122,6 @@ class Setup:
             f = self.regression.linearise(points[usable], theta[None])[1][0]
             where = f"at the settings that the limit {listing(sources)} leaves"
             estimable_columns(f, targets, self.regression.names, where)
-        return np.where(typical > 1e-9 * widest, typical, widest), points[weights > 0]
+        # A multiplier is about 1 over the room that its limit leaves, which so sets the scale.
+        sizes = np.array([typical, -costs.min(axis=0)])
+        return np.where(sizes > 1e-12 * widest, sizes, widest).min(axis=0), points[weights > 0]

@@ -36,13 +36,20 @@ class Standard:
     regular: bool
 
 
-def _solve(setup: Setup, tol: float, task: tuple[Array, Standard | None]) -> Standard:
+def _solve(
+    setup: Setup, tol: float, seconds: float, task: tuple[Array, Standard | None]
+) -> Standard:
     theta, near = task
     landscape = Landscape(setup, theta[None], near=None if near is None else near.points)
     start = None if near is None else (near.points, near.weights)
-    if start is not None and landscape.objective.value(landscape.rows(start[0]), start[1]) < -1e300:
-        start = None if not landscape.objective.partial else start
-    found, _ = optimum(landscape, tol, Clock(), start=start, thin=False)
+    if start is not None and not landscape.objective.partial:
+        anchors = landscape.reference
+        fair = landscape.objective.value(
+            landscape.rows(anchors), np.full(len(anchors), 1 / len(anchors))
+        )
+        if landscape.objective.value(landscape.rows(start[0]), start[1]) < fair - 5:
+            start = None  # the neighbour's design is of no use here
+    found, _ = optimum(landscape, tol, Clock(seconds), start=start, thin=False)
     objective, points = landscape.objective, found.support
     value = objective.reported(found.value)
     gap = max(objective.reported(found.ceiling) - value, 0.0)
@@ -56,7 +63,7 @@ class Standards:
 
     def __init__(self, setup: Setup, tol: float, clock: Clock, n_jobs: int | None) -> None:
         self.setup, self._clock, self._n_jobs = setup, clock, n_jobs
-        self._solve = partial(_solve, setup, float(np.clip(tol / 10, 1e-8, 1e-7)))
+        self._tol = float(np.clip(tol / 10, 1e-8, 1e-7))
         self._known: dict[bytes, Standard] = {}
 
     def at(self, thetas: Array) -> list[Standard]:
@@ -64,10 +71,12 @@ class Standards:
         # A few are solved from scratch, so that the rest have a start nearby.
         for batch in (new[:: 1 + len(new) // 4], new) if not self._known else (new,):
             tasks = [(t, self._nearest(t)) for t in batch if t.tobytes() not in self._known]
+            # Out of time, a local optimum is rougher, and its own gap enters the bound.
+            solve = partial(_solve, self.setup, self._tol, max(self._clock.remaining, 0.1))
             if len(tasks) == 1:
-                found = [self._solve(tasks[0])]
+                found = [solve(tasks[0])]
             else:
-                found = run_all(self._solve, tasks, self._n_jobs, self._clock, "local optimum")
+                found = run_all(solve, tasks, self._n_jobs, self._clock, "local optimum")
             self._known |= {standard.theta.tobytes(): standard for standard in found}
         return [self._known[theta.tobytes()] for theta in thetas]
 

@@ -51,7 +51,7 @@ class Result(Displayed):
         covariance = design_covariance(problem, found.support, found.weights)
         error = answer.integration_error
         if (prediction := problem._setup.prediction) is not None:
-            error = (error or 0.0) + prediction.error(problem._theta, covariance.to_numpy())
+            error = (error or 0.0) + prediction.error
         return cls(
             problem=problem,
             design=Design.sorted(problem.region.factors, found.support, found.weights),

@@ -43,10 +43,10 @@ def solve(
         history = history_table(clock, objective, answer.value)
         result = Result.of(answer, tol, history)
     warn_if_short(result.efficiency_bound, tol, clock, objective.rounding)
-    if (answer.integration_error or 0) > 1e-2:
+    if (result.integration_error or 0) > 1e-2:
         warnings.warn(
-            "The average over the prior moved by more than 1% on fresh nodes, so the design is "
-            "optimal for a rough version of it. Narrow the prior, or give it as many draws.",
+            "An average moved by more than 1% on fresh nodes, so the design is optimal for a rough "
+            "version of it. Narrow the prior or the I criterion's `over`, or give it as a table.",
             OptdesWarning,
             stacklevel=2,
         )

@@ -3,7 +3,7 @@
 from optdes.tables.reading import TableSource, as_table
 from optdes.tables.table import Table
 from optdes.tables.text import read_text
-from optdes.tables.writing import check_outputs, write_bytes, write_table
+from optdes.tables.writing import check_outputs, table_format, write_bytes, write_table
 
 __all__ = [
     "Table",
@@ -11,6 +11,7 @@ __all__ = [
     "as_table",
     "check_outputs",
     "read_text",
+    "table_format",
     "write_bytes",
     "write_table",
 ]

@@ -72,11 +72,17 @@ def write_bytes(path: FilePath, data: bytes) -> None:
             scratch.unlink()
 
 
-def write_table(frame: pd.DataFrame, path: FilePath) -> None:
-    """Write `frame` without its index as CSV, TSV or xlsx, according to the suffix."""
+def table_format(path: FilePath) -> str:
+    """The suffix of a table to be written, if it is one that `write_table` knows."""
     suffix = as_path(path).suffix.lower()
     if suffix != ".xlsx" and suffix not in _DELIMITERS:
         raise OptdesError(f"Cannot tell the format of {path}; end its name in .csv, .tsv or .xlsx.")
+    return suffix
+
+
+def write_table(frame: pd.DataFrame, path: FilePath) -> None:
+    """Write `frame` without its index as CSV, TSV or xlsx, according to the suffix."""
+    suffix = table_format(path)
     columns = [
         [str(name), *series.astype(object).where(series.notna(), "")]
         for name, series in frame.items()

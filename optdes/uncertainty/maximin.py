@@ -52,8 +52,13 @@ class Maximin:
 
 
 def _range(name: str, spec: Any) -> Factor:
-    if isinstance(spec, (list, tuple)) and len(spec) == 2:
-        checks.interval(spec, f"the range of '{name}'")
+    if isinstance(spec, list | tuple):
+        checks.interval(
+            spec,
+            f"the range of '{name}' (or else optdes.Levels)"
+            if len(spec) != 2
+            else f"the range of '{name}'",
+        )
     factor = Factor.declared(name, spec)
     if factor.labels:
         raise OptdesError(f"The range of '{name}' must be numbers.")

@@ -83,7 +83,9 @@ def tidied(objective: Objective, candidates: Candidates, found: Solution, tol: f
     tidy = replace(found, support=found.support[kept], weights=weights, value=value)
     if value == -np.inf or not objective.is_regular(rows, weights, costs):
         return tidy
-    own = Expansion(objective, rows, weights, costs).certificate()
+    if (at := Expansion(objective, rows, weights, costs)).value == -np.inf:
+        return tidy
+    own = at.certificate()
     largest = candidates.cap(
         own, found.certificate, np.exp(found.ceiling - found.certificate.reference)
     )

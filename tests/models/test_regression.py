@@ -171,3 +171,21 @@ def test_named_spline_coefficients_without_bounds_get_a_warning():
     beta = {"Intercept": 0, "bs(x, knots=[2], degree=1)[0]": 1, "bs(x, knots=[2], degree=1)[1]": 1}
     with pytest.warns(od.OptdesWarning, match="boundary knots from the region"):
         od.Problem(od.Poisson("bs(x, knots=[2], degree=1)", beta), line(1, 3))
+
+
+@pytest.mark.parametrize(
+    ("text", "beta", "ends"),
+    [
+        ("pnorm((x - a) / b)", {"a": 1550, "b": 0.05}, (1549, 1551)),
+        ("a * pnorm(b * x + 1)", {"a": 1, "b": 0}, (0, 5e6)),
+    ],
+)
+def test_differences_adapt_their_step_to_the_mean(text, beta, ends):
+    def mean(x, b):
+        a, b, x = float(b["a"]), float(b["b"]), x["x"]
+        return stats.norm.cdf(x, a, b) if beta["b"] else a * stats.norm.cdf(b * x + 1)
+
+    exact, differenced = (
+        od.solve(od.Problem(od.Normal(mean=m, beta=beta), line(*ends))) for m in (text, mean)
+    )
+    assert differenced.value == pytest.approx(exact.value, abs=1e-6)

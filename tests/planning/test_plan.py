@@ -157,7 +157,7 @@ def test_limits_hold_on_an_interval():
     )
     table = od.plan(problem, runs=11).table
     assert (table.arm == "c").sum() == 7
-    assert 0.3 - 1e-6 < table.x.mean() <= 0.3
+    assert 3.3 - 1e-5 < table.x.sum() <= 3.3
 
 
 def test_replicates_on_an_interval_are_kept_a_step_apart():
@@ -231,3 +231,16 @@ def test_existing_runs_that_leave_the_optimum_nearly_singular_get_a_tight_bound(
     problem = od.Problem(model, square(), od.Criterion("c", of="x1"))
     first = od.plan(problem, runs=140, restarts=0)
     assert od.plan(problem, runs=140, existing=first, restarts=0).efficiency_bound > 0.999
+
+
+def test_a_response_called_count_gets_a_warning():
+    with pytest.warns(od.OptdesWarning, match="If it is the response"):
+        od.plan(paper(1, "poisson"), runs=2, existing={"x1": [0, 0, 4], "count": [9, 12, 1]})
+
+
+def test_many_units_are_planned_as_well_as_few():
+    model = od.PoissonGamma("x + g", [0.5, -0.8, 0.3], m=4, shape=2)
+    problem = od.Problem(model, od.Region({"x": (0, 5), "g": ["a", "b"]}))
+    few, many = (od.plan(problem, units=n, restarts=1) for n in (100, 10_000))
+    assert many.efficiency_bound > few.efficiency_bound - 1e-4 > 0.99
+    assert len(many.table) == 40_000

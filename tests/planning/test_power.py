@@ -141,3 +141,22 @@ def test_the_same_calls_run_on_a_dask_cluster():
         tasks = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(tasks.values()) > 2
     assert remote == study(1)
+
+
+def test_sample_size_steps_over_sizes_that_a_limit_rules_out():
+    groups = od.Region({"g": ["a", "b"]})
+    problem = od.Problem(od.Poisson("g", [1, 0.5]), groups, limits=["mean(g == 'a') == 0.3"])
+    assert od.sample_size(problem, "g", power=0.9, restarts=1).runs == 70
+
+
+def test_sample_size_says_when_the_replicates_run_out():
+    problem = on_unit(od.Poisson("x", [0, 0.2]))
+    with pytest.raises(od.OptdesError, match="largest plan .* has 9 runs"):
+        od.sample_size(problem, "x", power=0.9, max_replicates=3, resolution=0.5, restarts=1)
+
+
+def test_a_normal_study_keeps_a_residual_degree_of_freedom():
+    problem = on_unit(od.Normal("x", [0, 9]))
+    assert od.sample_size(problem, "x", power=0.8).runs == 3
+    with pytest.raises(od.OptdesError, match="no residual degrees"):
+        od.power(problem, ENDS[:2], "x", simulations=5)

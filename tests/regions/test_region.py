@@ -127,3 +127,26 @@ def test_a_table_of_candidates_gives_a_proof():
 def test_the_mean_square_of_the_first_factor(region, mean, tolerance):
     points, masses = uniform_rule(region, 20_000)
     assert masses @ points[:, 0] ** 2 == pytest.approx(mean, abs=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("text", "inside"),
+    [
+        ("x1 <= 5 & x2 <= 5", [1, 0, 0]),
+        ("x1 >= 2 && x2 <= 5", [0, 1, 0]),
+        ("x1 < 5 | x2 > 5", [1, 0, 1]),
+        ("!(x1 != 1) || ~(x2 < 5)", [1, 0, 1]),
+    ],
+)
+def test_logic_as_r_and_pandas_write_it(text, inside):
+    assert square(0, 10, [text]).contains(np.array([[1.0, 1], [9, 1], [9, 9]])).tolist() == inside
+
+
+def test_listed_values_of_an_interval_need_not_lie_on_the_grid():
+    region = od.Region({"x": (0, 10)}, ["x in [1, 2.5, 7.33]"])
+    assert_design(od.solve(od.Problem(od.Normal("x"), region)), [1, 7.33], [0.5, 0.5])
+
+
+def test_categories_from_a_column_or_as_booleans():
+    region = od.Region({"g": pd.Series(["b", "a", "b"]).unique(), "flag": [False, True]})
+    assert od.Problem(od.Normal("g + flag"), region).parameters[1:] == ["g[T.a]", "flag[T.True]"]

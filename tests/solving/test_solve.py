@@ -253,3 +253,24 @@ def test_rounding_that_limits_the_bound_is_admitted():
     problem = od.Problem(od.Normal("poly(x, 3, raw=True)"), line(2000, 2003))
     with pytest.warns(od.ConvergenceWarning, match="centre and scale"):
         assert not od.solve(problem).converged
+
+
+def test_i_resolves_a_steep_curve():
+    """Beyond 40 on the scale of eta the curve is flat, so only the length of the range differs."""
+    steep = od.solve(od.Problem(od.Binomial("x", [-5000, 10]), line(0, 1000), "I"))
+    plain = od.solve(od.Problem(od.Binomial("x", [0, 1]), line(-40, 40), "I"))
+    assert steep.value == pytest.approx(plain.value * 80 / 10_000, rel=1e-7)
+    assert steep.integration_error < 1e-7
+
+
+def test_i_at_one_setting_measures_there():
+    criterion = od.Criterion("I", over={"x": 0.5})
+    assert_design(od.solve(od.Problem(od.Normal(QUADRATIC), line(-1, 1), criterion)), [0.5], [1])
+
+
+@pytest.mark.parametrize("budget", [1e-4, 1e-6])
+def test_a_limit_that_leaves_almost_no_room(budget):
+    problem = od.Problem(od.Poisson("x", [0, -1]), line(0, 10), limits=[f"mean(x) <= {budget}"])
+    result = od.solve(problem)
+    assert result.converged
+    assert result.value == pytest.approx(np.log(budget) - 1, abs=2 * budget)  # weight budget at 1
