@@ -11,8 +11,8 @@ from optdes import checks
 from optdes.clock import Clock
 from optdes.display import Displayed, Summary
 from optdes.errors import OptdesError
-from optdes.evaluation import Given
 from optdes.parallel import check_jobs
+from optdes.planning.given import Given
 from optdes.plots.profile import plot_profile
 from optdes.problem import Problem
 from optdes.search.standards import Standards

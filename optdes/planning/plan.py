@@ -16,9 +16,10 @@ from optdes.models import PoissonGamma
 from optdes.objective import estimable_columns, whitening
 from optdes.parallel import check_jobs
 from optdes.planning.lattice import Lattice
-from optdes.planning.layout import Layout, design_table, read_layout
+from optdes.planning.layout import Layout
 from optdes.planning.planner import Options, Planner
 from optdes.planning.result import Plan
+from optdes.planning.sheets import design_table, read_layout
 from optdes.problem import Problem
 from optdes.search.anchors import relative_rows
 from optdes.solving.answer import Answer, find_answer

@@ -1,6 +1,6 @@
 """The power of a plan, from its information and by simulation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,14 +14,12 @@ from optdes.factors import describe
 from optdes.models import PoissonGamma
 from optdes.objective import estimable_columns
 from optdes.parallel import check_jobs, run_all
-from optdes.planning.layout import Layout, read_layout
+from optdes.planning.given import layout_of
 from optdes.planning.monte_carlo import Study
-from optdes.planning.result import Plan
 from optdes.planning.wald import WaldTest
 from optdes.problem import Problem
 from optdes.solving.result import uncertain_values
 from optdes.solving.wording import size_text
-from optdes.tables import as_table
 
 _SIMULATIONS_PER_TASK = 100
 
@@ -122,17 +120,4 @@ def power(
     share = float(rejected / simulations)
     return result(
         simulations, share, float(np.sqrt(share * (1 - share) / simulations)), int(failed)
-    )
-
-
-def layout_of(problem: Problem, plan: Any) -> Layout:
-    """The runs of a Plan, which may have been made for another problem, or of a run sheet."""
-    regression = problem._setup.regression
-    if not isinstance(plan, Plan):
-        return read_layout(plan, regression, "the plan")
-    if isinstance(problem.model, PoissonGamma) and plan.units is None:
-        raise OptdesError("This plan has no units, which the poisson-gamma family needs.")
-    settings = plan.problem.region.factors.frame(plan._whole.points)
-    return replace(
-        plan._whole, points=regression.factors.encode(as_table(settings, what="the plan"))
     )

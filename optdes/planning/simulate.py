@@ -10,8 +10,8 @@ from optdes.arrays import Array
 from optdes.errors import OptdesError
 from optdes.models import PoissonGamma, Regression
 from optdes.models.links import LINKS
-from optdes.planning.layout import design_table
 from optdes.planning.result import Plan
+from optdes.planning.sheets import design_table
 from optdes.problem import Problem
 
 

@@ -138,6 +138,20 @@ def _on_simplices(simplices: Array, budget: int) -> Rule:
     return (barycentric @ simplices).reshape(-1, rank), np.outer(volumes, masses).ravel()
 
 
+def _line_starts(region: Region, count: int) -> Array:
+    """Points of the unit cube that take every combination of levels alike, if they are few."""
+    factors = region.factors
+    sizes = [len(factor.levels) for factor in factors if factor.levels]
+    combinations = math.prod(sizes) if math.prod(sizes) <= count // 8 else 1
+    unit = grids.sobol(2 + count // combinations, len(factors))
+    unit = (np.floor(unit * len(unit)) + 0.5) / len(unit)  # midpoints beat scrambled points
+    if combinations > 1:
+        levels = grids.product([(np.arange(n) + 0.5) / n for n in sizes])
+        unit = np.tile(unit, (combinations, 1))
+        unit[:, ~factors.continuous] = np.repeat(levels, len(unit) // combinations, axis=0)
+    return unit
+
+
 def _slices(region: Region, budget: int, cells: int = 16) -> Rule:
     """Lines along the last interval, each cut at the boundary, with Gauss nodes on the pieces."""
     factors = region.factors
@@ -147,8 +161,7 @@ def _slices(region: Region, budget: int, cells: int = 16) -> Rule:
     axis = np.flatnonzero(factors.continuous)[-1]
     if factors.continuous.sum() == 1:
         cells = 256
-    unit = grids.sobol(2 + budget // cells, len(factors))
-    unit = (np.floor(unit * len(unit)) + 0.5) / len(unit)  # midpoints beat scrambled points
+    unit = _line_starts(region, 2 + budget // cells)
     lines = np.repeat(grids.from_unit_cube(factors, unit), cells, axis=0)
     edges = np.linspace(factors.low[axis], factors.high[axis], cells + 1)
     start, stop = np.tile(edges[:-1], len(unit)), np.tile(edges[1:], len(unit))

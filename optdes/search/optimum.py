@@ -9,7 +9,8 @@ from optdes.arrays import Array
 from optdes.clock import Clock
 from optdes.errors import OptdesError, listing
 from optdes.search.landscape import Landscape
-from optdes.search.refine import Refinement, certified
+from optdes.search.refine import Refinement
+from optdes.search.steps import certified
 from optdes.weights import Method, Solution, find_weights
 from optdes.weights.candidates import spread_sample
 from optdes.weights.working_set import tidied

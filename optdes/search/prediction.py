@@ -25,12 +25,13 @@ class Prediction:
             self._over = _narrowed(region, over)
         # A robust problem integrates anew for every guess, so its rule has to stay small.
         budget, most = (20_000, 400_000) if len(guesses) == 1 else (2_000, 30_000)
+        # Against a boundary more nodes gain little; on a steep curve they gain much.
+        goal, most = (1e-3, most // 4) if region.constraints else (1e-7, most)
         self._rule = self._nodes(budget)
         while True:
             finer = self._nodes(budget := 4 * budget)
             self.error = self._difference(guesses, finer)
-            # Against a curved boundary more nodes gain little; on a steep curve they gain much.
-            if self.error < (1e-3 if region.constraints else 1e-7) or budget > most:
+            if self.error < goal or budget > most:
                 break
             self._rule = finer
 

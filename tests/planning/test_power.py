@@ -151,7 +151,7 @@ def test_sample_size_steps_over_sizes_that_a_limit_rules_out():
 
 def test_sample_size_says_when_the_replicates_run_out():
     problem = on_unit(od.Poisson("x", [0, 0.2]))
-    with pytest.raises(od.OptdesError, match="largest plan .* has 9 runs"):
+    with pytest.raises(od.OptdesError, match=r"largest plan .* has 9 runs"):
         od.sample_size(problem, "x", power=0.9, max_replicates=3, resolution=0.5, restarts=1)
 
 

@@ -120,6 +120,7 @@ def test_a_table_of_candidates_gives_a_proof():
         (od.Region.simplex(NAMES), 1 / 3, 1e-12),
         (od.Region.simplex([f"x{i}" for i in range(5)]), 2 / 30, 1e-12),
         (od.Region.polygon(NAMES, L_SHAPE), 1, 1e-5),
+        (od.Region({"x1": (0, 1), "g": list("abc")}, ["g != 'a' or x1 <= 0.5"]), 17 / 60, 1e-9),
         (od.Region.ball(NAMES), 1 / 4, 1e-5),
         (od.Region.ball(list("abc")), 1 / 5, 1e-3),
     ],
