@@ -99,6 +99,6 @@ def _on_points(
         objective, candidates, np.arange(len(anchors)), method, tol, clock, tidy=tidy
     )
     if tidy and name not in ("cvxpy", "newton") and found.gap <= tol:
-        found = tidied(objective, candidates, found, tol)
+        found = tidied(objective, candidates, found, tol, clock)
     support, groups = np.unique(points[found.support], axis=0, return_inverse=True)
     return replace(found, support=support, weights=np.bincount(groups, found.weights)), name

@@ -70,4 +70,4 @@ def find_weights(
         again = maximise(objective, candidates, start, newton_weights, tol, clock)
         if again.gap < found.gap:
             found, name = again, "newton"
-    return tidied(objective, candidates, found, tol) if tidy else found, name
+    return tidied(objective, candidates, found, tol, clock) if tidy else found, name

@@ -36,7 +36,7 @@ def carrying(rows: Array, weights: Array, sensitivities: Array) -> Array:
     return influence > np.maximum(1e-1 * (1 - sensitivities / sensitivities.max()), 1e-8)
 
 
-def _reduced(rows: Array, costs: Array, weights: Array, kept: Array) -> Array:
+def reduced(rows: Array, costs: Array, weights: Array, kept: Array) -> Array:
     """The weights on as few of the `kept` rows as carry their information, and zero elsewhere."""
     fewer = np.zeros(len(weights))
     fewer[kept] = fewest_rows(rows[:, kept], costs[kept], weights[kept] / weights[kept].sum())
@@ -61,7 +61,7 @@ def trimmed(
     """The same design, to within `tol`, with exact zeros for the rows it can do without."""
     value = feasible_value(objective, rows, weights, costs)
     for kept in _selections(rows, costs, weights, certificate):
-        trial = _reduced(rows, costs, weights, kept)
+        trial = reduced(rows, costs, weights, kept)
         if feasible_value(objective, rows, trial, costs) >= value - tol:
             return trial
     return weights
@@ -88,7 +88,9 @@ def settled(
     )
     best = next(filter(None, trials), (found.weights, found.value))
     for _ in range(4):
-        weights = _reduced(rows, costs, best[0], best[0] > 0)
+        weights = reduced(rows, costs, best[0], best[0] > 0)
+        if weights[best[0] > 0].min() > 1e-4 * weights.max():
+            break
         choices = {
             kept.sum(): kept
             for share in (1e-4, 1e-6, 0)
@@ -100,6 +102,7 @@ def settled(
             if count < np.count_nonzero(best[0])
         )
         if (trial := next(filter(None, fewer), None)) is None:
-            break
+            value = feasible_value(objective, rows, weights, costs)
+            return (weights, value) if value > best[1] - tol / 100 else best
         best = trial
     return best

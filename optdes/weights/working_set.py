@@ -11,7 +11,7 @@ from optdes.objective import Certificate, Expansion, Objective
 from optdes.weights.candidates import Candidates
 from optdes.weights.feasibility import feasible_value
 from optdes.weights.solution import Solution
-from optdes.weights.support import carrying, settled
+from optdes.weights.support import carrying, reduced, settled
 
 Solver = Callable[[Objective, Array, Array, Array, float, Clock], tuple[Array, Certificate]]
 _MOST_TIDIED = 6000  # rows
@@ -34,6 +34,7 @@ def maximise(
     keep_all = not objective.is_plain(candidates.costs)
     best: Solution | None = None
     accuracy, proven, stalls = 0.03, 1.0, 0
+    smallest, idle = np.inf, 0  # the least gap seen, and the rounds since it last halved
     while True:
         rows, costs = candidates.rows(active), candidates.costs[active]
         weights, certificate = solver(objective, rows, costs, weights, accuracy, clock)
@@ -46,7 +47,7 @@ def maximise(
         fresh = fresh[(fresh[:, None] != active).all(axis=1)]
         gap = float(np.log(largest / level)) if level > 0 else 0.0
         # A full scan pays only once the shortlist has little more to give.
-        if gap <= max(proven / 100, tol / 4) or not len(fresh) or clock.expired:
+        if gap <= max(proven / 100, tol / 4) or not len(fresh) or idle > 5 or clock.expired:
             largest, fresh = candidates.search(certificate, level, most)
             fresh = fresh[(fresh[:, None] != active).all(axis=1)]
             value = feasible_value(objective, rows, weights, costs)
@@ -60,11 +61,15 @@ def maximise(
             gap = proven = min(found.gap, 1.0)
             if not len(fresh):
                 accuracy, gap = accuracy / 10, 0.0
-        accuracy = min(accuracy, max(gap / 50, tol / 10))
+        smallest, idle = (gap, 0) if 0 < gap < smallest / 2 else (smallest, idle + 1)
+        accuracy = min(accuracy, max(gap / 50 / (1 + idle), tol / 10))
         # Dropping boldly keeps the steps cheap; a row dropped in error returns with the next scan.
         kept = carrying(rows, weights / 30, sensitivities) | (weights > weights.max() / 10)
         if np.count_nonzero(kept) < 2 * objective.size:
             kept[np.argsort(-weights, kind="stable")[: 2 * objective.size]] = True
+        if idle > 3:
+            # Where many designs are optimal, dropped rows can come and go for ever.
+            kept |= sensitivities > level * (1 - 100 * gap)
         if keep_all or stalls > 2:
             kept |= np.isin(active, start)
             kept[np.argsort(-sensitivities, kind="stable")[: (6 + stalls) * most]] = True
@@ -72,27 +77,44 @@ def maximise(
         weights = np.concatenate([weights[kept] / weights[kept].sum(), np.zeros(len(fresh))])
 
 
-def tidied(objective: Objective, candidates: Candidates, found: Solution, tol: float) -> Solution:
+def tidied(
+    objective: Objective, candidates: Candidates, found: Solution, tol: float, clock: Clock
+) -> Solution:
     """The solution on a small support, certified again by its own gradient where it has one."""
     if len(found.support) > _MOST_TIDIED:
         return found
     rows, costs = candidates.rows(found.support), candidates.costs[found.support]
-    weights, value = settled(objective, rows, costs, found, tol)
-    kept = weights > 0
-    rows, costs, weights = rows[:, kept], costs[kept], weights[kept]
-    tidy = replace(found, support=found.support[kept], weights=weights, value=value)
-    if value == -np.inf or not objective.is_regular(rows, weights, costs):
-        return tidy
-    if (at := Expansion(objective, rows, weights, costs)).value == -np.inf:
-        return tidy
-    own = at.certificate()
-    largest = candidates.cap(
-        own, found.certificate, np.exp(found.ceiling - found.certificate.reference)
-    )
-    if own.ceiling(largest) - value > tol / 2:
-        largest, _ = candidates.search(own, own.sensitivity(rows, costs).max(), 1)
-    certified = replace(tidy, certificate=own, ceiling=own.ceiling(largest))
-    if certified.gap <= max(tol, found.gap):
-        return certified
+    enough = max(tol, found.gap + 1e-9)
+    # Optimising again removes dust, but may drift to an optimum that these rows alone allow.
+    for thorough in (True, False)[clock.expired :]:
+        if thorough:
+            weights, value = settled(objective, rows, costs, found, tol)
+        else:
+            weights = reduced(rows, costs, found.weights, found.weights > 0)
+            value = feasible_value(objective, rows, weights, costs)
+        kept = weights > 0
+        tidy = replace(found, support=found.support[kept], weights=weights[kept], value=value)
+        own = _recertified(objective, candidates, tidy, tol)
+        if own is not None and own.gap <= enough:
+            return own
+        if not objective.is_plain(costs) and tidy.gap <= enough:
+            return tidy
     used = found.weights > 0
     return replace(found, support=found.support[used], weights=found.weights[used])
+
+
+def _recertified(
+    objective: Objective, candidates: Candidates, found: Solution, tol: float
+) -> Solution | None:
+    """The design with its own gradient for a certificate, or None if it is not regular."""
+    rows, costs = candidates.rows(found.support), candidates.costs[found.support]
+    at = Expansion(objective, rows, found.weights, costs)
+    if min(found.value, at.value) == -np.inf or not objective.is_regular(
+        rows, found.weights, costs
+    ):
+        return None
+    own, before = at.certificate(), np.exp(found.ceiling - found.certificate.reference)
+    largest = candidates.cap(own, found.certificate, before)
+    if own.ceiling(largest) - found.value > tol / 2:
+        largest, _ = candidates.search(own, own.sensitivity(rows, costs).max(), 1)
+    return replace(found, certificate=own, ceiling=own.ceiling(largest))

@@ -161,3 +161,12 @@ def with_nan():
 def test_refusals(rows, options, cause):
     with pytest.raises(od.OptdesError, match=cause):
         od.optimal_weights(rows, **options)
+
+
+@pytest.mark.parametrize("criterion", ["D", "A", "Ds"])
+def test_a_matrix_whose_every_row_is_on_the_boundary(criterion):
+    rows = np.random.default_rng(0).choice([-1.0, 1.0], (100_000, 12))
+    result = od.optimal_weights(rows, criterion, "newton", time_limit=120)
+    assert result.converged
+    assert result.value == pytest.approx(12 if criterion == "A" else 0, abs=1e-5)
+    assert np.count_nonzero(result.weights) <= 12 * 11 // 2 + 1
