@@ -1,6 +1,4 @@
-import sys
-
-from optdes.cli import main
+from optdes.cli import console
 
 if __name__ == "__main__":
-    sys.exit(main())
+    console()

@@ -1,6 +1,7 @@
 """The command line's arguments and exit status. Nothing heavy is imported until a command runs."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -146,3 +147,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+
+
+def console() -> None:
+    """The `optdes` process. Collecting garbage while importing and exiting would cost a fifth."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
