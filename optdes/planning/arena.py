@@ -71,11 +71,11 @@ class Arena:
         surface, weights = _Surface(self, layout, pinned), layout.totals / self.size
         points = polish(surface, layout.points, weights, 1e-3, Clock(), fixed_weights=True).points
         value = self.value(layout)
-        tidy = rounded(self.landscape, points)
-        tidy[:, pinned] = points[:, pinned]
+        tidy, unmoved = (rounded(self.landscape, x) for x in (points, layout.points))
+        tidy[:, pinned] = unmoved[:, pinned] = points[:, pinned]
         # A step that ends in a singular plan is taken in part.
         partway = [layout.points + share * (points - layout.points) for share in (0.9, 0.7, 0.4)]
-        for trial in (tidy, points, *partway):
+        for trial in (tidy, points, *partway, unmoved):
             moved = replace(layout, points=trial)
             if (
                 self.landscape.space.region.contains(trial).all()

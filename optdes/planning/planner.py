@@ -212,7 +212,7 @@ class Planner:
                 trial = Layout.of_slots(offered, slots, self._grouped)
             trial = self._arena.polished(trial, pinned)
             before, reached = value, self._value(trial)
-            if reached >= value:
+            if reached >= value - 1e-12:  # a tie goes to the tidier digits
                 layout, value = trial, reached
             if self._space.is_listed or (cycle and not value > before + 1e-5):
                 break

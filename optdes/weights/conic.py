@@ -12,6 +12,7 @@ from optdes.arrays import Array
 from optdes.clock import Clock
 from optdes.objective import Certificate, Expansion, Objective, Smoothing
 from optdes.weights.feasibility import feasible_value, within_limits
+from optdes.weights.interrupts import interruptible
 
 _SCS_INTERRUPTED = -5
 
@@ -171,9 +172,11 @@ class _Program:
         with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
             data, chain, inverse = self._problem.get_problem_data(solver, solver_opts=options)
             try:
-                answer = chain.solve_via_data(self._problem, data, solver_opts=options)
+                answer = interruptible(
+                    lambda: chain.solve_via_data(self._problem, data, solver_opts=options)
+                )
                 if solver == "SCS" and answer["info"]["status_val"] == _SCS_INTERRUPTED:
-                    raise KeyboardInterrupt  # SCS catches Ctrl-C, and cvxpy would call it a failure
+                    raise KeyboardInterrupt  # cvxpy would call it a failure
                 self._problem.unpack_results(answer, chain, inverse)
             except (cp.SolverError, ValueError):
                 return False

@@ -1,15 +1,16 @@
 """Every method on bare matrices, rechecked by the formulas that the benchmark uses."""
 
-import os
 import signal
-import threading
+import subprocess
+import sys
+import time
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import optdes as od
-from benchmarks.matrices import MATRICES, Case, grid, normal, poisson, quadratic
+from benchmarks.matrices import Case, grid, normal, poisson, quadratic
 from optdes.weights import candidates, conic, fedorov_wynn
 
 METHODS = ["cvxpy", "newton", "fedorov-wynn", "multiplicative"]
@@ -121,17 +122,20 @@ def test_clarabel_takes_over_when_scs_fails(monkeypatch):
     assert ran[:2] == ["SCS", "CLARABEL"]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 @pytest.mark.parametrize("method", ["cvxpy", "fedorov-wynn"])
 def test_ctrl_c_stops_the_work(method):
-    rows, timer = MATRICES["P6"](), threading.Timer(1.5, os.kill, (os.getpid(), signal.SIGINT))
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer.start()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            od.optimal_weights(rows, method=method, tol=1e-12, time_limit=60)
-    finally:
-        timer.cancel()
-        signal.signal(signal.SIGINT, handler)
+    code = f"""
+import signal, numpy, optdes
+signal.signal(signal.SIGINT, signal.default_int_handler)
+rows = numpy.random.default_rng(0).standard_normal((10_000, 50))
+optdes.optimal_weights(rows, method="{method}", tol=1e-14, time_limit=60, progress=True)
+"""
+    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as process:
+        process.stderr.read(1)  # the first progress line: the work is under way
+        time.sleep(0.5)
+        process.send_signal(signal.SIGINT)
+        assert b"KeyboardInterrupt" in process.stderr.read()
 
 
 def test_columns_can_be_named():

@@ -1,0 +1,32 @@
+"""Ctrl-C during a call into a compiled solver."""
+
+import signal
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+
+def interruptible(call: Callable[[], Any]) -> Any:
+    """The result of `call`, which runs in another thread so that this one can hear Ctrl-C.
+
+    SCS takes the signal for itself, and drops it while setting up or finishing. So Python's
+    handler is put back every few milliseconds.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        return call()
+    outcome: Future[Any] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:  # Clarabel's panics are not Exceptions
+            outcome.set_exception(error)
+
+    worker = threading.Thread(target=work, daemon=True)
+    worker.start()
+    while worker.is_alive():
+        worker.join(0.002)
+        signal.signal(signal.SIGINT, handler)
+    return outcome.result()
