@@ -218,7 +218,7 @@ def plot(results, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--cap", type=float, default=30, help="seconds for each method")
+    parser.add_argument("--cap", type=float, default=20, help="seconds for each method")
     parser.add_argument("--output", type=Path, default=Path("build"), help="folder to write to")
     arguments = parser.parse_args()
     if set(arguments.cases) - set(CASES):
