@@ -49,6 +49,10 @@ class Constraints:
         return len(self.equalities)
 
     @property
+    def has_opaque_callable(self) -> bool:
+        return bool(self.opaque.any()) and any(map(callable, self._parts))
+
+    @property
     def has_alternatives(self) -> bool:
         def search(condition: Condition) -> bool:
             return isinstance(condition, Logic) and (

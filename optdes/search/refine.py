@@ -19,7 +19,9 @@ class Refinement:
         """`thin` asks for a small support, which a design that no one will see can do without."""
         self._thin = thin
         self._landscape, self._objective = landscape, landscape.objective
-        self._tol, self._clock = tol, clock
+        # Against a boundary with no slope, points arrive in clusters; joining them needs room.
+        opaque = landscape.space.region.boundary.has_opaque_callable
+        self._promised, self._tol, self._clock = tol, tol / 10 if opaque else tol, clock
         self._seen = landscape.reference  # peaks of earlier rounds, which pin the multipliers down
 
     def run(self, points: Array, weights: Array) -> Solution:
@@ -49,15 +51,17 @@ class Refinement:
                 if not self._thin:
                     return best
                 best = thinned(
-                    self._landscape, best, state.flat or unpolished, self._tol, self._clock
+                    self._landscape, best, state.flat or unpolished, self._promised, self._clock
                 )
                 clean = exact and state.stationary and best.weights.min() > 1e-6
-                return best if clean else swept(self._landscape, best, self._tol)
+                return best if clean else swept(self._landscape, best, self._promised)
             stalls = stalls + 1 if before and best.gap > 0.7 * before.gap else 0
             if self._clock.expired or stalls > 8:
                 break
             softness = float(np.clip(best.gap, 1e-4, 1e-2)) / 10 ** min(stalls, 2)
         assert best is not None
+        if self._thin and best.gap <= self._promised:
+            return swept(self._landscape, best, self._promised)
         return best
 
     def _merged(
