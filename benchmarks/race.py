@@ -24,7 +24,7 @@ from matrices import CASES, Case
 from threadpoolctl import threadpool_limits
 
 import optdes as od
-from optdes.weights.candidates import scan
+from optdes.engine.weights.candidates import scan
 
 GOAL = 0.999999
 OURS = {

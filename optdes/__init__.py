@@ -7,8 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from optdes.cli.problem_file import load
     from optdes.criteria import Criterion
     from optdes.design import Design
+    from optdes.engine.weights import FedorovWynn
     from optdes.errors import (
         ConvergenceWarning,
         FitError,
@@ -16,12 +18,11 @@ if TYPE_CHECKING:
         OptdesError,
         OptdesWarning,
     )
-    from optdes.evaluation import Evaluation, evaluate
-    from optdes.factors import Levels
-    from optdes.files.problem_file import load
-    from optdes.files.report import write_report
+    from optdes.evaluation.evaluate import Evaluation, evaluate
+    from optdes.evaluation.profile import Profile, profile
     from optdes.inference.fit import fit
     from optdes.inference.result import Fit
+    from optdes.inputs.factors import Levels
     from optdes.models import (
         Binomial,
         Gamma,
@@ -31,14 +32,14 @@ if TYPE_CHECKING:
         Poisson,
         PoissonGamma,
     )
+    from optdes.output.report import write_report
     from optdes.planning.plan import plan
-    from optdes.planning.power import Power, power
     from optdes.planning.result import Plan
-    from optdes.planning.sample_size import sample_size
-    from optdes.planning.simulate import simulate
     from optdes.problem import Problem
-    from optdes.profiles import Profile, profile
     from optdes.regions import Region
+    from optdes.sizing.power import Power, power
+    from optdes.sizing.sample_size import sample_size
+    from optdes.sizing.simulate import simulate
     from optdes.solving.matrix import WeightsResult, optimal_weights
     from optdes.solving.result import Result
     from optdes.solving.solve import solve
@@ -50,7 +51,6 @@ if TYPE_CHECKING:
         unit_information,
     )
     from optdes.uncertainty import Bayesian, Maximin
-    from optdes.weights import FedorovWynn
 
 __version__ = "0.1.0"
 
@@ -104,27 +104,27 @@ _HOMES = {
     "criteria": "Criterion",
     "design": "Design",
     "errors": "ConvergenceWarning FitError NoClosedFormError OptdesError OptdesWarning",
-    "evaluation": "Evaluation evaluate",
-    "factors": "Levels",
-    "files.problem_file": "load",
-    "files.report": "write_report",
+    "evaluation.evaluate": "Evaluation evaluate",
+    "inputs.factors": "Levels",
+    "cli.problem_file": "load",
+    "output.report": "write_report",
     "inference.fit": "fit",
     "inference.result": "Fit",
     "models": "Binomial Gamma Model NegativeBinomial Normal Poisson PoissonGamma",
     "planning.plan": "plan",
     "planning.result": "Plan",
-    "planning.power": "Power power",
-    "planning.sample_size": "sample_size",
-    "planning.simulate": "simulate",
+    "sizing.power": "Power power",
+    "sizing.sample_size": "sample_size",
+    "sizing.simulate": "simulate",
     "uncertainty": "Bayesian Maximin",
     "problem": "Problem",
-    "profiles": "Profile profile",
+    "evaluation.profile": "Profile profile",
     "regions": "Region",
     "solving.matrix": "WeightsResult optimal_weights",
     "solving.result": "Result",
     "solving.solve": "solve",
     "theory": "closed_form information is_identifiable population_information unit_information",
-    "weights": "FedorovWynn",
+    "engine.weights": "FedorovWynn",
 }
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from optdes import checks
-from optdes.arrays import Array
+from optdes.common import checks
+from optdes.common.arrays import Array
+from optdes.compiled.estimands import Estimands, entries
 from optdes.errors import OptdesError
-from optdes.estimands import Estimands, entries
 
 _ORDERS = {"D": 0, "Ds": 0, "DA": 0, "A": 1, "c": 1, "L": 1, "I": 1, "E": np.inf}
 _MEANINGS = {0: "-log det C, maximised", 1: "tr C, minimised"}

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optdes import checks
-from optdes.arrays import Array
-from optdes.display import table_html, table_text
+from optdes.common import checks
+from optdes.common.arrays import Array
+from optdes.common.display import table_html, table_text
 from optdes.errors import OptdesError
-from optdes.factors import Factors
-from optdes.tables import as_table
+from optdes.inputs.factors import Factors
+from optdes.inputs.tables import as_table
 
 
 class Design:

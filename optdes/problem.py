@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from optdes import checks
-from optdes.arrays import Array
-from optdes.clock import one_thread
+from optdes.common import checks
+from optdes.common.arrays import Array
+from optdes.common.clock import one_thread
+from optdes.compiled.limits import Limits
+from optdes.compiled.problem import Setup
 from optdes.criteria import Criterion
+from optdes.engine.weights.candidates import spread_sample
 from optdes.errors import OptdesError, listing
-from optdes.factors import describe
-from optdes.limits import Limits
+from optdes.inputs.factors import describe
 from optdes.models import Model, Regression
 from optdes.regions import Region, grids
-from optdes.search.setup import Setup
 from optdes.uncertainty import Bayesian, Maximin, ParameterSet, Prior, extremes
-from optdes.weights.candidates import spread_sample
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optdes import checks
-from optdes.arrays import Array
+from optdes.common import checks
+from optdes.common.arrays import Array
+from optdes.compiled.estimands import Estimands, entries
 from optdes.design import Design
+from optdes.engine.search.induced import Landscape
 from optdes.errors import NoClosedFormError, OptdesError
-from optdes.estimands import Estimands, entries
 from optdes.models import Poisson, PoissonGamma
 from optdes.models.formula import read_formula
-from optdes.models.units import unit_rows
+from optdes.models.unit_effect import unit_rows
 from optdes.problem import Problem
-from optdes.search.landscape import Landscape
 
 
 def information(problem: Problem, design: Design) -> pd.DataFrame:

@@ -7,9 +7,9 @@ import shutil
 import pytest
 
 import optdes as od
-from optdes import caps
 from optdes.cli import _parser, main
-from optdes.expressions.expression import _FUNCTIONS
+from optdes.common import caps
+from optdes.inputs.expressions.expression import _FUNCTIONS
 from tests.truth import EXAMPLES, ROOT
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optdes.arrays import Array
+from optdes.common.arrays import Array
 from optdes.errors import FitError
 from optdes.inference.likelihood import Independent, Likelihood, Linearise, SharedGamma
 from optdes.models import Model, Poisson

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optdes import caps, checks
-from optdes.arrays import Array, triangular_root
-from optdes.clock import one_thread
+from optdes.common import caps, checks
+from optdes.common.arrays import Array, triangular_root
+from optdes.common.clock import one_thread
+from optdes.engine.objective import estimable_columns, whitening
 from optdes.errors import FitError, OptdesError, OptdesWarning, listing
-from optdes.factors import Factors
 from optdes.inference.estimation import Estimate, SeparationError, estimate
 from optdes.inference.result import Fit
+from optdes.inputs.factors import Factors
+from optdes.inputs.tables import Table, TableSource, as_table
 from optdes.models import FAMILIES, NegativeBinomial, Poisson, Regression
 from optdes.models.formula import Formula, read_formula
-from optdes.objective import estimable_columns, whitening
-from optdes.tables import Table, TableSource, as_table
 
 _NO_OVERDISPERSION = (
     "The counts show no overdispersion: the likelihood is highest with no random effect, so the "

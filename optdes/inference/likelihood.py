@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from optdes.arrays import Array
+from optdes.common.arrays import Array
 from optdes.models import Model
 from optdes.models.links import LINKS
 

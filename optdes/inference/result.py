@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optdes.display import Displayed, Summary, number
+from optdes.common.display import Displayed, Summary, number
 from optdes.models import Model, NegativeBinomial, Poisson, PoissonGamma
 from optdes.uncertainty import Bayesian
 

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from optdes import checks
-from optdes.arrays import Array
+from optdes.common import checks
+from optdes.common.arrays import Array
 from optdes.errors import OptdesError
-from optdes.expressions import Expression
+from optdes.inputs.expressions import Expression
 from optdes.models.formula import read_formula
 from optdes.models.links import LINKS
 

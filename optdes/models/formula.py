@@ -9,9 +9,9 @@ from typing import Any
 
 from formulaic.parser import DefaultFormulaParser
 
-from optdes import caps
+from optdes.common import caps
 from optdes.errors import OptdesError
-from optdes.expressions import Expression, parse, quote, with_powers
+from optdes.inputs.expressions import Expression, parse, quote, with_powers
 from optdes.models.variables import Variable, variable
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from optdes.arrays import Array
+from optdes.common.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from optdes import caps
-from optdes.arrays import Array
+from optdes.common import caps
+from optdes.common.arrays import Array
 from optdes.errors import OptdesError, OptdesWarning, listing
-from optdes.expressions import Expression, differentiate
-from optdes.factors import Factors
+from optdes.inputs.expressions import Expression, differentiate
+from optdes.inputs.factors import Factors
 from optdes.models.families import Model
 from optdes.models.formula import read_formula
 from optdes.models.links import LINKS

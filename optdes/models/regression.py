@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from optdes.arrays import Array
+from optdes.common.arrays import Array
 from optdes.errors import OptdesError, listing
-from optdes.expressions import Expression
-from optdes.factors import Factors, describe
+from optdes.inputs.expressions import Expression
+from optdes.inputs.factors import Factors, describe
 from optdes.models.families import Model, Normal
 from optdes.models.links import LINKS
 from optdes.models.names import in_order, key

@@ -10,11 +10,11 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from optdes import caps
-from optdes.arrays import Array, Columns
+from optdes.common import caps
+from optdes.common.arrays import Array, Columns
 from optdes.errors import OptdesError, unknown
-from optdes.expressions import Expression
-from optdes.factors import Factor, Factors
+from optdes.inputs.expressions import Expression
+from optdes.inputs.factors import Factor, Factors
 from optdes.models.formula import Formula
 from optdes.models.names import implied_baseline, key, level_key
 from optdes.models.variables import Basis, Variable, basis

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from optdes import caps, checks
-from optdes.arrays import Array
+from optdes.common import caps, checks
+from optdes.common.arrays import Array
 from optdes.errors import OptdesError, unknown
-from optdes.expressions import Expression, literal, parse
-from optdes.factors import Factors
+from optdes.inputs.expressions import Expression, literal, parse
+from optdes.inputs.factors import Factors
 
 _BOUNDS = {"lower_bound": None, "upper_bound": None}
 _BASES: dict[str, dict[str, Any]] = {  # each basis's options, in positional order

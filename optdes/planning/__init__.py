@@ -1,1 +1,1 @@
-"""From weights to a study that can be run: exact plans, power and sample size."""
+"""The verb `plan`: from a problem to a run sheet."""

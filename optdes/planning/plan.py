@@ -7,24 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optdes import caps, checks
-from optdes.arrays import triangular_root
-from optdes.clock import Clock
+from optdes.common import caps, checks
+from optdes.common.arrays import triangular_root
+from optdes.common.clock import Clock
+from optdes.common.parallel import check_jobs
+from optdes.compiled.anchors import relative_rows
+from optdes.compiled.layout import Layout
 from optdes.design import spare_name
+from optdes.engine.exact.lattice import Lattice
+from optdes.engine.exact.planner import Options, Planner
+from optdes.engine.objective import estimable_columns, whitening
+from optdes.engine.search.optimum import Answer, find_answer
 from optdes.errors import OptdesError
 from optdes.models import PoissonGamma
-from optdes.objective import estimable_columns, whitening
-from optdes.parallel import check_jobs
-from optdes.planning.lattice import Lattice
-from optdes.planning.layout import Layout
-from optdes.planning.planner import Options, Planner
+from optdes.output.sensitivity import Sensitivity
 from optdes.planning.result import Plan
 from optdes.planning.sheets import design_table, read_layout
 from optdes.problem import Problem
-from optdes.search.anchors import relative_rows
-from optdes.solving.answer import Answer, find_answer
 from optdes.solving.result import is_proof
-from optdes.solving.sensitivity import Sensitivity
 
 
 def plan(

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optdes.arrays import Array
+from optdes.common.arrays import Array
+from optdes.compiled.layout import Layout
 from optdes.design import spare_name
 from optdes.errors import OptdesError, OptdesWarning
-from optdes.factors import Factors
+from optdes.inputs.factors import Factors
+from optdes.inputs.tables import Table, as_table
 from optdes.models import PoissonGamma, Regression
-from optdes.planning.layout import Layout
-from optdes.tables import Table, as_table
 
 _SHARES = "w wt n reps replicates runs share prob probability proportion percent freq frequency"
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import linalg, special
 
-from optdes.arrays import Array
+from optdes.common.arrays import Array
 from optdes.errors import OptdesError
 from optdes.regions import grids
 from optdes.regions.region import Region

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from optdes.arrays import Array, Columns
+from optdes.common.arrays import Array, Columns
 from optdes.errors import OptdesError
-from optdes.expressions import Expression, parse
-from optdes.expressions.syntax import memberships
+from optdes.inputs.expressions import Expression, parse
+from optdes.inputs.expressions.syntax import memberships
 from optdes.models.predictors import call_user
 
 

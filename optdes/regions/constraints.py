@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from optdes.arrays import Array
+from optdes.common.arrays import Array
 from optdes.errors import OptdesError
-from optdes.expressions import Expression
-from optdes.factors import Factors
+from optdes.inputs.expressions import Expression
+from optdes.inputs.factors import Factors
 from optdes.regions import conditions
 from optdes.regions.conditions import Comparison, Condition, Logic
 

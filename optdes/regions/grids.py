@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from optdes import caps, checks
-from optdes.arrays import Array
+from optdes.common import caps, checks
+from optdes.common.arrays import Array
 from optdes.errors import OptdesError, listing
-from optdes.factors import Factors
+from optdes.inputs.factors import Factors
 from optdes.regions.region import Region, distinct, name_of
 
 _POINTS_PER_AXIS = {1: 401, 2: 41, 3: 13, 4: 7, 5: 5}  # beyond that, ends and middle

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optdes.arrays import Array
+from optdes.common.arrays import Array
 from optdes.errors import OptdesError
-from optdes.expressions import quote
+from optdes.inputs.expressions import quote
 
 
 def _linear(names: Sequence[str], normal: Array, relation: str, point: Array) -> str:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optdes.arrays import EPS, Array, squared_norms
+from optdes.common.arrays import EPS, Array, squared_norms
 from optdes.regions.constraints import ROUNDING, Constraints, Linearisation
 
 

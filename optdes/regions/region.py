@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from optdes import checks
-from optdes.arrays import Array
+from optdes.common import checks
+from optdes.common.arrays import Array
 from optdes.errors import OptdesError
-from optdes.expressions import quote
-from optdes.factors import Factor, Factors
+from optdes.inputs.expressions import quote
+from optdes.inputs.factors import Factor, Factors
+from optdes.inputs.tables import TableSource, as_table
 from optdes.regions.constraints import ROUNDING, Constraints
 from optdes.regions.polytopes import hull_constraints, polygon_constraints
 from optdes.regions.projection import project
-from optdes.tables import TableSource, as_table
 
 Constraint = str | Callable[..., Any]
 

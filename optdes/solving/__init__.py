@@ -1,1 +1,1 @@
-"""The verbs for approximate designs, and their results."""
+"""The verbs for approximate designs: `solve` and `optimal_weights`."""

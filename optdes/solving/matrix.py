@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optdes import caps, checks
-from optdes.arrays import Array, triangular_root
-from optdes.clock import Clock
+from optdes.common import caps, checks
+from optdes.common.arrays import Array, triangular_root
+from optdes.common.clock import Clock
+from optdes.common.display import Displayed, Summary, at_least, number
 from optdes.criteria import Criterion, Target
-from optdes.display import Displayed, Summary, at_least, number
+from optdes.engine.objective import Objective, estimable_columns, precondition
+from optdes.engine.weights import Candidates, Method, find_weights, prospect, read_method
 from optdes.errors import OptdesError
-from optdes.objective import Objective, estimable_columns, precondition
 from optdes.solving.solve import history_table, warn_if_short
-from optdes.weights import Candidates, Method, find_weights, prospect, read_method
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optdes.arrays import Array
+from optdes.common.arrays import Array
+from optdes.common.display import Displayed, Summary, at_least
 from optdes.design import Design
-from optdes.display import Displayed, Summary, at_least
+from optdes.engine.search.induced import Landscape
+from optdes.engine.search.maximin import least_favourable
+from optdes.engine.search.optimum import Answer
 from optdes.errors import NoClosedFormError
-from optdes.factors import describe
+from optdes.inputs.factors import describe
 from optdes.models import PoissonGamma
+from optdes.output.sensitivity import Sensitivity
+from optdes.output.wording import bound_meaning, criterion_fact, kind_of
 from optdes.problem import Problem
-from optdes.search.landscape import Landscape
-from optdes.search.maximin import least_favourable
-from optdes.solving.answer import Answer
-from optdes.solving.sensitivity import Sensitivity
-from optdes.solving.wording import bound_meaning, criterion_fact, kind_of
 from optdes.theory import closed_form_with_source
 from optdes.uncertainty import ParameterSet
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optdes import checks
-from optdes.clock import Clock
-from optdes.display import at_least
+from optdes.common import checks
+from optdes.common.clock import Clock
+from optdes.common.display import at_least
+from optdes.common.parallel import check_jobs
+from optdes.engine.search.optimum import find_answer
+from optdes.engine.weights import Method, read_method
 from optdes.errors import ConvergenceWarning, OptdesWarning
-from optdes.parallel import check_jobs
 from optdes.problem import Problem
-from optdes.solving.answer import find_answer
 from optdes.solving.result import Result
-from optdes.weights import Method, read_method
 
 
 def solve(

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from optdes import checks
-from optdes.arrays import Array
+from optdes.common import checks
+from optdes.common.arrays import Array
 from optdes.errors import OptdesError, listing
 from optdes.models import Regression
 from optdes.models.names import position

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from optdes import caps
-from optdes.arrays import Array, squared_norms
+from optdes.common import caps
+from optdes.common.arrays import Array, squared_norms
 from optdes.errors import OptdesError, OptdesWarning, listing
+from optdes.inputs.tables import as_table
 from optdes.models import Regression
 from optdes.models.names import position
-from optdes.tables import as_table
 
 
 def by_name(given: Any, kind: str) -> dict[Any, Any]:

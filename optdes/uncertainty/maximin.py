@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from optdes import caps, checks
-from optdes.arrays import Array, squared_norms
+from optdes.common import caps, checks
+from optdes.common.arrays import Array, squared_norms
 from optdes.errors import OptdesError
-from optdes.factors import Factor
+from optdes.inputs.factors import Factor
 from optdes.models import Regression
 from optdes.models.names import position
 from optdes.regions.grids import product, sobol

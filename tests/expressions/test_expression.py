@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import optdes as od
-from optdes.expressions import Expression, differentiate
-from optdes.expressions.expression import _FUNCTIONS
+from optdes.inputs.expressions import Expression, differentiate
+from optdes.inputs.expressions.expression import _FUNCTIONS
 
 X = np.array([0.2, 0.5])
 

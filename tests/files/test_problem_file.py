@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import optdes as od
-from optdes.files.json_result import to_json
+from optdes.output.json_result import to_json
 from tests.truth import EXAMPLES
 
 STORED = Path(__file__).with_name("stored")

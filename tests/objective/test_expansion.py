@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from optdes.objective import Expansion, Objective
+from optdes.engine.objective import Expansion, Objective
 
 SHAPES = [
     (order, pooling, guesses, rank, fixed)

@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import optdes as od
-from optdes.display import at_least
+from optdes.common.display import at_least
 from tests.truth import paper, square
 
 CUBE = od.Region(dict.fromkeys("abc", (-1, 1)))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from optdes.errors import OptdesError
-from optdes.tables import as_table
+from optdes.inputs.tables import as_table
 
 
 @pytest.mark.parametrize(

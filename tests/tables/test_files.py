@@ -7,9 +7,9 @@ import zipfile
 import openpyxl
 import pytest
 
-from optdes import caps
+from optdes.common import caps
 from optdes.errors import OptdesError
-from optdes.tables import as_table, read_text
+from optdes.inputs.tables import as_table, read_text
 
 NAMES = ["dose", "lot é", "weight"]
 CLEAN = "dose,lot é,weight\n0.5,NA,0.25\n-1.125,None,0.25\n1200,Bé,0.5\n"

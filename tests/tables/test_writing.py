@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from optdes.errors import OptdesError
-from optdes.tables import as_table, check_outputs, write_bytes, write_table
+from optdes.inputs.tables import as_table, check_outputs, write_bytes, write_table
 
 LEVELS = ["+", "-ve", "=1+1", "@a", "'=b", "'c", "NA", "#N/A", 'a,"b";c', "é\nè", "-1"]
 NUMBERS = [0.1 + 0.2, -1 / 3, 1.234, 1e-300, 1e22, 2, 3, 4, 5, 6, 7]

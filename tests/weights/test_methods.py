@@ -11,7 +11,7 @@ import pytest
 
 import optdes as od
 from benchmarks.matrices import Case, grid, normal, poisson, quadratic
-from optdes.weights import candidates, conic, fedorov_wynn
+from optdes.engine.weights import candidates, conic, fedorov_wynn
 
 METHODS = ["cvxpy", "newton", "fedorov-wynn", "multiplicative"]
 SMALL = poisson(quadratic(grid(-1, 1, 4, 2)), [0, 0.5, -0.5, -0.4, -0.4, 0.2])

@@ -1,0 +1,150 @@
+"""The TOML problem file. It uses Python's words and never runs code."""
+
+import dataclasses
+import os
+import re
+import tomllib
+import unicodedata
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from optdes.common import caps, checks
+from optdes.criteria import Criterion
+from optdes.errors import OptdesError, unknown
+from optdes.inputs.expressions import Expression
+from optdes.inputs.tables import read_text
+from optdes.models import FAMILIES, Model
+from optdes.models.formula import read_formula
+from optdes.problem import Problem
+from optdes.regions import Region
+from optdes.uncertainty import Bayesian, Maximin
+
+_FORMAT = 1
+_SECTIONS = ("format", "model", "region", "criterion", "weights", "bayesian", "maximin")
+
+
+def load(path: str | os.PathLike[str]) -> Problem:
+    """Read a problem file."""
+    return ProblemFile(path).problem
+
+
+class ProblemFile:
+    """A file's `problem`, and the `paths` of every file that went into it."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise OptdesError(f"Give the path of a problem file, not {type(path).__name__}.")
+        self.paths = [Path(path)]
+        text = unicodedata.normalize("NFC", read_text(path, caps.PROBLEM_FILE_BYTES))
+        try:
+            self.problem = self._read(_section(_parse(text), "the file", _SECTIONS))
+        except OptdesError as error:
+            raise type(error)(f"{os.fspath(path)}: {error}") from None
+
+    def _read(self, file: dict[str, Any]) -> Problem:
+        if file.get("format", _FORMAT) != _FORMAT:
+            raise OptdesError(
+                f"This optdes reads format {_FORMAT}, not {file['format']}; upgrade it."
+            )
+        for name in ("model", "region"):
+            if name not in file:
+                raise OptdesError(f"The table [{name}] is missing; add it.")
+        model = _model(file["model"])
+        limits = _section(file.get("weights", {}), "[weights]", ["limits"]).get("limits", [])
+        options = _section(file.get("criterion", {}), "[criterion]", ["name", "of", "B", "over"])
+        criterion = Criterion(**self._with_paths(options, "over"))
+        return Problem(
+            model,
+            self._region(file["region"], model, limits),
+            criterion,
+            limits,
+            self._robust(file),
+        )
+
+    def _with_paths(self, section: dict[str, Any], key: str) -> dict[str, Any]:
+        """A table named by its file lies beside the problem file."""
+        if isinstance(section.get(key), str):
+            self.paths.append(self.paths[0].parent / section[key].replace("\\", "/"))
+            return section | {key: self.paths[-1]}
+        return section
+
+    def _region(self, table: Any, model: Model, limits: Any) -> Region:
+        region = _section(table, "[region]", ["factors", "constraints", "candidates"])
+        constraints = region.get("constraints", [])
+        factors = region.get("factors")
+        if isinstance(factors, Mapping):
+            factors = {name: _factor(name, spec) for name, spec in factors.items()}
+        elif "candidates" not in region or factors is not None:
+            raise OptdesError("[region] needs a table [region.factors], or candidates.")
+        if "candidates" not in region:
+            return Region(factors or {}, constraints)
+        texts = _texts(constraints) + [re.sub(r"\bmean\s*\(", "(", text) for text in _texts(limits)]
+        source = self._with_paths(region, "candidates")["candidates"]
+        return Region.from_candidates(
+            source, constraints, factors=factors or _mentioned(model, texts)
+        )
+
+    def _robust(self, file: dict[str, Any]) -> Bayesian | Maximin | None:
+        if "bayesian" in file and "maximin" in file:
+            raise OptdesError("Give either [bayesian] or [maximin], and not both.")
+        if "bayesian" in file:
+            prior = _section(file["bayesian"], "[bayesian]", ["uniform", "normal", "draws", "seed"])
+            return Bayesian(**self._with_paths(prior, "draws"))
+        if "maximin" in file:
+            ranges = _section(file["maximin"], "[maximin]", ["ranges", "values"])
+            return Maximin(**self._with_paths(ranges, "values"))
+        return None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text.replace("\xa0", " "))
+    except (ValueError, RecursionError) as error:
+        reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
+        hint = " Use straight quotes." if set(text) & set("“”‘’") else ""
+        raise OptdesError(f"This is not valid TOML: {reason}.{hint}") from None
+
+
+def _section(table: Any, where: str, known: Iterable[str]) -> dict[str, Any]:
+    """The table with its keys in their proper case; an unknown key is refused."""
+    if not isinstance(table, Mapping):
+        raise OptdesError(f"{where} must be a table of keys and values, not {str(table)[:80]!r}.")
+    spellings, section = {key.casefold(): key for key in known}, {}
+    for key, value in table.items():
+        if (proper := spellings.get(key.strip().casefold())) is None:
+            raise unknown(f"key in {where}:", key, spellings.values())
+        if proper in section:
+            raise OptdesError(f"{where} has the key '{proper}' twice; keep one.")
+        section[proper] = value
+    return section
+
+
+def _factor(name: str, spec: Any) -> Any:
+    return _section(spec, f"the factor {name}", ["levels"]) if isinstance(spec, Mapping) else spec
+
+
+def _model(table: Any) -> Model:
+    options = {kind: [f.name for f in dataclasses.fields(kind)] for kind in FAMILIES.values()}
+    model = _section(
+        table, "[model]", ["family", *(key for keys in options.values() for key in keys)]
+    )
+    if "family" not in model:
+        raise OptdesError(f"[model] needs a family: {', '.join(FAMILIES)}.")
+    kind = FAMILIES[checks.choice(model.pop("family"), "family", FAMILIES)]
+    return kind(**_section(model, f"[model] for the {kind.family} family", options[kind]))
+
+
+def _texts(given: Any) -> list[str]:
+    return [
+        text for text in (given if isinstance(given, list) else [given]) if isinstance(text, str)
+    ]
+
+
+def _mentioned(model: Model, texts: list[str]) -> list[str]:
+    """The factors a problem uses. Other columns of a table of candidates are left alone."""
+    names = read_formula(model.formula).names if isinstance(model.formula, str) else []
+    for text in [*_texts([model.mean, model.offset, model.exposure]), *texts]:
+        names += Expression(text).names
+    parameters = model.beta if model.mean is not None and isinstance(model.beta, Mapping) else ()
+    return [name for name in dict.fromkeys(names) if name not in parameters and name != "pi"]

@@ -1,0 +1,82 @@
+"""Checks of scalar and array arguments, with the messages users see."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from optdes.common.arrays import Array
+from optdes.errors import OptdesError, unknown
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def finite(value: Any, name: str) -> float:
+    if not is_number(value) or abs(value) > 1e308 or math.isnan(value):
+        raise OptdesError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(value: Any, name: str) -> float:
+    if not is_number(value) or not 0 < value < 1e308:
+        raise OptdesError(f"{name} must be a positive finite number, not {value!r}.")
+    return float(value)
+
+
+def probability(value: Any, name: str) -> float:
+    if not is_number(value) or not 0 < value < 1:
+        raise OptdesError(f"{name} must be a number strictly between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def whole(value: Any, name: str, least: int = 1) -> int:
+    if not is_number(value) or not least <= value < 2**63 or value != int(value):
+        kind = "a positive whole number" if least == 1 else f"a whole number of at least {least}"
+        raise OptdesError(f"{name} must be {kind}, not {value!r}.")
+    return int(value)
+
+
+def finite_array(values: Any, name: str, ndim: int) -> Array:
+    """A read-only float copy with `ndim` axes and no NaN or infinity."""
+    shape = "a list of numbers" if ndim == 1 else "a matrix of numbers"
+    try:
+        array = np.array(values)
+        if array.dtype.kind not in "iufO":
+            raise TypeError
+        array = array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise OptdesError(f"{name} must be {shape}, not {str(values)[:80]}.") from None
+    if array.ndim != ndim:
+        raise OptdesError(f"{name} must be {shape}, not {str(values)[:80]}.")
+    if not np.isfinite(array).all():
+        where = ", ".join(str(i + 1) for i in np.argwhere(~np.isfinite(array))[0])
+        raise OptdesError(f"{name} has NaN or infinity at entry {where}; give finite numbers.")
+    array.flags.writeable = False
+    return array
+
+
+def interval(value: Any, name: str) -> tuple[float, float]:
+    if not isinstance(value, (list, tuple, np.ndarray)) or len(value) != 2:
+        raise OptdesError(f"{name} must be a pair (low, high), not {value!r}.")
+    low, high = (finite(end, f"Each bound of {name}") for end in value)
+    if low > high:
+        raise OptdesError(f"The bounds of {name} are reversed; write ({high:g}, {low:g}).")
+    return low, high
+
+
+def choice(value: Any, kind: str, known: Iterable[str]) -> str:
+    """The entry of `known` that `value` spells, in any letter case and with - or _."""
+    spellings = {option.casefold(): option for option in known}
+    key = str(value).strip().casefold().replace("_", "-").replace(" ", "-")
+    if key not in spellings:
+        raise unknown(kind, value, spellings.values())
+    return spellings[key]
+
+
+def instance(value: Any, kind: type, name: str) -> None:
+    if not isinstance(value, kind):
+        raise OptdesError(f"{name} must be an optdes.{kind.__name__}, not {type(value).__name__}.")

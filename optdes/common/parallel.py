@@ -1,0 +1,40 @@
+"""Independent tasks through joblib, with results that do not depend on the workers."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from optdes.common import checks
+from optdes.common.clock import Clock, one_thread
+from optdes.errors import OptdesError
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+def check_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and not (checks.is_number(n_jobs) and n_jobs % 1 == 0 and n_jobs != 0):
+        raise OptdesError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+
+
+def run_all(
+    task: Callable[[Item], Outcome],
+    items: Sequence[Item],
+    n_jobs: int | None,
+    clock: Clock,
+    label: str,
+) -> list[Outcome]:
+    """`task` of each item, in order. `n_jobs=None` follows the active joblib configuration."""
+    import joblib
+
+    calls = (joblib.delayed(_on_one_thread)(task, item) for item in items)
+    outcomes: list[Outcome] = []
+    workers = joblib.Parallel(n_jobs=None if n_jobs is None else int(n_jobs), return_as="generator")
+    for outcome in workers(calls):
+        outcomes.append(outcome)
+        clock.show(f"{label} {len(outcomes)} of {len(items)}")
+    return outcomes
+
+
+def _on_one_thread(task: Callable[[Item], Outcome], item: Item) -> Outcome:
+    with one_thread():
+        return task(item)

@@ -1,0 +1,1 @@
+"""A problem as numbers, checked: its domain, targets, scenario and units."""

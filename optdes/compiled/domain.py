@@ -1,0 +1,152 @@
+"""A region as the search sees it: a grid, cells in which all is smooth, and lines to look along."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from optdes.common.arrays import Array
+from optdes.engine.weights.candidates import spread_sample
+from optdes.inputs.expressions import Expression
+from optdes.inputs.factors import Factor
+from optdes.regions import Region, grids
+from optdes.regions.projection import project
+from optdes.regions.region import distinct
+
+_BESIDE = 1e-10  # how close to a kink or jump, as a share of the range, its neighbours lie
+
+
+class Space:
+    def __init__(
+        self,
+        region: Region,
+        breaks: Sequence[Expression],
+        parameters: Mapping[str, float],
+        columns: int,
+    ) -> None:
+        """The roots of `breaks`, at these `parameters`, cut intervals into cells."""
+        self.region, self.factors = region, region.factors
+        self.width = (self.factors.high - self.factors.low) * self.factors.continuous
+        breaks = [*breaks, *(b for e in region.boundary.expressions for b in e.kinks)]
+        self.breaks = {
+            axis: roots
+            for axis, factor in enumerate(self.factors)
+            if not factor.levels and len(roots := _roots(factor, breaks, parameters))
+        }
+        listed = grids.listed(region, columns)
+        self.is_listed = listed is not None and len(listed) > 0
+        self.grid: Array = listed if self.is_listed else self.covering(None, columns)  # type: ignore[assignment]
+
+    def covering(self, grid: object, columns: int) -> Array:
+        points = grids.covering(self.region, grid, columns)
+        parts = [points]
+        for axis in self.breaks:
+            sample = points[spread_sample(len(points), 100)]
+            copies = np.tile(sample, (len(self._marks(axis)), 1))
+            copies[:, axis] = np.repeat(self._marks(axis), len(sample))
+            moved, inside = self.pull(copies, self.width * (np.arange(len(self.width)) != axis))
+            parts.append(moved[inside])
+        return distinct(np.vstack(parts)) if self.breaks else points
+
+    def _marks(self, axis: int) -> Array:
+        """Each break on this axis, with a neighbour on either side."""
+        roots = self.breaks.get(axis, np.empty(0))
+        marks = (roots[:, None] + _BESIDE * self.width[axis] * np.array([-1, 0, 1])).ravel()
+        return np.clip(marks, self.factors.low[axis], self.factors.high[axis])
+
+    def cell(self, points: Array) -> tuple[Array, Array]:
+        """How far each coordinate can move smoothly; a level or a break cannot move at all."""
+        free = self.factors.continuous
+        low = np.where(free, self.factors.low, points)
+        high = np.where(free, self.factors.high, points)
+        for axis, roots in self.breaks.items():
+            x, gap = points[:, axis], _BESIDE * self.width[axis]
+            after = np.searchsorted(roots, x)
+            low[:, axis] = np.append(self.factors.low[axis], roots + gap)[after]
+            high[:, axis] = np.append(roots - gap, self.factors.high[axis])[after]
+            on_break = (x < low[:, axis]) | (x > high[:, axis])
+            low[on_break, axis] = high[on_break, axis] = x[on_break]
+        return low, high
+
+    def pull(self, points: Array, scale: Array) -> tuple[Array, Array]:
+        """Nearby settings of the region, in the metric of `scale`, and which were reached."""
+        return project(self.region.boundary, points, self.factors.low, self.factors.high, scale)
+
+    def lines(self, points: Array, scale: Array, ratio: float = 2.0) -> list[tuple[Array, Array]]:
+        """For each factor, settings in order along it through each point, and which are feasible.
+
+        Steps grow from a fraction of `scale` to the whole range, so no steepness is missed.
+        """
+        lines = []
+        for axis, factor in enumerate(self.factors):
+            if factor.low < factor.high:
+                values = self._stations(axis, factor, points[:, axis], scale[:, axis], ratio)
+                line = np.repeat(points[:, None], values.shape[1], axis=1)
+                line[:, :, axis] = values
+                lines.append(line)
+        if not self.region.constraints:
+            return [(line, np.ones(line.shape[:2], dtype=bool)) for line in lines]
+        flat = np.vstack([points[:0], *(line.reshape(-1, len(self.factors)) for line in lines)])
+        moved, inside = self.pull(flat, self.width)
+        ends = np.cumsum([line.shape[0] * line.shape[1] for line in lines])
+        return [
+            (part.reshape(line.shape), mask.reshape(line.shape[:2]))
+            for line, part, mask in zip(lines, np.split(moved, ends), np.split(inside, ends))
+        ]
+
+    def around(self, points: Array, scale: Array, ratio: float = 2.0) -> Array:
+        """The points and the feasible settings on the lines through them."""
+        return np.vstack([points, *(line[ok] for line, ok in self.lines(points, scale, ratio))])
+
+    def _stations(self, axis: int, factor: Factor, x: Array, scale: Array, ratio: float) -> Array:
+        if factor.levels:
+            levels = np.array(factor.levels)
+            if len(levels) <= 64:
+                return np.tile(levels, (len(x), 1))
+            jumps = 2 ** np.arange(int(np.log2(len(levels))) + 1)
+            places = np.searchsorted(levels, x)[:, None] + np.r_[-jumps[::-1], 0, jumps]
+            return levels.take(places, mode="clip")
+        width = self.width[axis]
+        first = np.where(scale > 0, scale, width) / 8
+        steps = first[:, None] * ratio ** np.arange(np.log(width / first.min()) / np.log(ratio))
+        fixed = np.append(np.linspace(factor.low, factor.high, 17), self._marks(axis))
+        values = [x[:, None] - steps, x[:, None], x[:, None] + steps, np.tile(fixed, (len(x), 1))]
+        return np.sort(np.clip(np.hstack(values), factor.low, factor.high), axis=1)
+
+    @cached_property
+    def neighbours(self) -> Array | None:
+        """Each grid point's nearest ones, or None in so many dimensions that none is near."""
+        size = int(self.factors.continuous.sum())
+        if not 0 < size <= 5 or len(self.factors) > 8:
+            return None
+        from scipy.spatial import KDTree
+
+        span = np.where(self.factors.continuous, self.width, self.factors.high - self.factors.low)
+        unit = self.grid / np.where(span > 0, span, 1) * np.where(self.factors.continuous, 1, 1e3)
+        count = min(len(unit), 3 if size == 1 else 2 * size + 3)
+        return KDTree(unit).query(unit, list(range(1, count + 1)))[1]
+
+
+def _roots(factor: Factor, breaks: Sequence[Expression], parameters: Mapping[str, float]) -> Array:
+    """Where those of `breaks` that depend on this factor alone change sign."""
+    roots = [np.empty(0)]
+    for expression in breaks:
+        if set(expression.names) - {*parameters, "pi"} != {factor.name}:
+            continue
+
+        def sign(x: Array, expression: Expression = expression) -> Array:
+            return np.sign(expression({**parameters, factor.name: x}))
+
+        x = np.linspace(factor.low, factor.high, 1025)
+        signs = sign(x)
+        crossed = np.flatnonzero(np.abs(np.diff(signs)) > 0)[:64]
+        # Keep a side of known sign on the left, so that bisection ends on an exact zero.
+        flip = signs[crossed] == 0
+        left, right = x[crossed + flip], x[crossed + ~flip]
+        for _ in range(64):
+            middle = (left + right) / 2
+            same = sign(middle) == signs[crossed + flip]
+            left, right = np.where(same, middle, left), np.where(same, right, middle)
+        near = np.abs(right) < 1e-15 * (factor.high - factor.low)
+        roots.append(np.where(near & (sign(0 * right) == 0), 0.0, right))
+    return np.unique(np.concatenate(roots))

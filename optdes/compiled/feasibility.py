@@ -1,0 +1,66 @@
+"""Weights that meet the limits, each of which reads: the mean of a column of costs is <= 0."""
+
+import numpy as np
+
+from optdes.common.arrays import Array
+from optdes.engine.objective import Objective
+
+
+def meets_limits(weights: Array, costs: Array, slack: float = 1e-12) -> bool:
+    return bool((weights @ costs <= slack * (1e-3 + weights @ np.abs(costs))).all())
+
+
+def within_limits(weights: Array, costs: Array) -> Array:
+    """The weights, tilted just enough to undo a solver's small excess over the limits."""
+    binding = np.zeros(costs.shape[1], dtype=bool)
+    for _ in range(8):
+        if meets_limits(weights, costs, 1e-15):
+            break
+        binding |= weights @ costs > 0
+        excess = weights @ costs[:, binding]
+        centred = costs[:, binding] - excess
+        tilt = np.linalg.lstsq(centred.T * weights @ centred, excess, rcond=1e-13)[0]
+        weights = weights * np.maximum(1 - centred @ tilt, 0.0)
+        weights /= weights.sum()
+    return weights
+
+
+def feasible_value(objective: Objective, rows: Array, weights: Array, costs: Array) -> float:
+    """The design's value, or -inf if it breaks a limit."""
+    return objective.value(rows, weights) if meets_limits(weights, costs) else -np.inf
+
+
+def usable_rows(costs: Array) -> Array:
+    """Which rows have weight in some design that meets the limits."""
+    from scipy.optimize import linprog
+
+    usable = np.ones(len(costs), dtype=bool)
+    for _ in range(costs.shape[1]):
+        # A mixture of the limits that no row undercuts shuts out every row that exceeds it.
+        distinct = np.unique(costs[usable], axis=0)
+        mixture = linprog(
+            -distinct.mean(axis=0), -distinct, np.zeros(len(distinct)), bounds=(0, 1)
+        ).x
+        if mixture is None or not (shut := usable & (costs @ mixture > 1e-9)).any():
+            break
+        usable &= ~shut
+    return usable
+
+
+def slackest_weights(costs: Array) -> tuple[Array, float, Array]:
+    """Weights with the least worst excess, that excess, and which limits set it."""
+    from scipy.optimize import linprog
+
+    distinct, first = np.unique(costs, axis=0, return_index=True)
+    count, limits = distinct.shape
+    answer = linprog(
+        np.r_[np.zeros(count), 1.0],
+        A_ub=np.c_[distinct.T, -np.ones(limits)],
+        b_ub=np.zeros(limits),
+        A_eq=np.r_[np.ones(count), 0.0][None],
+        b_eq=[1.0],
+        bounds=np.c_[np.r_[np.zeros(count), -np.inf], np.full(count + 1, np.inf)],
+    )
+    weights = np.zeros(len(costs))
+    weights[first] = np.maximum(answer.x[:-1], 0.0)
+    return weights, float((weights @ costs).max()), answer.ineqlin.marginals < 0

@@ -1,0 +1,87 @@
+"""The I criterion's target: the root of the mean outer product of the mean's gradient."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from optdes.common import checks
+from optdes.common.arrays import Array, triangular_root
+from optdes.errors import OptdesError
+from optdes.inputs.factors import Levels
+from optdes.inputs.tables import as_table
+from optdes.models import Regression
+from optdes.regions import Region
+from optdes.regions.averages import Rule, uniform_rule
+
+
+class Prediction:
+    """`error` is the most that a finer rule changes the criterion of any design, relatively."""
+
+    def __init__(self, regression: Regression, region: Region, over: Any, guesses: Array) -> None:
+        self._regression, self._region = regression, region
+        self._over = region if over is None else over
+        if isinstance(over, Mapping):
+            self._over = _narrowed(region, over)
+        # A robust problem integrates anew for every guess, so its rule has to stay small.
+        budget, most = (20_000, 400_000) if len(guesses) == 1 else (2_000, 30_000)
+        # Against a boundary more nodes gain little; on a steep curve they gain much.
+        goal, most = (1e-3, most // 4) if region.constraints else (1e-7, most)
+        self._rule = self._nodes(budget)
+        while True:
+            finer = self._nodes(budget := 4 * budget)
+            self.error = self._difference(guesses, finer)
+            if self.error < goal or budget > most:
+                break
+            self._rule = finer
+
+    def __call__(self, thetas: Array) -> tuple[Array, Array]:
+        """K (guesses x p x p), and the log of the factor that was taken out of KK'."""
+        return self._root(thetas, self._rule)
+
+    def _difference(self, thetas: Array, finer: Rule) -> float:
+        (coarse, shift), (fine, other) = self(thetas), self._root(thetas, finer)
+        coarse = coarse * np.exp(np.clip(shift - other, -100, 100) / 2)[:, None, None]
+        both = np.concatenate([coarse, fine], axis=2)
+        both /= np.abs(both).max(axis=2, keepdims=True) + 1e-300
+        _, sizes, axes = np.linalg.svd(both, full_matrices=False)
+        first, second = np.split(axes * (sizes > 1e-9 * sizes[:, :1])[:, :, None], 2, axis=2)
+        return 2 * float(np.abs(np.linalg.eigvalsh(first @ first.mT - second @ second.mT)).max())
+
+    def _nodes(self, budget: int) -> Rule:
+        factors = self._region.factors
+        if not isinstance(self._over, Region):
+            table = as_table(self._over, [*factors.names, "weight"], "`over`")
+            weighted = "weight" not in factors.names and table.find("weight")
+            masses = table.shares("weight") if weighted else np.full(len(table), 1 / len(table))
+            return factors.encode(table), masses
+        points, masses = uniform_rule(self._over, budget)
+        if self._over is not self._region:
+            points = factors.encode(as_table(self._over.factors.frame(points), what="`over`"))
+        return points, masses
+
+    def _root(self, thetas: Array, rule: Rule) -> tuple[Array, Array]:
+        (points, masses), roots, shifts = rule, [], []
+        for part in np.array_split(
+            thetas, min(len(thetas), 1 + len(thetas) * len(points) // 100_000)
+        ):
+            self._regression.intensity(points, part)  # refuses settings where it is undefined
+            eta, f = self._regression.linearise(points, part)
+            logs = self._regression.log_mean_slope(eta, part) + np.log(masses + 1e-300) / 2
+            shift = np.nan_to_num(logs.max(axis=1), neginf=0.0)
+            roots.append(triangular_root(f * np.exp(logs - shift[:, None])[:, :, None]).mT)
+            shifts.append(2 * shift)
+        return np.concatenate(roots), np.concatenate(shifts)
+
+
+def _narrowed(region: Region, over: Mapping[str, Any]) -> Region:
+    """The region with the named factors given other ranges, or held at one value."""
+    specs: dict[str, Any] = {factor.name: factor for factor in region.factors}
+    for name, spec in over.items():
+        single = isinstance(spec, str) or checks.is_number(spec)
+        specs[region.factors[name].name] = Levels(spec) if single else spec
+    if region.candidates is not None and len(over) < len(specs):
+        raise OptdesError(
+            "With a table of candidates, `over` must name every factor or be a table."
+        )
+    return Region(specs, region.constraints)

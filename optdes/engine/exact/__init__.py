@@ -1,0 +1,1 @@
+"""Exact plans: rounding, exchange from many starts, and polishing."""

@@ -1,0 +1,68 @@
+"""Settings that can be dialled in."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from optdes.common import checks
+from optdes.common.arrays import Array
+from optdes.compiled.domain import Space
+from optdes.errors import OptdesError
+from optdes.regions.grids import product
+
+
+class Lattice:
+    """Multiples of each factor's `resolution`. With `every`, other intervals get 101 settings."""
+
+    def __init__(self, space: Space, resolution: Any, every: bool) -> None:
+        self._space, factors = space, space.factors
+        self._steps = space.width / 100 * every
+        self._origin = factors.low.copy()
+        if resolution is not None and not isinstance(resolution, Mapping):
+            resolution = {factor.name: resolution for factor in factors if not factor.levels}
+        for name, step in (resolution or {}).items():
+            if factors[name].levels:
+                raise OptdesError(
+                    f"The factor '{name}' has levels already, so it takes no resolution."
+                )
+            axis = factors.names.index(name)
+            self._steps[axis] = checks.positive(step, f"The resolution of '{name}'")
+            self._origin[axis] = 0.0
+        self.axes = np.flatnonzero(self._steps)
+        self._first = np.ceil(self._places(factors.low[None])[0] - 1e-9)
+        self._last = np.floor(self._places(factors.high[None])[0] + 1e-9)
+        for axis in self.axes[self._first > self._last]:
+            raise OptdesError(
+                f"No multiple of {self._steps[axis]:g} lies in the range of "
+                f"'{factors.names[axis]}'. Give it a finer resolution."
+            )
+
+    def _places(self, points: Array) -> Array:
+        return ((points - self._origin)[:, self.axes]) / self._steps[self.axes]
+
+    def snapped(self, points: Array, offsets: Array | None = None) -> Array:
+        """The feasible ones among the nearest lattice points, each moved by each of `offsets`."""
+        if not len(self.axes):
+            return points
+        space, axes = self._space, self.axes
+        offsets = np.zeros((1, len(axes))) if offsets is None else offsets
+        places = np.clip(np.round(self._places(points))[:, None] + offsets, self._first, self._last)
+        points = np.repeat(points, len(offsets), axis=0)
+        points[:, axes] = self._origin[axes] + places.reshape(-1, len(axes)) * self._steps[axes]
+        for axis in axes:  # 3 * 0.1 is to read 0.3
+            points[:, axis] = points[:, axis].round(6 - int(np.log10(self._steps[axis]) // 1))
+        free = space.width * (self._steps == 0)
+        moved, inside = space.pull(np.unique(points, axis=0), free)
+        return moved[inside]
+
+    def around(self, points: Array) -> Array:
+        """Lattice points near these. Factors move together too, as an equality requires."""
+        size = len(self.axes)
+        if size <= 3:
+            return self.snapped(
+                points, product([range(-2, 3) if size < 3 else range(-1, 2)] * size)
+            )
+        pairs = (np.eye(size)[:, None] - np.eye(size)).reshape(-1, size)
+        random = np.random.default_rng(0).integers(-1, 2, (40, size))
+        return self.snapped(points, np.vstack([np.eye(size), -np.eye(size), pairs[:100], random]))

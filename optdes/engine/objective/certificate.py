@@ -1,0 +1,34 @@
+"""The equivalence theorem, as a bound that holds whatever the design."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optdes.common.arrays import Array, squared_norms
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """No design has log information above `reference + log(largest sensitivity)`."""
+
+    directions: Array  # guesses x q x r
+    multipliers: Array  # one for each limit on the weights
+    base: float  # what the fixed information contributes
+    reference: float
+
+    def sensitivity(self, rows: Array, costs: Array) -> Array:
+        values = squared_norms(rows @ self.directions).sum(axis=0) + self.base
+        return values - costs @ self.multipliers if len(self.multipliers) else values
+
+    def ceiling(self, largest: float) -> float:
+        return self.reference + float(np.log(largest)) if largest > 0 else -np.inf
+
+    def relative_to(self, value: float) -> "Certificate":
+        """Rescaled so that a design with this value has efficiency at least 1 / sensitivity."""
+        ratio = np.exp(np.clip(self.reference - value, -200, 200))
+        return Certificate(
+            self.directions * np.sqrt(ratio),
+            self.multipliers * ratio,
+            self.base * ratio,
+            self.reference - np.log(ratio),
+        )

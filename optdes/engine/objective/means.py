@@ -1,0 +1,43 @@
+"""Power means, in logarithms: (sum of mass * v^-order)^(-1/order) along the last axis.
+
+Order 0 is the geometric mean, 1 the harmonic mean and infinity the minimum. Over eigenvalues of
+the information these are D, A and E; over parameter values, Bayesian and maximin designs.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from optdes.common.arrays import Array
+
+
+def log_mean(logs: Array, masses: Any, order: float) -> Array:
+    if logs.shape[-1] == 1:
+        return logs[..., 0]
+    if order == 0:
+        return (logs * masses).sum(axis=-1)
+    if order == np.inf:
+        return logs.min(axis=-1)
+    least = np.maximum(logs.min(axis=-1), -1e300)
+    with np.errstate(over="ignore"):
+        return (
+            least
+            - np.log((masses * np.exp(order * (least[..., None] - logs))).sum(axis=-1)) / order
+        )
+
+
+def shares(logs: Array, masses: Any, order: float) -> Array:
+    """The gradient of `log_mean` for a finite order; it sums to 1."""
+    scaled = masses * np.exp(-order * (logs - logs.min(axis=-1, keepdims=True)))
+    return scaled / scaled.sum(axis=-1, keepdims=True)
+
+
+def log_polar(logs: Array, masses: Any, order: float) -> Array:
+    """The log of the largest c with sum(a * v) >= c * mean(v) for every v, given log a."""
+    if logs.shape[-1] == 1:
+        return logs[..., 0]
+    if order == 0:
+        return ((logs - np.log(masses)) * masses).sum(axis=-1)
+    if order == 1:
+        return 2 * np.logaddexp.reduce((logs + np.log(masses)) / 2, axis=-1)
+    return np.logaddexp.reduce(logs, axis=-1)

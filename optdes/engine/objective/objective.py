@@ -1,0 +1,144 @@
+"""The criterion as a function of weights on information rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from optdes.common.arrays import Array, squared_norms, triangular_root
+from optdes.engine.objective import means
+from optdes.engine.objective.certificate import Certificate
+
+_NULL = 1e-7  # a whitened direction that neither design nor target reaches beyond this is absent
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Log information of C = K'P⁻K, where P = fixed'fixed + sum of weight * row'row.
+
+    Every array has a leading axis over the guesses of the parameters. A power mean of `order`
+    sums up the eigenvalues of C⁻¹, and one of order `pooling` sums up the guesses. A difference
+    of two values is the log of an efficiency.
+    """
+
+    targets: Array  # K: guesses x q x s, normalised
+    fixed: Array  # guesses x r x q
+    offsets: Array  # what normalising took out of each guess's value
+    masses: Array
+    order: float
+    pooling: float
+    partial: bool  # some parameters are nuisance, so the optimum may be singular
+    unit_effect: bool = False  # the last coordinate is the unit effect, which no row touches
+    log_floor: float = -np.inf  # a constant part of the mean variance, left out of the search
+    rounding: float = 0.0  # the relative error of a whitened row
+
+    @property
+    def size(self) -> int:
+        return self.targets.shape[1]
+
+    @property
+    def smooth(self) -> bool:
+        return self.order < np.inf and self.pooling < np.inf
+
+    def root(self, rows: Array, weights: Array, ridge: float = 0.0) -> Array:
+        """The triangle R with R'R = P + ridge * I; P itself would square the condition number."""
+        parts = [rows * np.sqrt(weights)[:, None], self.fixed]
+        if ridge:
+            identity = np.sqrt(ridge) * np.eye(self.size)
+            parts.append(np.broadcast_to(identity, (len(rows), *identity.shape)))
+        return triangular_root(np.concatenate(parts, axis=1))
+
+    def values(self, rows: Array, weights: Array) -> Array:
+        """Each guess's log information, by a generalised inverse; -inf if K is not estimable."""
+        _, sizes, axes = np.linalg.svd(self.root(rows, weights))
+        loads = axes @ self.targets
+        absent = (sizes < _NULL) & (squared_norms(loads) < _NULL**2) & self.partial
+        lost = ~absent & (sizes <= max(1e-14, 10 * self.rounding) * sizes[:, :1])
+        spread = loads / np.where(absent | lost, np.inf, sizes)[:, :, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = -2 * np.log(np.linalg.svd(spread, compute_uv=False))
+            values = means.log_mean(logs, 1 / logs.shape[1], self.order)
+        for node in np.flatnonzero(lost.any(axis=1)):
+            stack = np.vstack([rows[node] * np.sqrt(weights)[:, None], self.fixed[node]])
+            values[node] = self._faint_value(stack, self.targets[node])
+        return values + self.offsets
+
+    def _faint_value(self, rows: Array, targets: Array) -> float:
+        """The value where some rows are so faint beside others that they looked absent."""
+        lengths = np.abs(rows).max(axis=1)
+        rows, lengths = rows[lengths > 1e-140], lengths[lengths > 1e-140]
+        _, sizes, axes = np.linalg.svd(triangular_root(rows / lengths[:, None]))
+        basis = axes[sizes > max(1e-12, 100 * self.rounding) * sizes[0]]
+        if np.linalg.norm(targets - basis.T @ basis @ targets) > _NULL:
+            return -np.inf
+        root, order = _graded_root(rows @ basis.T)
+        spread = linalg.solve_triangular(root, (basis @ targets)[order], trans="T")
+        if self.order == 0:
+            return -2 * float(np.log(np.abs(_graded_root(spread)[0].diagonal())).mean())
+        sizes = np.maximum(np.linalg.svd(spread, compute_uv=False), 1e-300)
+        return float(means.log_mean(-2 * np.log(sizes), 1 / len(sizes), self.order))
+
+    def value(self, rows: Array, weights: Array) -> float:
+        return float(self.pooled(self.values(rows, weights)))
+
+    def pooled(self, values: Array) -> Array:
+        return means.log_mean(values, self.masses, self.pooling)
+
+    def reported(self, value: float) -> float:
+        """The log information with the constant part of the variance put back."""
+        return -float(np.logaddexp(-value, self.log_floor))
+
+    def efficiency(self, value: float, best: float) -> float:
+        if value == -np.inf:
+            return 0.0
+        return float(np.exp(min(self.reported(value) - self.reported(best), 0.0)))
+
+    def bound(self, value: float, ceiling: float) -> float:
+        """The certified efficiency, less what rounding may have added."""
+        return self.efficiency(value, max(value, ceiling) + self.rounding)
+
+    def is_plain(self, costs: Array) -> bool:
+        """Whether the optimum is sure to be regular."""
+        return self.smooth and not self.partial and not costs.shape[1]
+
+    def is_regular(self, rows: Array, weights: Array, costs: Array) -> bool:
+        """Whether the design's own gradient certifies it, with no multipliers to be found."""
+        if not self.smooth or costs.shape[1]:
+            return False
+        if not self.partial:
+            return True
+        return bool(np.linalg.svd(self.root(rows, weights), compute_uv=False).min() > 1e-3)
+
+    def certificate(self, directions: Array, multipliers: Array) -> Certificate:
+        """Weak duality: any directions and non-negative multipliers give a true bound."""
+        with np.errstate(divide="ignore"):
+            logs = 2 * np.log(np.linalg.svd(directions.mT @ self.targets, compute_uv=False))
+        each = means.log_polar(logs, 1 / logs.shape[1], self.order) - self.offsets
+        reference = -float(means.log_polar(each, self.masses, self.pooling))
+        base = float(np.square(self.fixed @ directions).sum())
+        return Certificate(directions, multipliers, base, reference)
+
+    def rough_certificate(self, costs: Array) -> Certificate:
+        """A true bound that needs no design: in whitened coordinates, all directions alike."""
+        directions = np.tile(np.eye(self.size), (len(self.masses), 1, 1))
+        return self.certificate(directions, np.zeros(costs.shape[1]))
+
+    def transformed(self, transform: Array) -> "Objective":
+        """The same objective for the rows `rows @ transform`, with K normalised again."""
+        targets = transform.mT @ self.targets
+        largest = np.abs(targets).max(axis=(1, 2), keepdims=True)
+        targets = targets / largest
+        if self.order == 0:
+            targets, triangle = np.linalg.qr(targets)
+            log_size = np.log(np.abs(triangle.diagonal(axis1=1, axis2=2))).mean(axis=1)
+        else:
+            norm = np.linalg.norm(targets, axis=(1, 2), keepdims=True)
+            targets, log_size = targets / norm, np.log(norm[:, 0, 0])
+        offsets = self.offsets - 2 * (log_size + np.log(largest[:, 0, 0]))
+        return replace(self, targets=targets, fixed=self.fixed @ transform, offsets=offsets)
+
+
+def _graded_root(rows: Array) -> tuple[Array, Array]:
+    """A triangle and its column order; sorting and pivoting keep each row's own digits."""
+    root, order = linalg.qr(rows[np.argsort(-np.abs(rows).max(axis=1))], mode="r", pivoting=True)
+    return root[: rows.shape[1]], order

@@ -1,0 +1,148 @@
+"""The rows that may carry weight, and scans of their sensitivity."""
+
+import numpy as np
+
+from optdes.common.arrays import GOLDEN, Array, squared_norms
+from optdes.engine.objective import Certificate
+
+_BLOCK = 32_000  # numbers in a block: it and its product stay in the processor's cache
+_SMALL = 150_000  # numbers in a matrix whose full scan costs no more than the bookkeeping
+
+
+def spread_sample(count: int, size: int) -> Array:
+    """One index from each of `size` equal runs, at offsets that no grid's period resonates with."""
+    if count <= 2 * size:
+        return np.arange(count)
+    edges = np.arange(size + 1) * count // size
+    return edges[:-1] + (np.arange(size) * GOLDEN % 1 * np.diff(edges)).astype(int)
+
+
+def scan(matrix: Array, directions: Array) -> Array:
+    """The squared length of each row of matrix @ directions, a block at a time."""
+    values, step = np.empty(len(matrix)), max(256, _BLOCK // matrix.shape[1])
+    across = directions.T.copy()
+    with np.errstate(over="ignore", invalid="ignore"):
+        for start in range(0, len(matrix), step):
+            block = across @ matrix[start : start + step].T
+            np.einsum("ij,ij->j", block, block, out=values[start : start + step])
+    return values
+
+
+def _growth(old: Array, new: Array) -> float:
+    """A factor by which no row's sensitivity has grown, between two sets of directions.
+
+    If the new ones are the old ones times X, it is the squared norm of X. That discards rows
+    safely under any criterion of full rank.
+    """
+    try:
+        return float(np.linalg.norm(np.linalg.solve(old, new), 2) ** 2)
+    except np.linalg.LinAlgError:
+        return np.inf
+
+
+class Candidates:
+    """`matrix @ transform` are the whitened rows; the product is never stored."""
+
+    def __init__(self, matrix: Array, costs: Array, transform: Array | None = None) -> None:
+        self.matrix, self.costs, self._transform = matrix, costs, transform
+        self._last: tuple[Array, Array] | None = None  # directions and values of a full scan
+        self._shortlist: tuple[Array, Array] | None = None
+
+    def __len__(self) -> int:
+        return self.matrix.shape[1]
+
+    def rows(self, indices: Array) -> Array:
+        rows = self.matrix[:, indices]
+        return rows if self._transform is None else rows @ self._transform
+
+    def unwhitened(self, directions: Array) -> Array:
+        return directions if self._transform is None else self._transform @ directions
+
+    def sensitivities(self, certificate: Certificate) -> Array:
+        """The sensitivity of every row."""
+        directions = self.unwhitened(certificate.directions)
+        values = scan(self.matrix[0], directions[0])
+        for matrix, more in zip(self.matrix[1:], directions[1:]):
+            values += scan(matrix, more)
+        if certificate.base:
+            values += certificate.base
+        if len(certificate.multipliers):
+            values -= self.costs @ certificate.multipliers
+        return values
+
+    def search(self, certificate: Certificate, level: float, most: int) -> tuple[float, Array]:
+        """The largest sensitivity of all, and a spread of at most `most` rows above `level`."""
+        directions = self.unwhitened(certificate.directions)[0]
+        simple = len(self.matrix) == 1 and not len(certificate.multipliers)
+        indices = self._suspects(directions, level - certificate.base) if simple else None
+        if indices is None:
+            values = self.sensitivities(certificate)
+            if simple:
+                self.remember(directions, values - certificate.base if certificate.base else values)
+            largest = float(values.max())
+        else:
+            values = scan(self.matrix[0].take(indices, axis=0), directions) + certificate.base
+            largest = float(values.max(initial=level))
+        return largest, self._spread(certificate, indices, values, level, most)
+
+    def cap(self, certificate: Certificate, searched: Certificate, largest: float) -> float:
+        """A cap on the sensitivity, without a scan, from the `largest` of a similar certificate."""
+        if self._last is None:
+            return np.inf
+        old, new = (self.unwhitened(c.directions)[0] for c in (searched, certificate))
+        return certificate.base + (largest - searched.base) * _growth(old, new) * (1 + 1e-12)
+
+    def glance(self, certificate: Certificate, level: float, most: int) -> tuple[float, Array]:
+        """As `search`, on the rows that scored best in the last full scan. It proves nothing."""
+        if self._shortlist is None:
+            return level, np.empty(0, dtype=int)
+        indices, matrix = self._shortlist
+        values = scan(matrix, self.unwhitened(certificate.directions)[0]) + certificate.base
+        return float(values.max()), self._spread(certificate, indices, values, level, most)
+
+    def remember(self, directions: Array, values: Array) -> None:
+        """Keep a full scan, to spare later ones."""
+        if self.matrix.size < _SMALL or len(self.matrix) > 1 or self.costs.shape[1]:
+            return
+        self._last = directions, values
+        size = min(int(4 * len(self) ** 0.6), len(self) // 4)
+        sample = values[spread_sample(len(self), 4000)]
+        rank = len(sample) - 1 - size * len(sample) // len(self)
+        cutoff = np.partition(sample, rank)[rank]
+        indices = np.flatnonzero(values >= cutoff)
+        indices = indices[spread_sample(len(indices), size)]
+        self._shortlist = indices, self.matrix[0].take(indices, axis=0)
+
+    def _suspects(self, directions: Array, level: float) -> Array | None:
+        """The only rows that can exceed `level`, or None where that would spare little."""
+        if self._last is None:
+            return None
+        possible = self._last[1] >= level / (_growth(self._last[0], directions) * (1 + 1e-6))
+        few = np.count_nonzero(possible) < min(len(self) // 8, 500_000)
+        return np.flatnonzero(possible) if few else None
+
+    def _spread(
+        self,
+        certificate: Certificate,
+        indices: Array | None,
+        values: Array,
+        level: float,
+        most: int,
+    ) -> Array:
+        """The worst violators, with near copies last: neighbours on a grid add little."""
+        chosen = np.flatnonzero(values > level)
+        pool = max(2 * most, 96)
+        if len(chosen) > 2 * pool:
+            width = len(chosen) // pool
+            runs = chosen[: pool * width].reshape(pool, width)
+            best = runs[np.arange(pool), values[runs].argmax(axis=1)]
+            rest = chosen[pool * width :]
+            chosen = np.append(best, rest[np.argsort(-values[rest], kind="stable")[:1]])
+        chosen = chosen[np.argsort(-values[chosen], kind="stable")]
+        chosen = chosen if indices is None else indices[chosen]
+        if len(chosen) > most and not len(certificate.multipliers):
+            rows = self.rows(chosen)[:8].swapaxes(0, 1).reshape(len(chosen), -1)
+            rows /= np.sqrt(squared_norms(rows))[:, None] + 1e-300
+            alike = np.abs(rows @ rows.T.copy()) > 0.95
+            chosen = chosen[np.argsort(np.tril(alike, -1).sum(axis=1), kind="stable")]
+        return chosen[:most]

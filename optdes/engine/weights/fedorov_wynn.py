@@ -1,0 +1,174 @@
+"""The Fedorov-Wynn algorithm, as a baseline."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optdes.common import checks
+from optdes.common.arrays import Array, squared_norms
+from optdes.common.clock import Clock
+from optdes.engine.objective import Objective, means
+from optdes.engine.weights.candidates import Candidates
+from optdes.engine.weights.first_order import Run, steps
+from optdes.engine.weights.solution import Solution
+
+_REFRESH = 100  # rank-one updates drift, so they start afresh this often
+
+
+@dataclass(frozen=True)
+class FedorovWynn:
+    """The vertex direction method, with Fedorov's optimal `step` or Wynn's 1/n.
+
+    With `away`, weight may also leave the worst support point (Atwood, 1973), which turns
+    sublinear convergence into linear.
+    """
+
+    step: str = "fedorov"
+    away: bool = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "step", checks.choice(self.step, "step", ("fedorov", "wynn")))
+
+
+def fedorov_wynn(
+    options: FedorovWynn,
+    objective: Objective,
+    candidates: Candidates,
+    start: Array,
+    tol: float,
+    clock: Clock,
+) -> Solution:
+    """Move weight towards the row of highest sensitivity, one row at a time."""
+    weights = np.zeros(len(candidates))
+    weights[start] = 1.0
+    run = Run(objective, candidates, weights)
+    updates, support = _Updates(run), start
+    clock.record(run.value, run.ceiling)
+    for step in steps(clock):
+        if run.ceiling - run.value <= tol:
+            break
+        row, limit = int(updates.values.argmax()), 1 - 1e-9
+        if options.away and len(support) > 1:
+            worst = int(support[updates.values[support].argmin()])
+            level = run.weights[support] @ updates.values[support]
+            if level - updates.values[worst] > updates.values[row] - level:
+                row, limit = worst, -run.weights[worst] / (1 - run.weights[worst])
+        if options.step == "wynn":
+            count = len(start) + step
+            length = 1 / count if limit > 0 else max(updates.best_length(row, limit), -1 / count)
+        else:
+            length = updates.best_length(row, limit)
+        run.weights[support] *= 1 - length
+        support = support if run.weights[row] else np.append(support, row)
+        run.weights[row] = 0.0 if length == limit < 0 else run.weights[row] + length
+        support = support[run.weights[support] > 0]
+        gap = updates.move(row, length) if step % _REFRESH else 0.0
+        if gap <= tol:
+            run.refresh()
+            updates = _Updates(run)
+            clock.record(run.value, run.ceiling)
+        else:
+            clock.record(updates.value, updates.value + gap)
+    run.refresh()
+    return run.solution()
+
+
+class _Updates:
+    """P⁻¹ and every row's sensitivity, kept current in O(Np) a step (Sherman and Morrison)."""
+
+    def __init__(self, run: Run) -> None:
+        self._objective, self._candidates = run.objective, run.candidates
+        self._fixed = run.objective.fixed[0]
+        self._root, self.value = run.root, run.value
+        self.values = run.sensitivities - run.certificate.base
+        self._inverse = np.linalg.pinv(run.root[0].T @ run.root[0] + self._fixed.T @ self._fixed)
+        self._gradient = run.certificate.directions[0] @ run.certificate.directions[0].T
+        self._rank = run.objective.targets.shape[2]
+        self._plain = run.objective.order == 0 and self._rank == run.objective.size
+        # A prior has no cheap update, and near a singular design it would lose every digit.
+        self._exact_only = len(run.root) > 1 or np.abs(self._inverse).max() > 1e5
+
+    def best_length(self, row: int, limit: float) -> float:
+        """The step between 0 and `limit` that gains most."""
+        g = self._candidates.rows(np.array([row]))
+        if self._plain and not len(self._fixed) and not self._exact_only:
+            variance, size = g[0, 0] @ self._inverse @ g[0, 0], self._rank
+            best = (variance - size) / (size * (variance - 1)) if variance > 1 else -np.inf
+            return float(np.clip(best, min(limit, 0), max(limit, 0)))
+        return self._line_search(g, limit)
+
+    def _line_search(self, g: Array, limit: float) -> float:
+        """Fedorov's formula holds for plain D only; otherwise find where the slope vanishes."""
+        from scipy.optimize import brentq
+
+        objective, own = self._objective, self._root.mT @ self._root
+        ones = np.ones(objective.size)
+        inverse = np.linalg.inv(objective.root(self._root, ones, 1e-15))
+        rates, axes = np.linalg.eigh(inverse.mT @ (g.mT @ g - own) @ inverse)
+        loads = (inverse @ axes).mT @ objective.targets
+
+        def slope(length: float) -> float:
+            growth = np.maximum(1 + length * rates, 1e-14)
+            if objective.order == 0:
+                axes = np.linalg.qr(loads / np.sqrt(growth)[:, :, None])[0]
+                return float(objective.masses @ (squared_norms(axes) * rates / growth).sum(axis=1))
+            parts = squared_norms(loads) / growth
+            traces = parts.sum(axis=1)
+            shares = means.shares(objective.offsets - np.log(traces), objective.masses, 1)
+            return float(shares @ ((parts * rates / growth).sum(axis=1) / traces))
+
+        if slope(0.0) * limit <= 0:
+            return 0.0
+        if slope(limit) * limit >= 0:
+            spans = (1 + limit * rates).min() > 1e-9 or limit > 0
+            return limit if spans else limit / 2
+        return float(brentq(slope, 0.0, limit, xtol=1e-14, rtol=1e-6))
+
+    def move(self, row: int, length: float) -> float:
+        """Take the step and return the new gap, or 0 to ask for an exact refresh."""
+        if self._exact_only or length > 0.9:
+            return 0.0
+        g, ratio = self._candidates.rows(np.array([row]))[0], length / (1 - length)
+        # P becomes (1 - length) (P + ratio g'g + ratio fixed'fixed): Poisson-Gamma takes two.
+        for vector in (*self._fixed, *g):
+            if not self._add(vector, ratio):
+                return 0.0
+        self._inverse /= 1 - length
+        self._gradient /= 1 - length
+        self.values *= 1 / (1 - length)
+        self.value += np.log1p(-length)
+        if not self._plain or len(self._fixed):
+            own = (1 - length) * self._root[0].T @ self._root[0] + length * g.T @ g
+            sizes, axes = np.linalg.eigh(own)
+            self._root = (axes * np.sqrt(np.maximum(sizes, 0.0))).T[None]
+        return float(np.log(self.values.max() + np.vdot(self._fixed @ self._gradient, self._fixed)))
+
+    def _add(self, vector: Array, ratio: float) -> bool:
+        """Add ratio * vector'vector to P; False if that would leave it nearly singular."""
+        a, c = self._inverse @ vector, self._gradient @ vector
+        growth = 1 + ratio * (vector @ a)
+        if growth < 1e-3:
+            return False
+        gamma, scale = ratio / growth, 1.0
+        if self._plain:
+            vectors, form, gain = a[None], [[-gamma / self._rank]], np.log(growth) / self._rank
+        elif self._objective.order == 0:
+            b = a - self._rank * c  # the nuisance parameters' part of P⁻¹
+            nuisance = 1 + ratio * (vector @ b)
+            vectors, form = np.array([a, b]), np.diag([-gamma, ratio / nuisance]) / self._rank
+            gain = np.log(growth / nuisance) / self._rank
+        else:
+            vectors, form = np.array([a, c]), [[gamma**2 * (vector @ c), -gamma], [-gamma, 0.0]]
+            scale = 1 / (1 - gamma * (vector @ c))
+            gain = np.log(scale)
+        self._inverse -= gamma * np.outer(a, a)
+        self._gradient = (self._gradient + vectors.T @ form @ vectors) * scale
+        self.value += gain
+        directions = self._candidates.unwhitened(vectors.T[None])[0].T
+        if directions.any():
+            products = [self._candidates.matrix[0] @ direction for direction in directions]
+            for i, j in zip(*np.nonzero(np.triu(form))):
+                self.values += products[i] * products[j] * (form[i][j] * (1 if i == j else 2))
+        if scale != 1:
+            self.values *= scale
+        return True

@@ -1,0 +1,1 @@
+"""The verbs that judge a design from anywhere: `evaluate` and `profile`."""

@@ -1,7 +1,0 @@
-"""One small language for terms, means, constraints, limits and targets. It never runs code."""
-
-from optdes.expressions.dual import differentiate
-from optdes.expressions.expression import Expression
-from optdes.expressions.syntax import literal, parse, quote, with_powers
-
-__all__ = ["Expression", "differentiate", "literal", "parse", "quote", "with_powers"]

@@ -1,1 +1,0 @@
-"""What people read and write: problem files, JSON results and reports."""

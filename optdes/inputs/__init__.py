@@ -1,0 +1,1 @@
+"""Reading what users write: expressions, tables and factors."""

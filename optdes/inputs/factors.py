@@ -1,0 +1,190 @@
+"""Factors, and the float array in which settings travel: a category is its level's index."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optdes.common import caps, checks
+from optdes.common.arrays import Array
+from optdes.errors import OptdesError, unknown
+from optdes.inputs.expressions import Expression
+from optdes.inputs.tables import Table
+
+
+@dataclass(frozen=True, init=False)
+class Levels:
+    """The only values a numeric factor can take: `Levels(0, 1, 2)`."""
+
+    values: tuple[Any, ...]
+
+    def __init__(self, *values: Any) -> None:
+        if len(values) == 1 and isinstance(values[0], Iterable) and not isinstance(values[0], str):
+            if isinstance(values[0], range):
+                values = (values[0][: caps.LEVELS + 1],)
+            values = tuple(values[0])
+        if not 0 < len(values) <= caps.LEVELS:
+            raise OptdesError(f"A factor needs between 1 and {caps.LEVELS:,} levels.")
+        if not all(isinstance(value, str) for value in values):
+            values = tuple(checks.finite(value, "Each numeric level") for value in values)
+        object.__setattr__(self, "values", values)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """An interval, or numeric `levels`, or categories with `labels`."""
+
+    name: str
+    low: float
+    high: float
+    levels: tuple[float, ...] = ()
+    labels: tuple[str, ...] = ()
+
+    @classmethod
+    def numeric(cls, name: str, values: Any) -> "Factor":
+        levels = tuple(np.unique(values).tolist())
+        return cls(name, levels[0], levels[-1], levels)
+
+    @classmethod
+    def categorical(cls, name: str, labels: Iterable[str]) -> "Factor":
+        labels = tuple(str(label) for label in labels)
+        if len(set(labels)) < len(labels):
+            raise OptdesError(f"The factor '{name}' lists a level twice; name each once.")
+        return cls(name, 0.0, len(labels) - 1.0, tuple(map(float, range(len(labels)))), labels)
+
+    @classmethod
+    def declared(cls, name: Any, spec: Any) -> "Factor":
+        """A factor from the user's notation."""
+        if not isinstance(name, str) or not name.strip():
+            raise OptdesError(f"A factor's name must be text, not {name!r}.")
+        if isinstance(spec, Mapping):
+            for key in spec.keys() - {"levels"}:
+                raise unknown(f"key of the factor {name}", key, ["levels"])
+            spec = Levels(spec.get("levels", ()))
+        if getattr(spec, "ndim", None) == 1:  # an array or a column
+            spec = list(spec)
+        listed = isinstance(spec, list | tuple) and len(spec) > 0
+        if listed and all(isinstance(value, str | bool | np.bool_) for value in spec):
+            spec = Levels([str(value) for value in spec])
+        if isinstance(spec, Levels):
+            build = cls.categorical if isinstance(spec.values[0], str) else cls.numeric
+            return build(name, spec.values)
+        if not listed or len(spec) != 2:
+            raise OptdesError(
+                f"The factor '{name}' is {str(spec)[:80]}. Give an interval as a pair of numbers, "
+                "categories as a list of strings, and numeric levels as optdes.Levels(0, 1, 2) "
+                "or, in a problem file, { levels = [0, 1, 2] }."
+            )
+        low, high = checks.interval(spec, f"the factor '{name}'")
+        return cls(name, low, high, (low,) if low == high else ())
+
+    @property
+    def level_names(self) -> list[str]:
+        return list(self.labels) or [f"{level:.15g}" for level in self.levels]
+
+    def nearest_level(self, values: Array) -> Array:
+        levels = np.array(self.levels)
+        return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
+
+    def describe(self) -> str:
+        if not self.levels:
+            return f"{self.name} in [{self.low:.7g}, {self.high:.7g}]"
+        names = self.level_names
+        shown = names if len(names) <= 12 else [*names[:3], "...", names[-1]]
+        return f"{self.name} in {{{', '.join(shown)}}}"
+
+
+class Factors:
+    """The factors of a region or a data set, in column order."""
+
+    def __init__(self, factors: Iterable[Factor]) -> None:
+        self._factors = {factor.name: factor for factor in factors}
+        if len(self._factors) > caps.FACTORS:
+            raise OptdesError(f"There are more factors than the limit of {caps.FACTORS}.")
+        self.names = list(self._factors)
+        self.low = np.array([factor.low for factor in self], dtype=float)
+        self.high = np.array([factor.high for factor in self], dtype=float)
+        self.continuous = np.array([not factor.levels for factor in self], dtype=bool)
+
+    @classmethod
+    def observed(cls, table: Table, names: Iterable[str]) -> "Factors":
+        """The named columns as factors whose levels are the values that occur."""
+        columns = {name: table.column(name) for name in names}
+        return cls(
+            Factor.categorical(name, table.level_order(name))
+            if values.dtype == object
+            else Factor.numeric(name, values)
+            for name, values in columns.items()
+        )
+
+    def __iter__(self) -> Iterator[Factor]:
+        return iter(self._factors.values())
+
+    def __len__(self) -> int:
+        return len(self._factors)
+
+    def __getitem__(self, name: str) -> Factor:
+        if name not in self._factors:
+            raise unknown("factor", name, self.names)
+        return self._factors[name]
+
+    def checked(self, expression: Expression, parameters: Collection[str] = ()) -> Expression:
+        numeric = [factor.name for factor in self if not factor.labels]
+        labels = {factor.name: factor.labels for factor in self if factor.labels}
+        kind = "factor or parameter" if parameters else "factor"
+        return expression.check([*numeric, *parameters], labels, kind)
+
+    def columns(self, points: Array) -> dict[str, Array]:
+        """A copy of each factor's column as users see it, with categories as text."""
+        return {
+            factor.name: np.array(factor.labels, dtype=object)[column.astype(int)]
+            if factor.labels
+            else column
+            for factor, column in zip(self, points.T.copy())
+        }
+
+    def frame(self, points: Array) -> pd.DataFrame:
+        return pd.DataFrame(self.columns(points + 0.0))  # adding zero turns -0.0 into 0.0
+
+    def encode(self, table: Table) -> Array:
+        """The table's settings. A factor that has one value only may be left out."""
+        points = np.empty((len(table), len(self)))
+        for j, factor in enumerate(self):
+            if factor.low == factor.high and table.find(factor.name) is None:
+                points[:, j] = factor.low
+            elif factor.labels:
+                labels = table.labels(factor.name, factor.labels)
+                points[:, j] = pd.Index(factor.labels).get_indexer(labels)
+            else:
+                points[:, j] = table.numbers(factor.name)
+        return points
+
+    def extent(self, points: Array) -> Array:
+        """The size against which typed digits count: the range, or the settings if smaller."""
+        return np.minimum(self.high - self.low, np.abs(points).max(axis=0))
+
+    def allow(self, points: Array) -> Array:
+        """Which settings are within each range and on a level, to the digits people type."""
+        reach = 1e-6 * self.extent(points) + 1e-15 * np.maximum(np.abs(self.low), np.abs(self.high))
+        inside = (points >= self.low - reach) & (points <= self.high + reach)
+        for j, factor in enumerate(self):
+            if factor.levels:
+                nearest = np.take(factor.levels, factor.nearest_level(points[:, j]))
+                inside[:, j] = np.abs(nearest - points[:, j]) <= reach[j]
+        return np.all(inside, axis=1)
+
+    def setting(self, point: Array) -> dict[str, Any]:
+        return {name: column.tolist()[0] for name, column in self.columns(point[None]).items()}
+
+    def describe(self, point: Array) -> str:
+        return describe(self.setting(point))
+
+
+def describe(values: Mapping[str, Any]) -> str:
+    """'x = 1.5, lot = B'."""
+    return ", ".join(
+        f"{name} = {value if isinstance(value, str) else format(value + 0.0, '.7g')}"
+        for name, value in values.items()
+    )

@@ -1,0 +1,187 @@
+"""A table whose columns are read on request, with messages that point at the cell."""
+
+import re
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from optdes.common.arrays import Array
+from optdes.errors import OptdesError, listing, unknown
+from optdes.inputs.tables import numerals
+from optdes.inputs.tables.spelling import as_name, as_text, by_fold, fold
+
+# Row names have no header; pandas and readr make one up when they read such a file.
+_UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
+
+
+class Table:
+    """Named columns of equal length, made by `as_table`."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        source: str,
+        expected: Sequence[str],
+        origin: Literal["file", "frame", "values"],
+        decimal: str | None = ".",
+    ) -> None:
+        """A file's `frame` is text, indexed by row number. `decimal` is its usual mark, if any."""
+        self.source = source
+        self._expected, self._origin, self._decimal = set(expected), origin, decimal
+        self._index = frame.index
+        self._data: dict[str, pd.Series] = {}
+        for position, (label, series) in enumerate(frame.items(), 1):
+            name = as_name(label)
+            if name in self._data:
+                raise OptdesError(
+                    f"{source} has a second column named '{name}' (column {position} of the "
+                    "header); rename or delete one."
+                )
+            if not _UNNAMED.fullmatch(name):
+                self._data[name] = series
+        self.columns = list(self._data)
+        self._folded = by_fold(self.columns)
+        if not self.columns or not len(self):
+            raise OptdesError(f"There is no data in {source}; it needs named columns and a row.")
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def find(self, name: str) -> str | None:
+        """The header that is `name`, or else differs only in case, spaces or Unicode form."""
+        if as_name(name) in self._data:
+            return as_name(name)
+        # A factor "Weight" must not also serve as the column "weight".
+        taken = self._expected if name in self._expected else ()
+        matches = [header for header in self._folded.get(fold(name), []) if header not in taken]
+        if len(matches) > 1:
+            raise OptdesError(
+                f"In {self.source}, the columns {listing(matches)} could each be '{name}'; "
+                "rename or delete all but one."
+            )
+        return matches[0] if matches else None
+
+    def where(self, row: int, name: str | None = None) -> str:
+        """The place of the 0-based data row `row`, as the user sees it."""
+        number = self._index[row] if self._origin == "file" else row + 1
+        column = "" if name is None else f", column '{self.find(name) or name}'"
+        index = f" (index {self._index[row]})" if self._origin == "frame" else ""
+        return f"{self.source}, row {number}{column}{index}"
+
+    def numbers(self, name: str, percent: bool = False) -> Array:
+        """The column as finite floats. With `percent`, "25%" is 0.25."""
+        return self._finite(name, self._floats(name, percent))
+
+    def labels(self, name: str, levels: Sequence[str] | None = None) -> Array:
+        """The column as strings; with `levels`, each spelled as the level it matches."""
+        cells = np.array(self._texts(name), dtype=object)
+        codes, distinct = pd.factorize(cells)
+        exact, folded = (
+            set(() if levels is None else levels),
+            by_fold(() if levels is None else levels),
+        )
+        for code, label in enumerate(distinct):
+            matches = [label] if levels is None or label in exact else folded.get(fold(label), [])
+            if not label or len(matches) != 1:
+                where = self.where(int(np.argmax(codes == code)), name)
+                if not label:
+                    raise OptdesError(f"{where} is empty; fill it in or delete the row.")
+                if matches:
+                    raise OptdesError(
+                        f"{where}: '{label}' could be any of {listing(matches)}; spell it exactly."
+                    )
+                raise OptdesError(f"{where}: {unknown('level', label, levels or ())}")
+            distinct[code] = matches[0]
+        return distinct[codes]
+
+    def column(self, name: str) -> Array:
+        """Floats if the column is numeric, else labels."""
+        series = self._series(name)
+        if self._origin != "file" and (
+            isinstance(series.dtype, pd.CategoricalDtype)
+            or pd.api.types.infer_dtype(series) == "string"
+        ):
+            return self.labels(name)
+        values = self._floats(name, percent=False)
+        if series.dtype.kind in "iuf" or np.isfinite(values).all():
+            return self._finite(name, values)
+        counts = pd.Series(self._texts(name), dtype=object).value_counts()
+        numeric = np.array([numerals.is_numeral(cell) for cell in counts.index])
+        words = ~numeric & [not numerals.is_missing(cell) for cell in counts.index]
+        if counts[numeric].sum() >= max(counts[words].sum(), 1):
+            advice = " If the column holds categories, start each with a letter."
+            return self._finite(name, values, advice if words.any() else "")
+        return self.labels(name)
+
+    def level_order(self, name: str) -> list[str]:
+        """The labels in use: in a pandas categorical's own order, else sorted."""
+        series, used = self._series(name), set(self.labels(name))
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            return [c for c in dict.fromkeys(map(as_text, series.cat.categories)) if c in used]
+        return sorted(used)
+
+    def shares(self, name: str) -> Array:
+        """Fractions or percentages, which may be rounded, scaled to sum to 1."""
+        values = self.numbers(name, percent=True)
+        if values.min() < 0:
+            row = int(np.argmax(values < 0))
+            raise OptdesError(
+                f"{self.where(row, name)}: {values[row]:g} is negative; give 0 or more."
+            )
+        with np.errstate(over="ignore"):
+            total = values.sum()
+        in_percent = self._series(name).dtype.kind == "O" and "%" in "".join(self._texts(name))
+        whole = 100 if total > 10 and not in_percent else 1
+        if not abs(total / whole - 1) <= _rounding_slack(values / whole):
+            shown = f"{100 * float(total):.6g}%" if in_percent else f"{total:.6g}"
+            raise OptdesError(
+                f"In {self.source}, column '{self.find(name)}' sums to {shown}, not to 1 or 100%; "
+                "look for a missing or mistyped row, or divide the values by their sum."
+            )
+        return values / total
+
+    def _series(self, name: str) -> pd.Series:
+        header = self.find(name)
+        if header is None:
+            raise OptdesError(
+                f"There is no column '{name}' in {self.source}, only {listing(self.columns)}; "
+                "add it or correct the header."
+            )
+        return self._data[header]
+
+    def _texts(self, name: str) -> list[str]:
+        """The cells as displayed, with "" for a missing value."""
+        series = self._series(name)
+        if series.dtype == object and pd.api.types.infer_dtype(series, skipna=False) != "string":
+            return ["" if gap else as_text(cell) for cell, gap in zip(series, series.isna())]
+        codes, distinct = pd.factorize(series)
+        return np.array([*map(as_text, distinct.to_numpy()), ""], dtype=object)[codes].tolist()
+
+    def _floats(self, name: str, percent: bool) -> Array:
+        series = self._series(name)
+        if series.dtype == object and self._origin != "file":
+            series = series.infer_objects()
+        if series.dtype.kind in "iuf":
+            return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return numerals.parse(self._texts(name), percent, self._decimal)
+
+    def _finite(self, name: str, values: Array, advice: str = "") -> Array:
+        if np.isfinite(values).all():
+            return values
+        row = int(np.argmin(np.isfinite(values)))
+        cell, where = self._texts(name)[row], self.where(row, name)
+        if not cell:
+            gap = "empty" if self._origin == "file" else "empty (NaN)"
+            raise OptdesError(f"{where} is {gap}; fill in a number or delete the row.")
+        raise OptdesError(f"{where}: '{cell[:80]}' {numerals.complaint(cell)}.{advice}")
+
+
+def _rounding_slack(fractions: Array) -> float:
+    """How far from 1 rounding to the digits shown can take the sum."""
+    if fractions.max() < 2:
+        for digits in (2, 3, 4):
+            if np.allclose(fractions, fractions.round(digits), rtol=0, atol=1e-9):
+                return float(np.clip(len(fractions) * 0.5 * 10.0**-digits, 0.005, 0.045)) + 1e-9
+    return 0.005

@@ -1,0 +1,1 @@
+"""How results are shown: text, HTML, plots, JSON and the report."""

@@ -1,0 +1,87 @@
+"""One self-contained HTML page for a study protocol."""
+
+import base64
+import html
+import os
+
+import numpy as np
+import pandas as pd
+
+from optdes import __version__
+from optdes.common.display import facts_html, table_html
+from optdes.errors import OptdesError
+from optdes.evaluation.evaluate import Evaluation
+from optdes.inputs.tables import write_bytes
+from optdes.output.figures import figure_bytes
+from optdes.planning.result import Plan
+from optdes.sizing.power import Power
+from optdes.solving.result import Result
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
+       max-width: 50rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.6rem; } h2 { font-size: 1.15rem; margin-top: 2rem; break-after: avoid; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums;
+        display: block; overflow-x: auto; }
+th, td { padding: 0.2rem 1.2rem 0.2rem 0; text-align: right; vertical-align: top; }
+thead th { border-bottom: 1px solid #888; }
+tr, img { break-inside: avoid; } img { max-width: 100%; }
+footer { margin: 2rem 0; color: #666; font-size: 0.85rem; }
+@media print { table { display: table; } body { font-size: 11pt; } }
+"""
+_LIMITS = (
+    "The bound does not show that the model or the parameter values are right. It compares "
+    "large-sample variances under this one criterion, and says nothing about how large the study "
+    "must be."
+)
+_READING = (
+    "The sensitivity shows what an extra observation at each setting would add. A design is "
+    "optimal if it nowhere exceeds 1. The marks are the design's settings, with their shares."
+)
+
+
+def write_report(
+    result: Result | Plan | Evaluation, path: str | os.PathLike[str], power: Power | None = None
+) -> None:
+    """Write the problem, design or run sheet, sensitivity plot, standard errors and bound.
+
+    With `power`, the page has that as well.
+    """
+    if not isinstance(result, Result | Plan | Evaluation):
+        raise OptdesError("A report is made from what solve, plan or evaluate returns.")
+    summary, is_plan = result.summary(), isinstance(result, Plan)
+    tables = dict(summary.tables)
+    if not is_plan:
+        errors = pd.Series(np.sqrt(np.diag(result.covariance) / 100), result.covariance.index)
+        caption = "Standard errors with 100 observations (four times as many halve them)"
+        tables[caption] = errors.rename_axis("target").reset_index(name="std. error")
+    image = base64.b64encode(figure_bytes(result, "png")).decode()
+    reading = _READING + " The function is that of the approximate optimum." * is_plan
+    sections = {"Problem": facts_html(summary.problem)}
+    sections |= {caption: table_html(table, None) for caption, table in tables.items()}
+    sections["Sensitivity"] = (
+        f'<img alt="The design on its sensitivity function" src="data:image/png;base64,{image}">'
+        + _paragraphs([reading])
+    )
+    sections["What the bound does and does not prove"] = facts_html(summary.findings) + _paragraphs(
+        [*summary.notes, _LIMITS]
+    )
+    if power is not None:
+        tested = power.summary()
+        facts = {"Test": tested.problem["Test"]} | tested.findings
+        sections["Power"] = facts_html(facts) + _paragraphs(tested.notes)
+    if isinstance(result, Plan):
+        sections["Run sheet"] = table_html(result.table, None)
+    body = "\n".join(f"<h2>{html.escape(name)}</h2>\n{part}" for name, part in sections.items())
+    title = html.escape(summary.title)
+    page = (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>\n"
+        f"{body}\n<footer>Made with optdes {__version__}.</footer>\n</body>\n</html>\n"
+    )
+    write_bytes(path, page.encode())
+
+
+def _paragraphs(texts: list[str]) -> str:
+    return "".join(f"\n<p>{html.escape(text)}</p>" for text in texts)

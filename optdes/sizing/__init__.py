@@ -1,0 +1,1 @@
+"""The verbs that size a study: `power`, `sample_size` and `simulate`."""
