@@ -24,7 +24,7 @@ from matrices import CASES, Case
 from threadpoolctl import threadpool_limits
 
 import optdes as od
-from optdes.engine.weights.candidates import scan
+from optdes.common.linalg import scan
 
 GOAL = 0.999999
 OURS = {

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from optdes.common import checks
-from optdes.common.arrays import Array
-from optdes.common.clock import one_thread
+from optdes.common.arrays import Array, spread_sample
+from optdes.common.threads import one_thread
 from optdes.compiled.limits import Limits
-from optdes.compiled.problem import Setup
+from optdes.compiled.problem import CompiledProblem
 from optdes.criteria import Criterion
-from optdes.engine.weights.candidates import spread_sample
 from optdes.errors import OptdesError, listing
 from optdes.inputs.factors import describe
 from optdes.models import Model, Regression
@@ -33,7 +32,7 @@ class Problem:
     criterion: Any = "D"  # a name or a Criterion, and after construction always a Criterion
     limits: Sequence[str] = ()
     robust: Bayesian | Maximin | None = None
-    _setup: Setup = field(init=False)
+    compiled: CompiledProblem = field(init=False)
     _uncertainty: Prior | ParameterSet | None = field(init=False)
     _theta: Array = field(init=False)  # the one guess at which covariances are reported
 
@@ -51,13 +50,13 @@ class Problem:
             )
             regression = Regression(self.model, factors, probe)
             guesses, nodes, ends = self._guesses(regression)
-            setup = Setup(
+            compiled = CompiledProblem(
                 regression, self.region, self.criterion, Limits(self.limits, factors), guesses
             )
             if self.robust is not None:
-                _check_defined(regression, setup.space.grid, np.vstack([nodes, ends]))
-                setup.check_guesses(nodes)
-        self._set(_setup=setup, _theta=guesses[0])
+                _check_defined(regression, compiled.domain.grid, np.vstack([nodes, ends]))
+                compiled.check_guesses(nodes)
+        self._set(compiled=compiled, _theta=guesses[0])
 
     def _set(self, **values: object) -> None:
         for name, value in values.items():
@@ -89,11 +88,11 @@ class Problem:
     @property
     def parameters(self) -> list[str]:
         """The coefficients' names, in the order of `beta`."""
-        return list(self._setup.regression.names)
+        return list(self.compiled.regression.names)
 
     def describe(self) -> dict[str, str]:
         """The problem in words, as results print it."""
-        model, regression = self.model, self._setup.regression
+        model, regression = self.model, self.compiled.regression
         text = model.formula or model.mean
         parts = [model.family + f" ({model.link} link)" * (len(model.links) > 1)]
         parts.append(
@@ -110,7 +109,7 @@ class Problem:
         if self.limits:
             facts["Limits"] = "; ".join(self.limits)
         if self.criterion.of is not None or self.criterion.name == "Ds":
-            facts["Target"] = listing(self._setup.target.estimands.labels, 100)
+            facts["Target"] = listing(self.compiled.target.estimands.labels, 100)
         if self.robust is not None:
             facts["Prior" if isinstance(self.robust, Bayesian) else "Ranges"] = (
                 self.robust.describe()

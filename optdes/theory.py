@@ -11,7 +11,7 @@ from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.compiled.estimands import Estimands, entries
 from optdes.design import Design
-from optdes.engine.search.induced import Landscape
+from optdes.engine.search.induced import InducedSpace
 from optdes.errors import NoClosedFormError, OptdesError
 from optdes.models import Poisson, PoissonGamma
 from optdes.models.formula import read_formula
@@ -45,7 +45,7 @@ def population_information(
 def _information(problem: Problem, design: Design, count: int) -> pd.DataFrame:
     checks.instance(problem, Problem, "The problem")
     checks.instance(design, Design, "The design")
-    regression = problem._setup.regression
+    regression = problem.compiled.regression
     f, logs = regression.intensity(design.encoded(regression.factors), regression.theta[None])
     roots = np.exp(logs / 2) * np.sqrt(count * design.weights)
     rows = f * roots[:, :, None]
@@ -57,13 +57,13 @@ def _information(problem: Problem, design: Design, count: int) -> pd.DataFrame:
 def is_identifiable(problem: Problem, design: Design, of: Any = None) -> bool:
     """Whether the design can estimate `of`, by default the criterion's targets (Theorem 3.2)."""
     checks.instance(design, Design, "The design")
-    setup, theta = problem._setup, problem._theta
-    estimands = setup.target.estimands
+    compiled, theta = problem.compiled, problem._theta
+    estimands = compiled.target.estimands
     if of is not None:
         estimands = Estimands(entries(of, "of"), problem.parameters)
     points, targets = design.encoded(problem.region.factors), estimands(theta[None, :-1])[1][0]
-    landscape = Landscape(setup, theta[None], near=points)
-    return bool(landscape.estimable(points, targets).all())
+    space = InducedSpace(compiled, theta[None], near=points)
+    return bool(space.estimable(points, targets).all())
 
 
 def vertex_weight(size: int, log_ratio: float) -> float:
@@ -85,7 +85,7 @@ def closed_form(problem: Problem) -> Design:
 def closed_form_with_source(problem: Problem) -> tuple[Design, str]:
     checks.instance(problem, Problem, "The problem")
     axes, factors = _covariates(problem), problem.region.factors
-    regression, size = problem._setup.regression, len(axes) + 1
+    regression, size = problem.compiled.regression, len(axes) + 1
     slopes = regression.theta[1:size]
     for j in np.flatnonzero(slopes == 0):
         raise _fails(f"the slope of {factors.names[axes[j]]} is zero")
@@ -159,7 +159,7 @@ def _covariates(problem: Problem) -> Array:
 
 def _is_plain_d(problem: Problem) -> bool:
     """True for D of all the parameters, False for Ds of the slopes, and otherwise an error."""
-    target, size = problem._setup.target, len(problem.parameters)
+    target, size = problem.compiled.target, len(problem.parameters)
     name, targets = problem.criterion.name, target(problem._theta[None])[0][0]
     if problem.criterion.order == 0 and target.rank == size:
         return True

@@ -1,4 +1,4 @@
-"""Array types shared by every layer."""
+"""Array types and small operations that every layer shares."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -10,6 +10,7 @@ Array: TypeAlias = NDArray[Any]
 Columns: TypeAlias = Mapping[str, Any]
 
 EPS = float(np.finfo(float).eps)
+TINY = 1e-300  # keeps a divisor or the argument of a logarithm off zero, and changes nothing else
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread most evenly over the unit interval
 
 
@@ -18,9 +19,15 @@ def squared_norms(rows: Array) -> Array:
     return np.einsum("...i,...i->...", rows, rows)
 
 
-def triangular_root(rows: Array) -> Array:
-    """A square triangle R with R'R = rows'rows, for one matrix or a batch."""
-    if (missing := rows.shape[-1] - rows.shape[-2]) > 0:
-        padding = np.zeros((*rows.shape[:-2], missing, rows.shape[-1]))
-        rows = np.concatenate([rows, padding], axis=-2)
-    return np.asarray(np.linalg.qr(rows, mode="r"))
+def spread_sample(count: int, size: int) -> Array:
+    """One index from each of `size` equal runs, at offsets that no grid's period resonates with."""
+    if count <= 2 * size:
+        return np.arange(count)
+    edges = np.arange(size + 1) * count // size
+    return edges[:-1] + (np.arange(size) * GOLDEN % 1 * np.diff(edges)).astype(int)
+
+
+def pool_equal(points: Array, amounts: Array) -> tuple[Array, Array]:
+    """The different rows of `points` in sorted order, and the total amount at each."""
+    different, places = np.unique(points, axis=0, return_inverse=True)
+    return different, np.bincount(places, amounts)

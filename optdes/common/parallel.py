@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from optdes.common import checks
-from optdes.common.clock import Clock, one_thread
+from optdes.common.monitor import Monitor
+from optdes.common.threads import one_thread
 from optdes.errors import OptdesError
 
 Item = TypeVar("Item")
@@ -20,7 +21,7 @@ def run_all(
     task: Callable[[Item], Outcome],
     items: Sequence[Item],
     n_jobs: int | None,
-    clock: Clock,
+    monitor: Monitor,
     label: str,
 ) -> list[Outcome]:
     """`task` of each item, in order. `n_jobs=None` follows the active joblib configuration."""
@@ -31,7 +32,7 @@ def run_all(
     workers = joblib.Parallel(n_jobs=None if n_jobs is None else int(n_jobs), return_as="generator")
     for outcome in workers(calls):
         outcomes.append(outcome)
-        clock.show(f"{label} {len(outcomes)} of {len(items)}")
+        monitor.show(f"{label} {len(outcomes)} of {len(items)}")
     return outcomes
 
 

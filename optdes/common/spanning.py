@@ -2,16 +2,23 @@
 
 import numpy as np
 
-from optdes.common.arrays import Array, squared_norms
-from optdes.engine.objective import spanning_rows, whitening
-from optdes.engine.weights.candidates import scan, spread_sample
+from optdes.common.arrays import TINY, Array, spread_sample, squared_norms
+from optdes.common.linalg import scan, spanning_rows, whitening
 from optdes.errors import OptdesError
+
+_LEAST_SAMPLE = 600  # rows; factorising this many costs less than a scan of a large matrix
+_SAMPLE_PER_COLUMN = 6
+_OUTLYING_LEVERAGE = 1e4  # times p: a row so far outside the sample shows that it missed something
+_ADDED_PER_COLUMN = 20
+_BALANCING_STEPS = 4  # of the multiplicative algorithm; rough weights will do
+_BALANCING_RIDGE = 1e-9  # lets a sample that is singular be balanced too
 
 
 def prospect(matrix: Array) -> tuple[Array, tuple[Array, Array]]:
     """Indices of spanning rows, and the directions and values of one full scan."""
     count, size = matrix.shape
-    chosen, volume = spread_sample(count, max(600, 6 * size)), -np.inf
+    chosen = spread_sample(count, max(_LEAST_SAMPLE, _SAMPLE_PER_COLUMN * size))
+    log_volume = -np.inf
     while True:
         sample = matrix[chosen]
         _check_finite(sample, chosen)
@@ -22,24 +29,25 @@ def prospect(matrix: Array) -> tuple[Array, tuple[Array, Array]]:
         if not largest < np.inf:
             suspects = np.flatnonzero(~np.isfinite(leverages))
             _check_finite(matrix[suspects[:10_000]], suspects)
-        if largest < 1e4 * size or reached < volume + 1:
+        if largest < _OUTLYING_LEVERAGE * size or reached < log_volume + 1:
             return chosen[basis], (directions, leverages)
         # The sample missed rows that matter: a rare level, or the top of a steep intensity.
-        runs = np.array_split(np.arange(count), min(count, 20 * size))
+        runs = np.array_split(np.arange(count), min(count, _ADDED_PER_COLUMN * size))
         best = [
             run[np.nan_to_num(leverages[run[0] : run[-1] + 1], nan=np.inf).argmax()] for run in runs
         ]
-        chosen, volume = np.union1d(chosen[basis], best), reached
+        chosen, log_volume = np.union1d(chosen[basis], best), reached
 
 
 def _balanced(sample: Array) -> Array:
     """The rows times the roots of roughly D-optimal weights, so the first scan is of use."""
     rows = sample @ whitening(sample)
-    weights = squared_norms(rows) + 1e-300
-    for _ in range(4):
+    weights = squared_norms(rows) + TINY
+    ridge = _BALANCING_RIDGE * np.eye(rows.shape[1]) / len(rows)
+    for _ in range(_BALANCING_STEPS):
         weights /= weights.sum()
-        information = (rows.T * weights) @ rows + 1e-9 * np.eye(rows.shape[1]) / len(rows)
-        weights *= squared_norms(rows @ np.linalg.inv(np.linalg.cholesky(information)).T) + 1e-300
+        information = (rows.T * weights) @ rows + ridge
+        weights *= squared_norms(rows @ np.linalg.inv(np.linalg.cholesky(information)).T) + TINY
     return sample * np.sqrt(weights / weights.sum())[:, None]
 
 

@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from optdes.common.arrays import Array
-from optdes.engine.weights.candidates import spread_sample
+from optdes.common.arrays import Array, spread_sample
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factor
 from optdes.regions import Region, grids
@@ -16,7 +15,7 @@ from optdes.regions.region import distinct
 _BESIDE = 1e-10  # how close to a kink or jump, as a share of the range, its neighbours lie
 
 
-class Space:
+class Domain:
     def __init__(
         self,
         region: Region,

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.compiled.problem import Setup
-from optdes.engine.objective import whitening
-from optdes.engine.search.induced import Landscape
-from optdes.engine.search.local_optima import Judge
+from optdes.common.linalg import whitening
+from optdes.compiled.problem import CompiledProblem
+from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.local_optima import LogInformation
 from optdes.errors import OptdesError
 from optdes.models import PoissonGamma, Regression
 from optdes.models.unit_effect import unit_rows
@@ -91,20 +91,22 @@ class Layout:
         root = whitening(self.raw_rows(regression, thetas))
         return root @ root.mT
 
-    def judge(self, setup: Setup) -> Judge:
+    def judge(self, compiled: CompiledProblem) -> LogInformation:
         """The log information per observation, at any guesses."""
 
         def log_information(thetas: Array) -> Array:
-            landscape = Landscape(setup.for_plan(None, None, 1.0), thetas, near=self.points[:2000])
-            rows, roots = landscape.rows(self.points), landscape.roots(self.points)
-            rows = self.information_rows(rows, roots, relative_shape(landscape))
-            return landscape.objective.values(rows, np.full(rows.shape[1], 1 / self.size))
+            space = InducedSpace(
+                compiled.for_plan(None, None, 1.0), thetas, near=self.points[:2000]
+            )
+            rows, roots = space.rows(self.points), space.roots(self.points)
+            rows = self.information_rows(rows, roots, relative_shape(space))
+            return space.objective.values(rows, np.full(rows.shape[1], 1 / self.size))
 
         return log_information
 
 
-def relative_shape(landscape: Landscape) -> Array | None:
-    """The unit effect's shape on the scale of the landscape's rows, or None if there is none."""
-    if not isinstance(landscape.setup.regression.model, PoissonGamma):
+def relative_shape(space: InducedSpace) -> Array | None:
+    """The unit effect's shape on the scale of the space's rows, or None if there is none."""
+    if not isinstance(space.compiled.regression.model, PoissonGamma):
         return None
-    return landscape.thetas[:, -1] * np.exp(-np.clip(landscape.shifts, -600, 600))
+    return space.thetas[:, -1] * np.exp(-np.clip(space.shifts, -600, 600))

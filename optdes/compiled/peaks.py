@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optdes.common.arrays import Array, squared_norms, triangular_root
-from optdes.compiled.domain import Space
-from optdes.compiled.stencil import Chart
+from optdes.common.arrays import Array, squared_norms
+from optdes.common.linalg import triangular_root
+from optdes.compiled.domain import Domain
+from optdes.compiled.stencil import Stencil
 
 Height = Callable[..., Array]  # (points, strict=True) -> values
 Scales = Callable[[Array], Array]
@@ -15,29 +16,29 @@ _RADII = np.array([256, 8, 1, 1 / 4, 1 / 32, 1 / 512])[:, None, None]
 
 
 def find_peaks(
-    space: Space, height: Height, scales: Scales, seeds: Array, most: int, noise: float = 1e-13
+    domain: Domain, height: Height, scales: Scales, seeds: Array, most: int, noise: float = 1e-13
 ) -> tuple[Array, Array]:
     """Peaks and their heights, highest first. `seeds` are settings known to be near some."""
-    values = height(space.grid)
-    if space.is_listed:
-        return _highest(space.grid, values, most)
-    if space.neighbours is None:
-        starts, heights = _highest(space.grid, values, most // 2)
+    values = height(domain.grid)
+    if domain.is_listed:
+        return _highest(domain.grid, values, most)
+    if domain.neighbours is None:
+        starts, heights = _highest(domain.grid, values, most // 2)
         others = np.random.default_rng(len(seeds)).permutation(len(values))[: most // 2]
-        starts = np.vstack([starts, space.grid[others]])
+        starts = np.vstack([starts, domain.grid[others]])
     else:
-        local = values >= values[space.neighbours].max(axis=1)
-        starts, heights = _highest(space.grid[local], values[local], most)
+        local = values >= values[domain.neighbours].max(axis=1)
+        starts, heights = _highest(domain.grid[local], values[local], most)
     if len(seeds):
-        crests, heights = _crests(space, height, seeds, scales(seeds))
+        crests, heights = _crests(domain, height, seeds, scales(seeds))
         starts = np.vstack([starts, seeds, _highest(crests, heights, most)[0]])
-    if len(space.factors) > 3 or len(space.grid) < 200:
-        starts = _sweep(space, height, scales, starts)
-    points, heights, stuck = _climb(space, height, starts, scales(starts), noise)
+    if len(domain.factors) > 3 or len(domain.grid) < 200:
+        starts = _sweep(domain, height, scales, starts)
+    points, heights, stuck = _climb(domain, height, starts, scales(starts), noise)
     order = np.argsort(-heights, kind="stable")
     close = heights[order] > heights.max() - 0.05 * max(abs(heights.max()), 1)
     if len(rough := order[close & stuck[order]][:24]):
-        points[rough], heights[rough] = _sift(space, height, points[rough], scales(points[rough]))
+        points[rough], heights[rough] = _sift(domain, height, points[rough], scales(points[rough]))
     return _highest(points, heights, len(points))
 
 
@@ -48,10 +49,10 @@ def _highest(points: Array, values: Array, most: int) -> tuple[Array, Array]:
 
 
 def _profiles(
-    space: Space, height: Height, points: Array, scale: Array
+    domain: Domain, height: Height, points: Array, scale: Array
 ) -> list[tuple[Array, Array]]:
     """Each line through the points, with the heights along it."""
-    lines = space.lines(points, scale)
+    lines = domain.lines(points, scale)
     values = height(np.vstack([points, *(line[inside] for line, inside in lines)]))
     profiles, start = [], len(points)
     for line, inside in lines:
@@ -62,10 +63,10 @@ def _profiles(
     return profiles
 
 
-def _crests(space: Space, height: Height, points: Array, scale: Array) -> tuple[Array, Array]:
+def _crests(domain: Domain, height: Height, points: Array, scale: Array) -> tuple[Array, Array]:
     """The local maxima along the lines through the points."""
     found = [(points[:0], np.empty(0))]
-    for line, values in _profiles(space, height, points, scale):
+    for line, values in _profiles(domain, height, points, scale):
         padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
         crest = (values > padded[:, :-2]) & (values >= padded[:, 2:])
         found.append((line[crest], values[crest]))
@@ -73,13 +74,13 @@ def _crests(space: Space, height: Height, points: Array, scale: Array) -> tuple[
     return np.vstack(crests), np.concatenate(heights)
 
 
-def _sweep(space: Space, height: Height, scales: Scales, starts: Array) -> Array:
+def _sweep(domain: Domain, height: Height, scales: Scales, starts: Array) -> Array:
     """Coordinate exchange, which crosses valleys and changes levels as no gradient can."""
     points = np.unique(starts, axis=0)
     values, todo = height(points), np.arange(len(points))
-    for _ in range(3 + len(space.factors)):
+    for _ in range(3 + len(domain.factors)):
         here, rows = points[todo], np.arange(len(todo))
-        profiles = _profiles(space, height, here, scales(here))
+        profiles = _profiles(domain, height, here, scales(here))
         moves = np.array([here, *(line[rows, h.argmax(axis=1)] for line, h in profiles)])
         gains = np.array([values[todo], *(h.max(axis=1) for _, h in profiles)]) - values[todo]
         # Making the best few moves together saves most of the passes in many dimensions.
@@ -91,10 +92,10 @@ def _sweep(space: Space, height: Height, scales: Scales, starts: Array) -> Array
             for chosen in order[:count][::-1]:
                 better = (moves[chosen, rows] != here) & (gains[chosen, rows] > 0)[:, None]
                 joint = np.where(better, moves[chosen, rows], joint)
-            moved, inside = space.pull(joint, space.width)
+            moved, inside = domain.pull(joint, domain.width)
             tries.append(np.where(inside[:, None], moved, here))
         best, heights = _best_try(height, np.array(tries))
-        small = 1e-3 if space.width.any() else 1e-12  # the climb finishes continuous moves
+        small = 1e-3 if domain.width.any() else 1e-12  # the climb finishes continuous moves
         going = heights > values[todo] + small * np.maximum(np.abs(heights), 1)
         better = heights > values[todo]
         points[todo[better]], values[todo[better]] = best[better], heights[better]
@@ -110,7 +111,7 @@ def _best_try(height: Height, tries: Array) -> tuple[Array, Array]:
 
 
 def _climb(
-    space: Space, height: Height, starts: Array, scale: Array, noise: float
+    domain: Domain, height: Height, starts: Array, scale: Array, noise: float
 ) -> tuple[Array, Array, Array]:
     """Newton's method from each start. Also says which stopped short of a stationary point."""
     points, values = starts.copy(), height(starts)
@@ -118,17 +119,17 @@ def _climb(
     for step in range(40):
         if not len(todo):
             break
-        chart = Chart(space, points[todo], scale[todo], noise)
-        around = height(chart.flat_nodes, strict=False).reshape(chart.nodes.shape[:2])
-        gradient = chart.slopes(around)
-        basis, hessian = chart.restrict(gradient, chart.curvatures(around))
+        stencil = Stencil(domain, points[todo], scale[todo], noise)
+        around = height(stencil.flat_nodes, strict=False).reshape(stencil.nodes.shape[:2])
+        gradient = stencil.slopes(around)
+        basis, hessian = stencil.restrict(gradient, stencil.curvatures(around))
         bends, axes = np.linalg.eigh(basis.mT @ hessian @ basis)
         axes = basis @ axes
         pulls = np.einsum("kij,ki->kj", axes, gradient)
         lengths = pulls / (np.maximum(-bends, 0) + np.abs(pulls) / _RADII + 1e-300)
         promised, size = np.vecdot(lengths[2], pulls), np.maximum(np.abs(values[todo]), 1)
         stuck[todo] = promised > 1e-7 * size
-        best, heights = _best_try(height, chart.move(np.einsum("kij,tkj->tki", axes, lengths)))
+        best, heights = _best_try(height, stencil.move(np.einsum("kij,tkj->tki", axes, lengths)))
         gains = heights - values[todo]
         points[todo[gains > 0]], values[todo[gains > 0]] = best[gains > 0], heights[gains > 0]
         # A climb that is far behind and slowing down cannot become the highest.
@@ -138,7 +139,7 @@ def _climb(
     return points, values, stuck
 
 
-def _sift(space: Space, height: Height, points: Array, scale: Array) -> tuple[Array, Array]:
+def _sift(domain: Domain, height: Height, points: Array, scale: Array) -> tuple[Array, Array]:
     """A search without derivatives, for kinks and opaque boundaries, by adaptive sampling."""
     rng, (count, size) = np.random.default_rng(0), points.shape
     values, samples = height(points), 24 + 8 * size
@@ -146,7 +147,7 @@ def _sift(space: Space, height: Height, points: Array, scale: Array) -> tuple[Ar
     for _ in range(100):
         steps = rng.standard_normal((count, samples, size)) @ shape
         tries: Array = (points[:, None] + steps * scale[:, None]).reshape(-1, size)
-        tries, inside = space.pull(tries, np.repeat(scale, samples, axis=0))
+        tries, inside = domain.pull(tries, np.repeat(scale, samples, axis=0))
         heights: Array = np.full(len(tries), -np.inf)
         heights[inside] = height(tries[inside])
         tries, heights = tries.reshape(steps.shape), heights.reshape(count, samples)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from optdes.common import checks
-from optdes.common.arrays import Array, triangular_root
+from optdes.common.arrays import Array
+from optdes.common.linalg import triangular_root
 from optdes.errors import OptdesError
 from optdes.inputs.factors import Levels
 from optdes.inputs.tables import as_table

@@ -5,21 +5,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optdes.common.arrays import Array, triangular_root
+from optdes.common.arrays import Array, spread_sample
+from optdes.common.linalg import estimable_columns, triangular_root
 from optdes.compiled.anchors import check_poles, find_anchors, relative_rows
-from optdes.compiled.domain import Space
+from optdes.compiled.domain import Domain
 from optdes.compiled.feasibility import slackest_weights, usable_rows
 from optdes.compiled.limits import Limits
 from optdes.compiled.prediction import Prediction
 from optdes.criteria import Criterion, Target
-from optdes.engine.objective import estimable_columns
-from optdes.engine.weights.candidates import spread_sample
 from optdes.errors import OptdesError, listing
 from optdes.models import PoissonGamma, Regression
 from optdes.regions import Region
 
 
-class Setup:
+class CompiledProblem:
     def __init__(
         self,
         regression: Regression,
@@ -30,16 +29,16 @@ class Setup:
     ) -> None:
         """`guesses` are a few parameter values that stand for all, the most typical first."""
         self.regression, self.limits, theta = regression, limits, guesses[0]
-        self.space = space = Space(
+        self.domain = domain = Domain(
             region,
             regression.breaks + [b for cost in limits.expressions for b in cost.breaks],
             dict(zip(regression.names, theta)) if regression.model.mean is not None else {},
             len(regression.names),
         )
-        check_poles(regression, space, theta)
-        anchors = [find_anchors(regression, space, guess) for guess in guesses]
+        check_poles(regression, domain, theta)
+        anchors = [find_anchors(regression, domain, guess) for guess in guesses]
         self.anchors = np.unique(np.vstack(anchors), axis=0)
-        self._probe = np.vstack([space.grid[spread_sample(len(space.grid), 200)], self.anchors])
+        self._probe = np.vstack([domain.grid[spread_sample(len(domain.grid), 200)], self.anchors])
         self.prediction = None
         if criterion.name == "I":
             self.prediction = Prediction(regression, region, criterion.over, guesses)
@@ -94,7 +93,7 @@ class Setup:
 
     def for_plan(
         self, unit_size: float | None, existing: Callable[[Array], Array] | None, share: float
-    ) -> "Setup":
+    ) -> "CompiledProblem":
         """The approximate problem that bounds an exact plan."""
         other = copy.copy(self)
         other.unit_size, other.existing, other.share = unit_size, existing, share
@@ -105,8 +104,8 @@ class Setup:
         """A typical size for each cost, and settings on which the limits can be met."""
         if not len(self.limits):
             return np.empty(0), self.anchors[:0]
-        points = self.space.grid
-        if not self.space.is_listed:
+        points = self.domain.grid
+        if not self.domain.is_listed:
             points = np.vstack([points, self.anchors])
         costs = self.limits.costs(points)
         widest = np.abs(costs).max(axis=0) + 1e-300

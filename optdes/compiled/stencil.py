@@ -3,23 +3,23 @@
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.compiled.domain import Space
+from optdes.compiled.domain import Domain
 from optdes.regions.projection import half_spaces, project, shortest_step
 
 _TOUCHING = 1e-7  # a boundary this close, in units of the scale, is in contact
 _MOST_CROSSED = 30  # with more moving coordinates, mixed second derivatives are left out
 
 
-class Chart:
+class Stencil:
     """Coordinates in units of `scale` around each point, for the axes that can move.
 
     Evaluate a function at `nodes` (stencil x points x factors) and pass the values in.
     """
 
-    def __init__(self, space: Space, points: Array, scale: Array, noise: float) -> None:
+    def __init__(self, domain: Domain, points: Array, scale: Array, noise: float) -> None:
         """`noise` is the relative rounding error of the functions to be differentiated."""
-        self._boundary, self.points = space.region.boundary, points
-        self._low, self._high = space.cell(points)
+        self._boundary, self.points = domain.region.boundary, points
+        self._low, self._high = domain.cell(points)
         self._scale = np.minimum(scale, self._high - self._low)
         self._axes = axes = np.flatnonzero(self._scale.any(axis=0))
         self._held: Array | None = None

@@ -8,17 +8,18 @@ import pandas as pd
 
 from optdes.common import checks
 from optdes.common.arrays import Array
-from optdes.common.clock import Clock
-from optdes.common.display import Displayed, Summary, at_least
+from optdes.common.display import at_least
+from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
 from optdes.design import Design
 from optdes.engine.objective import Expansion, Smoothing
 from optdes.engine.search.certify import certified
-from optdes.engine.search.optimum import Answer
-from optdes.evaluation.user_design import Given, check_allowed
+from optdes.engine.search.optimum import Optimum
+from optdes.evaluation.user_design import UserDesign, check_allowed
 from optdes.inputs.factors import describe
 from optdes.models import PoissonGamma
 from optdes.output.sensitivity import Sensitivity
+from optdes.output.summary import Displayed, Summary
 from optdes.output.wording import bound_basis, criterion_fact, sample_noun, size_text
 from optdes.planning.plan import bounding_answer
 from optdes.problem import Problem
@@ -91,15 +92,15 @@ def evaluate(
     """
     checks.instance(problem, Problem, "The problem")
     check_jobs(n_jobs)
-    with Clock(progress=progress).running() as clock:
-        given = Given.read(problem, design).pooled()
+    with Monitor(progress=progress).running() as monitor:
+        given = UserDesign.read(problem, design).pooled()
         check_allowed(problem, given)
-        unit_size = problem._setup.unit_size
+        unit_size = problem.compiled.unit_size
         if given.units is not None:
             # By Theorem 3.5, units of unequal sizes do no better than units of the mean size.
             unit_size = given.units.size / given.units.copies.sum()
-        answer = bounding_answer(problem, 1, unit_size, None, clock, n_jobs)
-        value, worst = answer.assess(given.judge(problem), clock)
+        answer = bounding_answer(problem, 1, unit_size, None, monitor, n_jobs)
+        value, worst = answer.assess(given.judge(problem), monitor)
         sensitivity, point, ceiling = _equivalence(answer, given, value)
         covariance = _covariance(problem, given, value)
     factors = problem.region.factors
@@ -121,12 +122,14 @@ def evaluate(
     )
 
 
-def _equivalence(answer: Answer, given: Given, value: float) -> tuple[Sensitivity, Array, float]:
+def _equivalence(
+    answer: Optimum, given: UserDesign, value: float
+) -> tuple[Sensitivity, Array, float]:
     """The design's sensitivity, where it peaks, and the ceiling on the optimum to use."""
-    landscape, optimum = answer.landscape, answer.solution
-    objective, rows = landscape.objective, landscape.rows(given.points)
+    space, optimum = answer.space, answer.solution
+    objective, rows = space.objective, space.rows(given.points)
     free = np.empty((len(given.points), 0))
-    regular = objective.is_regular(rows, given.weights, landscape.costs(given.points))
+    regular = objective.is_regular(rows, given.weights, space.costs(given.points))
     certificate, own = optimum.certificate, objective.value(rows, given.weights)
     at = Expansion(objective, rows, given.weights, free)
     if regular := regular and min(own, at.value) > -np.inf:
@@ -136,20 +139,20 @@ def _equivalence(answer: Answer, given: Given, value: float) -> tuple[Sensitivit
         at = Smoothing.of(replace(objective, partial=True), 1e-8).expand(rows, given.weights, free)
         multipliers = optimum.certificate.relative_to(optimum.value).multipliers
         certificate = objective.certificate(at.directions, multipliers)
-    found, peaks = certified(landscape, given.points, given.weights, certificate)
+    found, peaks = certified(space, given.points, given.weights, certificate)
     ceiling = objective.reported(found.ceiling + objective.rounding) if regular else answer.ceiling
     return (
-        Sensitivity(landscape, certificate, own, peaks[0] if value < answer.best - 1e-5 else None),
+        Sensitivity(space, certificate, own, peaks[0] if value < answer.best - 1e-5 else None),
         peaks[0],
         answer.ceiling if given.units else ceiling,
     )
 
 
-def _covariance(problem: Problem, given: Given, value: float) -> pd.DataFrame:
+def _covariance(problem: Problem, given: UserDesign, value: float) -> pd.DataFrame:
     pooled = design_covariance(problem, given.points, given.weights)
     if given.units is None or value == -np.inf:
         return pooled
-    setup, theta = problem._setup, problem._theta[None]
-    targets = setup.target.estimands(theta[:, :-1])[1][0]
-    covariance = targets.T @ given.units.covariance(setup.regression, theta)[0] @ targets
+    compiled, theta = problem.compiled, problem._theta[None]
+    targets = compiled.target.estimands(theta[:, :-1])[1][0]
+    covariance = targets.T @ given.units.covariance(compiled.regression, theta)[0] @ targets
     return pd.DataFrame(covariance * given.units.size, pooled.index, pooled.columns)

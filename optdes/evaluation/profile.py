@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from optdes.common import checks
-from optdes.common.clock import Clock
-from optdes.common.display import Displayed, Summary
+from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
-from optdes.engine.search.local_optima import Standards
+from optdes.engine.search.local_optima import LocalOptima
 from optdes.errors import OptdesError
-from optdes.evaluation.user_design import Given
+from optdes.evaluation.user_design import UserDesign
 from optdes.output.plots.profile import plot_profile
+from optdes.output.summary import Displayed, Summary
 from optdes.problem import Problem
 from optdes.uncertainty import Maximin, ParameterSet
 
@@ -61,22 +61,22 @@ def profile(
     points = checks.whole(
         {1: 41, 2: 11}.get(len(varied.ranges), 4) if points is None else points, "points", 2
     )
-    regression = problem._setup.regression
+    regression = problem.compiled.regression
     box = ParameterSet(varied, regression, points)
     labelled = isinstance(designs, Mapping) and not set(problem.region.factors.names) <= set(
         designs
     )
     names = [regression.parameters[j] for j in box.varied]
     table = pd.DataFrame(box.grid[:, box.varied], columns=names)
-    with Clock(progress=progress).running() as clock:
+    with Monitor(progress=progress).running() as monitor:
         given = {
-            str(k): Given.read(problem, d)
+            str(k): UserDesign.read(problem, d)
             for k, d in (designs if labelled else {"efficiency": designs}).items()
         }
         for label in given.keys() & names:
             raise OptdesError(f"'{label}' names a parameter; give that design another label.")
         guarded = Problem(problem.model, problem.region, problem.criterion, problem.limits, varied)
-        best = Standards(guarded._setup, 1e-6, clock, n_jobs).values(box.grid)
+        best = LocalOptima(guarded.compiled, 1e-6, monitor, n_jobs).values(box.grid)
         for label, design in given.items():
             ratio = np.exp(design.judge(guarded)(box.grid) - best)
             table[label] = np.where(ratio < 1 + 1e-6, np.minimum(ratio, 1.0), ratio)

@@ -9,7 +9,7 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.compiled.layout import Layout
 from optdes.design import Design
-from optdes.engine.search.local_optima import Judge, judge
+from optdes.engine.search.local_optima import LogInformation, judge
 from optdes.errors import OptdesError, OptdesWarning, listing
 from optdes.inputs.tables import Table, as_table
 from optdes.models import PoissonGamma
@@ -22,7 +22,7 @@ _TYPED = 1e-4  # settings and weights are typed to a few digits, and may miss a 
 
 
 @dataclass(frozen=True)
-class Given:
+class UserDesign:
     """A user's design: pooled points and weights, and its units if it says who gets what."""
 
     points: Array
@@ -30,9 +30,9 @@ class Given:
     units: Layout | None = None
 
     @classmethod
-    def read(cls, problem: Problem, source: Any) -> "Given":
+    def read(cls, problem: Problem, source: Any) -> "UserDesign":
         """From a Design, a Result, a Plan, or a table with `weight`, `count` or `unit`."""
-        regression, grouped = problem._setup.regression, isinstance(problem.model, PoissonGamma)
+        regression, grouped = problem.compiled.regression, isinstance(problem.model, PoissonGamma)
         source = source.design if isinstance(source, Result) else source
         if isinstance(source, Design):
             return cls(source.encoded(regression.factors), source.weights)
@@ -57,14 +57,14 @@ class Given:
             layout = read_layout(table, regression, "the design")
         return cls(layout.points, layout.totals / layout.size, layout if grouped else None)
 
-    def pooled(self) -> "Given":
+    def pooled(self) -> "UserDesign":
         points, places = np.unique(self.points, axis=0, return_inverse=True)
         return replace(self, points=points, weights=np.bincount(places, self.weights))
 
-    def judge(self, problem: Problem) -> Judge:
+    def judge(self, problem: Problem) -> LogInformation:
         if self.units is not None:
-            return self.units.judge(problem._setup)
-        return judge(problem._setup, self.points, self.weights)
+            return self.units.judge(problem.compiled)
+        return judge(problem.compiled, self.points, self.weights)
 
 
 def _warn_of_units(table: Table, known: list[str]) -> None:
@@ -77,7 +77,7 @@ def _warn_of_units(table: Table, known: list[str]) -> None:
         )
 
 
-def check_allowed(problem: Problem, given: Given) -> None:
+def check_allowed(problem: Problem, given: UserDesign) -> None:
     """A design outside the region or the limits could beat the optimum, and has no efficiency."""
     region, factors, points = problem.region, problem.region.factors, given.points
     span = factors.extent(points)
@@ -93,7 +93,7 @@ def check_allowed(problem: Problem, given: Given) -> None:
             f"The design's point {factors.describe(point)} lies outside the region ({region}). "
             "Move it, give it more digits, or widen the region."
         )
-    limits = problem._setup.limits
+    limits = problem.compiled.limits
     costs = limits.costs(points)
     for j in np.flatnonzero(given.weights @ costs > _TYPED * (given.weights @ np.abs(costs)))[:1]:
         raise OptdesError(
@@ -105,7 +105,7 @@ def check_allowed(problem: Problem, given: Given) -> None:
 
 def layout_of(problem: Problem, plan: Any) -> Layout:
     """The runs of a Plan, which may have been made for another problem, or of a run sheet."""
-    regression = problem._setup.regression
+    regression = problem.compiled.regression
     if not isinstance(plan, Plan):
         return read_layout(plan, regression, "the plan")
     if isinstance(problem.model, PoissonGamma) and plan.units is None:

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import special
 
 from optdes.common import caps, checks
-from optdes.common.arrays import Array, triangular_root
-from optdes.common.clock import one_thread
-from optdes.engine.objective import estimable_columns, whitening
+from optdes.common.arrays import Array
+from optdes.common.linalg import estimable_columns, triangular_root, whitening
+from optdes.common.threads import one_thread
 from optdes.errors import FitError, OptdesError, OptdesWarning, listing
 from optdes.inference.estimation import Estimate, SeparationError, estimate
 from optdes.inference.result import Fit

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optdes.common.display import Displayed, Summary, number
+from optdes.common.display import number
 from optdes.models import Model, NegativeBinomial, Poisson, PoissonGamma
+from optdes.output.summary import Displayed, Summary
 from optdes.uncertainty import Bayesian
 
 

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from optdes import __version__
-from optdes.common.display import facts_html, table_html
+from optdes.common.display import table_html
 from optdes.errors import OptdesError
 from optdes.evaluation.evaluate import Evaluation
 from optdes.inputs.tables import write_bytes
 from optdes.output.figures import figure_bytes
+from optdes.output.summary import facts_html
 from optdes.planning.result import Plan
 from optdes.sizing.power import Power
 from optdes.solving.result import Result

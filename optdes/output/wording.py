@@ -44,7 +44,7 @@ def bound_meaning(problem: Problem, bound: float, subject: str = "design") -> st
 
 def bound_basis(problem: Problem) -> str:
     box = problem._uncertainty
-    if problem._setup.space.is_listed:
+    if problem.compiled.domain.is_listed:
         basis = "The equivalence theorem was checked at every setting, so the bound is a proof."
     else:
         basis = (

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from optdes.common import caps, checks
-from optdes.common.arrays import triangular_root
-from optdes.common.clock import Clock
+from optdes.common.linalg import estimable_columns, triangular_root, whitening
+from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
 from optdes.compiled.anchors import relative_rows
 from optdes.compiled.layout import Layout
 from optdes.design import spare_name
 from optdes.engine.exact.lattice import Lattice
 from optdes.engine.exact.planner import Options, Planner
-from optdes.engine.objective import estimable_columns, whitening
-from optdes.engine.search.optimum import Answer, find_answer
+from optdes.engine.search.optimum import Optimum, find_answer
 from optdes.errors import OptdesError
 from optdes.models import PoissonGamma
 from optdes.output.sensitivity import Sensitivity
@@ -46,9 +45,9 @@ def plan(
     setting, within each unit where there are units. `resolution` is a step, or a step for each
     factor, of which every setting is a multiple. `seed` fixes the restarts and the run order.
     """
-    with Clock(progress=progress).running() as clock:
+    with Monitor(progress=progress).running() as monitor:
         maker = PlanMaker(
-            problem, clock, existing, max_replicates, resolution, restarts, seed, n_jobs
+            problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs
         )
         return maker.make(maker.size(runs, units))
 
@@ -59,7 +58,7 @@ class PlanMaker:
     def __init__(
         self,
         problem: Problem,
-        clock: Clock,
+        monitor: Monitor,
         existing: Any = None,
         max_replicates: int | None = None,
         resolution: Any = None,
@@ -69,31 +68,31 @@ class PlanMaker:
     ) -> None:
         checks.instance(problem, Problem, "The problem")
         check_jobs(n_jobs)
-        self._problem, self._clock, setup = problem, clock, problem._setup
+        self._problem, self._monitor, compiled = problem, monitor, problem.compiled
         self.grouped = isinstance(problem.model, PoissonGamma)
-        self.per_unit = int(setup.unit_size or 1)
+        self.per_unit = int(compiled.unit_size or 1)
         names, theta = problem.parameters, problem._theta
-        rows = relative_rows(setup.regression, setup.anchors, theta)[0]
+        rows = relative_rows(compiled.regression, compiled.anchors, theta)[0]
         estimable_columns(
             rows, np.eye(len(names)), names, "on this region (a plan fits every term)"
         )
         done, self._first_unit, rank = None, 1, 0
         if existing is not None:
             source = existing.table if isinstance(existing, Plan) else existing
-            done = read_layout(source, setup.regression, "the existing runs")
+            done = read_layout(source, compiled.regression, "the existing runs")
             self._first_unit = _next_unit(source, problem, len(done.copies))
-            spanned = relative_rows(setup.regression, done.points, theta)[0] @ whitening(rows)
+            spanned = relative_rows(compiled.regression, done.points, theta)[0] @ whitening(rows)
             rank = int(np.linalg.matrix_rank(spanned, rtol=1e-7))
         if max_replicates is not None:
             max_replicates = checks.whole(max_replicates, "max_replicates")
         if restarts is not None:
             restarts = checks.whole(restarts, "restarts", 0)
-        lattice = Lattice(setup.space, resolution, every=max_replicates is not None)
+        lattice = Lattice(compiled.domain, resolution, every=max_replicates is not None)
         self._options = Options(
             done, max_replicates, lattice, restarts, checks.whole(seed, "seed", 0), n_jobs
         )
         self.smallest = max(1, math.ceil((len(names) - rank) / self.per_unit))
-        self._answer: Answer | None = None
+        self._answer: Optimum | None = None
 
     def size(self, runs: Any, units: Any) -> int:
         """The size that the user asked for, checked."""
@@ -123,17 +122,17 @@ class PlanMaker:
         return size
 
     def make(self, size: int) -> Plan:
-        problem, done, clock = self._problem, self._options.existing, self._clock
+        problem, done, monitor = self._problem, self._options.existing, self._monitor
         if self._answer is None or done is not None:
             unit_size = self.per_unit if self.grouped else None
             self._answer = bounding_answer(
-                problem, size * self.per_unit, unit_size, done, clock, self._options.n_jobs
+                problem, size * self.per_unit, unit_size, done, monitor, self._options.n_jobs
             )
         answer = self._answer
-        new = Planner(answer, size, self.per_unit, self._options, clock).best()
+        new = Planner(answer, size, self.per_unit, self._options, monitor).best()
         whole = new.joined(done)
-        value, _ = answer.assess(whole.judge(problem._setup), clock)
-        covariance = whole.covariance(problem._setup.regression, problem._theta[None])[0]
+        value, _ = answer.assess(whole.judge(problem.compiled), monitor)
+        covariance = whole.covariance(problem.compiled.regression, problem._theta[None])[0]
         names = problem.parameters
         return Plan(
             problem=problem,
@@ -149,7 +148,7 @@ class PlanMaker:
             _new=new,
             _whole=whole,
             sensitivity=Sensitivity(
-                answer.landscape, answer.solution.certificate, answer.solution.value
+                answer.space, answer.solution.certificate, answer.solution.value
             ),
         )
 
@@ -189,24 +188,27 @@ def bounding_answer(
     runs: float,
     unit_size: float | None,
     done: Layout | None,
-    clock: Clock,
+    monitor: Monitor,
     n_jobs: int | None = None,
-) -> Answer:
+) -> Optimum:
     """The best approximate use of `runs` new observations, which no exact plan can beat."""
-    setup = problem._setup
+    compiled = problem.compiled
     if done is None:
         return find_answer(
-            problem, clock.inner(), n_jobs=n_jobs, setup=setup.for_plan(unit_size, None, 1.0)
+            problem,
+            monitor.inner(),
+            n_jobs=n_jobs,
+            compiled=compiled.for_plan(unit_size, None, 1.0),
         )
     total = runs + done.size
     existing = partial(_existing_rows, problem, done, total)
     return find_answer(
         problem,
-        clock.inner(),
+        monitor.inner(),
         n_jobs=n_jobs,
-        setup=setup.for_plan(unit_size, existing, runs / total),
+        compiled=compiled.for_plan(unit_size, existing, runs / total),
     )
 
 
 def _existing_rows(problem: Problem, done: Layout, total: float, thetas: Any) -> Any:
-    return triangular_root(done.raw_rows(problem._setup.regression, thetas)) / np.sqrt(total)
+    return triangular_root(done.raw_rows(problem.compiled.regression, thetas)) / np.sqrt(total)

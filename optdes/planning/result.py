@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optdes.common.display import Displayed, Summary, at_least
+from optdes.common.display import at_least
 from optdes.compiled.layout import Layout
 from optdes.design import Design, sort_order, spare_name
 from optdes.inputs.tables import write_table
 from optdes.output.sensitivity import Sensitivity
+from optdes.output.summary import Displayed, Summary
 from optdes.output.wording import bound_meaning, criterion_fact, kind_of, size_text
 from optdes.problem import Problem
 

@@ -20,7 +20,7 @@ class Study:
     def __init__(
         self, wald: WaldTest, layout: Layout, thetas: Array, masses: Array, seed: int
     ) -> None:
-        self._regression = wald.problem._setup.regression
+        self._regression = wald.problem.compiled.regression
         self._estimands, self._alpha, self._points = wald.estimands, wald.alpha, layout.points
         self._thetas, self._masses, self._seed = thetas, masses, seed
         self._indices, units = layout.observations()

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from optdes.common import caps, checks
-from optdes.common.clock import Clock
-from optdes.common.display import Displayed, Summary
+from optdes.common.linalg import estimable_columns
+from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs, run_all
-from optdes.engine.objective import estimable_columns
 from optdes.errors import OptdesError, listing
 from optdes.evaluation.user_design import layout_of
 from optdes.inputs.factors import describe
 from optdes.models import PoissonGamma
+from optdes.output.summary import Displayed, Summary
 from optdes.output.wording import size_text
 from optdes.problem import Problem
 from optdes.sizing.monte_carlo import Study
@@ -86,9 +86,9 @@ def power(
     if simulations > caps.SIMULATIONS:
         raise OptdesError(f"simulations is beyond the limit of {caps.SIMULATIONS:,}.")
     check_jobs(n_jobs)
-    with Clock(progress=progress).running() as clock:
+    with Monitor(progress=progress).running() as monitor:
         layout, names = layout_of(problem, plan), problem.parameters
-        rows = layout.raw_rows(problem._setup.regression, problem._theta[None])[0]
+        rows = layout.raw_rows(problem.compiled.regression, problem._theta[None])[0]
         estimable_columns(rows, np.eye(len(names)), names, "in this plan")
         figure, thetas, masses = wald.power(layout)
         units = int(layout.copies.sum()) if isinstance(problem.model, PoissonGamma) else None
@@ -115,7 +115,7 @@ def power(
         ]
         study = Study(wald, layout, thetas, masses, seed)
         rejected, failed = np.sum(
-            run_all(study.run, tasks, n_jobs, clock, "batch of simulations"), axis=0
+            run_all(study.run, tasks, n_jobs, monitor, "batch of simulations"), axis=0
         )
     share = float(rejected / simulations)
     return result(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from optdes.common import caps, checks
-from optdes.common.clock import Clock
+from optdes.common.monitor import Monitor
 from optdes.engine.exact.planner import NoPlanError
 from optdes.errors import OptdesError
 from optdes.planning.plan import PlanMaker
@@ -49,9 +49,9 @@ def sample_size(
         def shortfall(plan: Plan) -> float:
             return _copies_needed(lambda scale: wald.power(plan._whole, scale)[0] >= goal)
 
-    with Clock(progress=progress).running() as clock:
+    with Monitor(progress=progress).running() as monitor:
         maker = PlanMaker(
-            problem, clock, existing, max_replicates, resolution, restarts, seed, n_jobs
+            problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs
         )
         least = maker.smallest
         if power is not None and problem.model.has_dispersion and existing is None:

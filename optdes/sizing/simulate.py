@@ -22,7 +22,7 @@ def simulate(problem: Problem, plan: Any, seed: int = 0, *, response: str = "y")
     """
     checks.instance(problem, Problem, "The problem")
     regression, rng = (
-        problem._setup.regression,
+        problem.compiled.regression,
         np.random.default_rng(checks.whole(seed, "seed", 0)),
     )
     source = plan.table if isinstance(plan, Plan) else plan

@@ -37,7 +37,7 @@ class WaldTest:
 
     def _moments(self, layout: Layout, thetas: Array) -> tuple[Array, Array]:
         values, gradients = self.estimands.checked(thetas[:, :-1])
-        covariance = layout.covariance(self.problem._setup.regression, thetas)
+        covariance = layout.covariance(self.problem.compiled.regression, thetas)
         return values, gradients.mT @ covariance @ gradients
 
     def _noncentrality(self, layout: Layout, thetas: Array) -> Array:

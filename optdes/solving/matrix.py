@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 
 from optdes.common import caps, checks
-from optdes.common.arrays import Array, triangular_root
-from optdes.common.clock import Clock
-from optdes.common.display import Displayed, Summary, at_least, number
+from optdes.common.arrays import Array
+from optdes.common.display import at_least, number
+from optdes.common.linalg import estimable_columns, triangular_root
+from optdes.common.monitor import Monitor
+from optdes.common.spanning import prospect
 from optdes.criteria import Criterion, Target
-from optdes.engine.objective import Objective, estimable_columns, precondition
-from optdes.engine.weights import Candidates, Method, find_weights, prospect, read_method
+from optdes.engine.objective import Objective, precondition
+from optdes.engine.weights import Candidates, Method, find_weights, read_method
 from optdes.errors import OptdesError
+from optdes.output.summary import Displayed, Summary
 from optdes.solving.solve import history_table, warn_if_short
 
 
@@ -64,7 +67,7 @@ def optimal_weights(
     names = [
         str(name) for name in getattr(rows, "columns", [f"b{j}" for j in range(matrix.shape[1])])
     ]
-    with Clock(time_limit, progress).running() as clock:
+    with Monitor(time_limit, progress).running() as monitor:
         start, first_scan = prospect(matrix)
         target = _target(criterion, names, matrix)
         transform, objective = _objective(target, names, matrix[start], m, shape, rate)
@@ -72,17 +75,17 @@ def optimal_weights(
         candidates.remember(*first_scan)
         del first_scan
         found, name = find_weights(
-            objective, candidates, start, method, -0.98 * np.log1p(-tol), clock
+            objective, candidates, start, method, -0.98 * np.log1p(-tol), monitor
         )
     weights = np.zeros(len(matrix))
     weights[found.support] = found.weights
     bound = objective.bound(found.value, found.ceiling)
-    warn_if_short(bound, tol, clock, objective.rounding)
+    warn_if_short(bound, tol, monitor, objective.rounding)
 
     def value(log_information: Any) -> Any:
         return criterion.value(log_information, target.rank)
 
-    history = history_table(clock, objective, value)
+    history = history_table(monitor, objective, value)
     reached = float(value(objective.reported(found.value)))
     return WeightsResult(weights, reached, bound, bound >= 1 - tol, name, history)
 

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from optdes.common.arrays import Array
-from optdes.common.display import Displayed, Summary, at_least
+from optdes.common.display import at_least
 from optdes.design import Design
-from optdes.engine.search.induced import Landscape
+from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.maximin import least_favourable
-from optdes.engine.search.optimum import Answer
+from optdes.engine.search.optimum import Optimum
 from optdes.errors import NoClosedFormError
 from optdes.inputs.factors import describe
 from optdes.models import PoissonGamma
 from optdes.output.sensitivity import Sensitivity
+from optdes.output.summary import Displayed, Summary
 from optdes.output.wording import bound_meaning, criterion_fact, kind_of
 from optdes.problem import Problem
 from optdes.theory import closed_form_with_source
@@ -46,11 +47,11 @@ class Result(Displayed):
     least_favourable_prior: pd.DataFrame | None = None
 
     @classmethod
-    def of(cls, answer: Answer, tol: float, history: pd.DataFrame) -> "Result":
+    def of(cls, answer: Optimum, tol: float, history: pd.DataFrame) -> "Result":
         problem, found = answer.problem, answer.solution
         covariance = design_covariance(problem, found.support, found.weights)
         error = answer.integration_error
-        if (prediction := problem._setup.prediction) is not None:
+        if (prediction := problem.compiled.prediction) is not None:
             error = (error or 0.0) + prediction.error
         return cls(
             problem=problem,
@@ -62,7 +63,7 @@ class Result(Displayed):
             bound_is_proof=is_proof(problem),
             covariance=covariance,
             history=history,
-            sensitivity=Sensitivity(answer.landscape, found.certificate, found.value),
+            sensitivity=Sensitivity(answer.space, found.certificate, found.value),
             integration_error=error,
             worst_parameters=uncertain_values(problem, answer.worst),
             least_favourable_prior=_least_favourable(answer),
@@ -121,30 +122,32 @@ def _ceil(error: float) -> str:
 
 def is_proof(problem: Problem) -> bool:
     box = problem._uncertainty
-    return problem._setup.space.is_listed and not (isinstance(box, ParameterSet) and len(box.free))
+    return problem.compiled.domain.is_listed and not (
+        isinstance(box, ParameterSet) and len(box.free)
+    )
 
 
 def design_covariance(problem: Problem, points: Array, weights: Array) -> pd.DataFrame:
-    theta, estimands = problem._theta[None], problem._setup.target.estimands
-    landscape = Landscape(problem._setup, theta, near=points)
-    covariance = landscape.covariance(points, weights, estimands(theta[:, :-1])[1][0])
+    theta, estimands = problem._theta[None], problem.compiled.target.estimands
+    space = InducedSpace(problem.compiled, theta, near=points)
+    covariance = space.covariance(points, weights, estimands(theta[:, :-1])[1][0])
     return pd.DataFrame(covariance, estimands.labels, estimands.labels)
 
 
 def uncertain_values(problem: Problem, theta: Array | None) -> dict[str, float] | None:
     """The entries of a guess that a maximin problem varies, by name."""
-    box, names = problem._uncertainty, problem._setup.regression.parameters
+    box, names = problem._uncertainty, problem.compiled.regression.parameters
     if theta is None or not isinstance(box, ParameterSet):
         return None
     return {names[j]: float(theta[j]) for j in box.varied}
 
 
-def _least_favourable(answer: Answer) -> pd.DataFrame | None:
+def _least_favourable(answer: Optimum) -> pd.DataFrame | None:
     box = answer.problem._uncertainty
     if not isinstance(box, ParameterSet):
         return None
-    shares = least_favourable(answer.landscape, answer.solution)
-    thetas, shares = answer.landscape.thetas[shares > 1e-6], shares[shares > 1e-6]
+    shares = least_favourable(answer.space, answer.solution)
+    thetas, shares = answer.space.thetas[shares > 1e-6], shares[shares > 1e-6]
     # The exchange brackets an inner worst case with two close guesses; they are one point.
     groups = box.leaders(thetas)
     rows = []

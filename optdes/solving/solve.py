@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from optdes.common import checks
-from optdes.common.clock import Clock
 from optdes.common.display import at_least
+from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
 from optdes.engine.search.optimum import find_answer
 from optdes.engine.weights import Method, read_method
@@ -37,12 +37,12 @@ def solve(
     checks.instance(problem, Problem, "The problem")
     method, tol = read_method(method), checks.probability(tol, "tol")
     check_jobs(n_jobs)
-    with Clock(time_limit, progress).running() as clock:
-        answer = find_answer(problem, clock, tol, method, grid, n_jobs)
-        objective = answer.landscape.objective
-        history = history_table(clock, objective, answer.value)
+    with Monitor(time_limit, progress).running() as monitor:
+        answer = find_answer(problem, monitor, tol, method, grid, n_jobs)
+        objective = answer.space.objective
+        history = history_table(monitor, objective, answer.value)
         result = Result.of(answer, tol, history)
-    warn_if_short(result.efficiency_bound, tol, clock, objective.rounding)
+    warn_if_short(result.efficiency_bound, tol, monitor, objective.rounding)
     if (result.integration_error or 0) > 1e-2:
         warnings.warn(
             "An average moved by more than 1% on fresh nodes, so the design is optimal for a rough "
@@ -53,9 +53,9 @@ def solve(
     return result
 
 
-def history_table(clock: Clock, objective: Any, value: Any) -> pd.DataFrame:
-    """The clock's record in users' terms; `value` turns log information into the criterion."""
-    seconds, reached, ceilings = np.reshape(clock.steps, (-1, 3)).T
+def history_table(monitor: Monitor, objective: Any, value: Any) -> pd.DataFrame:
+    """The monitor's record in users' terms; `value` turns log information into the criterion."""
+    seconds, reached, ceilings = np.reshape(monitor.history, (-1, 3)).T
     reached, ceilings = (-np.logaddexp(-x, objective.log_floor) for x in (reached, ceilings))
     with np.errstate(invalid="ignore"):
         bounds = np.nan_to_num(np.exp(np.minimum(reached - ceilings, 0.0)))
@@ -63,10 +63,10 @@ def history_table(clock: Clock, objective: Any, value: Any) -> pd.DataFrame:
     return pd.DataFrame({"iteration": np.arange(len(seconds))} | table)
 
 
-def warn_if_short(bound: float, tol: float, clock: Clock, rounding: float) -> None:
+def warn_if_short(bound: float, tol: float, monitor: Monitor, rounding: float) -> None:
     if bound >= 1 - tol:
         return
-    if clock.expired:
+    if monitor.deadline.expired:
         remedy = "The time limit was reached; raise time_limit."
     elif rounding > tol / 50:
         remedy = "Rounding limits the bound; centre and scale the factors, or raise tol."

@@ -7,7 +7,7 @@ import numpy as np
 
 from optdes.common import checks
 from optdes.common.arrays import Array
-from optdes.compiled.domain import Space
+from optdes.compiled.domain import Domain
 from optdes.errors import OptdesError
 from optdes.regions.grids import product
 
@@ -15,9 +15,9 @@ from optdes.regions.grids import product
 class Lattice:
     """Multiples of each factor's `resolution`. With `every`, other intervals get 101 settings."""
 
-    def __init__(self, space: Space, resolution: Any, every: bool) -> None:
-        self._space, factors = space, space.factors
-        self._steps = space.width / 100 * every
+    def __init__(self, domain: Domain, resolution: Any, every: bool) -> None:
+        self._domain, factors = domain, domain.factors
+        self._steps = domain.width / 100 * every
         self._origin = factors.low.copy()
         if resolution is not None and not isinstance(resolution, Mapping):
             resolution = {factor.name: resolution for factor in factors if not factor.levels}
@@ -45,15 +45,15 @@ class Lattice:
         """The feasible ones among the nearest lattice points, each moved by each of `offsets`."""
         if not len(self.axes):
             return points
-        space, axes = self._space, self.axes
+        domain, axes = self._domain, self.axes
         offsets = np.zeros((1, len(axes))) if offsets is None else offsets
         places = np.clip(np.round(self._places(points))[:, None] + offsets, self._first, self._last)
         points = np.repeat(points, len(offsets), axis=0)
         points[:, axes] = self._origin[axes] + places.reshape(-1, len(axes)) * self._steps[axes]
         for axis in axes:  # 3 * 0.1 is to read 0.3
             points[:, axis] = points[:, axis].round(6 - int(np.log10(self._steps[axis]) // 1))
-        free = space.width * (self._steps == 0)
-        moved, inside = space.pull(np.unique(points, axis=0), free)
+        free = domain.width * (self._steps == 0)
+        moved, inside = domain.pull(np.unique(points, axis=0), free)
         return moved[inside]
 
     def around(self, points: Array) -> Array:

@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optdes.common.arrays import Array, squared_norms
-from optdes.common.clock import Clock
+from optdes.common.arrays import Array, spread_sample, squared_norms
+from optdes.common.monitor import Monitor
 from optdes.common.parallel import run_all
 from optdes.compiled.layout import Layout
 from optdes.engine.exact.exchange import Exchange, Menu, efficient_rounding
 from optdes.engine.exact.lattice import Lattice
-from optdes.engine.exact.plan_space import Arena
-from optdes.engine.search.induced import Landscape
-from optdes.engine.search.optimum import Answer
-from optdes.engine.weights.candidates import spread_sample
+from optdes.engine.exact.plan_space import PlanSpace
+from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.optimum import Optimum
 from optdes.errors import OptdesError, listing
 from optdes.uncertainty import ParameterSet, extremes
 
@@ -43,15 +42,15 @@ class Planner:
     """Plans of `units` rows of `per_unit` slots, near the approximate optimum in `answer`."""
 
     def __init__(
-        self, answer: Answer, units: int, per_unit: int, options: Options, clock: Clock
+        self, answer: Optimum, units: int, per_unit: int, options: Options, monitor: Monitor
     ) -> None:
-        self._answer, self._options, self._clock = answer, options, clock
+        self._answer, self._options, self._monitor = answer, options, monitor
         self._units, self._per_unit = units, per_unit
-        self._space, self._grouped = (
-            answer.landscape.space,
-            answer.landscape.setup.unit_size is not None,
+        self._domain, self._grouped = (
+            answer.space.domain,
+            answer.space.compiled.unit_size is not None,
         )
-        self._thetas = answer.landscape.thetas
+        self._thetas = answer.space.thetas
         if isinstance(box := answer.problem._uncertainty, ParameterSet):
             self._thetas = np.unique(
                 np.vstack([self._thetas, extremes(box.grid, box.centre, 4 + 4 * len(box.varied))]),
@@ -62,21 +61,21 @@ class Planner:
     def _build_arenas(self) -> None:
         """One arena on every guess, and one on few enough for thousands of exchanges."""
         answer, standards = self._answer, self._answer.standards
-        setup, near = (
-            answer.landscape.setup.for_plan(None, None, 1.0),
+        compiled, near = (
+            answer.space.compiled.for_plan(None, None, 1.0),
             answer.solution.support[:200],
         )
         if standards is None:
-            full = Landscape(setup, self._thetas, answer.landscape.objective.masses, near=near)
+            full = InducedSpace(compiled, self._thetas, answer.space.objective.masses, near=near)
         else:
-            full = Landscape(
-                setup, self._thetas, near=near, standards=standards.values(self._thetas)
+            full = InducedSpace(
+                compiled, self._thetas, near=near, standards=standards.values(self._thetas)
             )
         size, existing = self._units * self._per_unit, self._options.existing
-        self._arena = self._quick = Arena(full, size, self._per_unit, existing)
+        self._arena = self._quick = PlanSpace(full, size, self._per_unit, existing)
         if standards is None and (coarse := full.coarse(24)) is not full:
-            self._quick = Arena(coarse, size, self._per_unit, existing)
-        cost = 1 + len(self._quick.landscape.thetas) // 8 + 5 * (full.objective.order == np.inf)
+            self._quick = PlanSpace(coarse, size, self._per_unit, existing)
+        cost = 1 + len(self._quick.space.thetas) // 8 + 5 * (full.objective.order == np.inf)
         self._menu_size = _MENU // cost
 
     def best(self) -> Layout:
@@ -88,7 +87,7 @@ class Planner:
         for _ in range(4 if self._answer.standards else 0):
             whole = layout.joined(self._options.existing)
             value, worst = self._answer.assess(
-                whole.judge(self._arena.landscape.setup), self._clock
+                whole.judge(self._arena.space.compiled), self._monitor
             )
             if worst is None or value > self._value(layout) - 1e-5:
                 break
@@ -115,8 +114,8 @@ class Planner:
 
     def _settings(self) -> Array:
         """The optimum's support and surroundings, and the more promising part of the grid."""
-        answer, space, lattice = self._answer, self._space, self._options.lattice
-        support, grid = answer.solution.support, space.grid
+        answer, domain, lattice = self._answer, self._domain, self._options.lattice
+        support, grid = answer.solution.support, domain.grid
         most = self._menu_size
         if self._options.max_replicates is not None:
             most += (
@@ -124,18 +123,18 @@ class Planner:
                 * (self._per_unit if self._grouped else self._units)
                 // self._options.max_replicates
             )
-        if len(grid) > max(2 * most, _MENU * space.is_listed):
-            heights = answer.landscape.sensitivity(answer.solution.certificate, grid)
+        if len(grid) > max(2 * most, _MENU * domain.is_listed):
+            heights = answer.space.sensitivity(answer.solution.certificate, grid)
             highest = np.argsort(-heights, kind="stable")[
-                : most // 2 if space.width.any() else most
+                : most // 2 if domain.width.any() else most
             ]
             grid = grid[np.union1d(highest, spread_sample(len(grid), most // 2))]
         parts = [
-            lattice.snapped(np.vstack([grid, answer.landscape.reference])),
+            lattice.snapped(np.vstack([grid, answer.space.reference])),
             self._near(support),
         ]
         settings = np.unique(
-            np.vstack([*parts, lattice.snapped(answer.landscape.setup.affordable)]), axis=0
+            np.vstack([*parts, lattice.snapped(answer.space.compiled.affordable)]), axis=0
         )
         room, needed = self._room(settings), self._per_unit if self._grouped else self._units
         if not len(settings) or (room is not None and room.clip(0).sum() < needed):
@@ -143,18 +142,18 @@ class Planner:
         return settings
 
     def _near(self, points: Array) -> Array:
-        space, lattice = self._space, self._options.lattice
-        if space.is_listed:
+        domain, lattice = self._domain, self._options.lattice
+        if domain.is_listed:
             return points
-        lines = space.around(points, self._quick.landscape.scales(points))[len(points) :]
+        lines = domain.around(points, self._quick.space.scales(points))[len(points) :]
         lines = np.unique(lines, axis=0)
         lines = lattice.snapped(lines[spread_sample(len(lines), self._menu_size)])
         return np.vstack([lattice.around(points) if len(lattice.axes) else points, lines])
 
     def _nearest(self, points: Array, settings: Array) -> Array:
-        factors = self._space.factors
+        factors = self._domain.factors
         reach = np.where(
-            self._space.width > 0, self._space.width, 1e-3 * (factors.high - factors.low) + 1e-300
+            self._domain.width > 0, self._domain.width, 1e-3 * (factors.high - factors.low) + 1e-300
         )
         return np.array([squared_norms((settings - point) / reach).argmin() for point in points])
 
@@ -175,7 +174,7 @@ class Planner:
         tasks = [
             numbers[i : i + _RESTARTS_PER_TASK] for i in range(0, len(numbers), _RESTARTS_PER_TASK)
         ]
-        batches = first + run_all(task, tasks, options.n_jobs, self._clock, "batch of restarts")
+        batches = first + run_all(task, tasks, options.n_jobs, self._monitor, "batch of restarts")
         layouts = [
             Layout.of_slots(settings, run.slots, self._grouped)
             for batch in batches
@@ -186,7 +185,7 @@ class Planner:
         small = rounding.size <= 60 and len(menu.rows) == 1
         many = (
             2
-            if not (small and self._space.width.any())
+            if not (small and self._domain.width.any())
             else 8
             if menu.objective.is_plain(menu.costs)
             else 3
@@ -199,7 +198,7 @@ class Planner:
     def _improved(self, layout: Layout, settings: Array) -> Layout:
         """Polish, then exchange among the settings around the result, while that gains."""
         pinned, value = self._options.lattice.axes, self._value(layout)
-        for cycle in range(4 if self._space.width.any() else 20):
+        for cycle in range(4 if self._domain.width.any() else 20):
             trial = layout
             if cycle or self._answer.standards:
                 offered = np.vstack(
@@ -214,7 +213,7 @@ class Planner:
             before, reached = value, self._value(trial)
             if reached >= value - 1e-12:  # a tie goes to the tidier digits
                 layout, value = trial, reached
-            if self._space.is_listed or (cycle and not value > before + 1e-5):
+            if self._domain.is_listed or (cycle and not value > before + 1e-5):
                 break
         return layout
 

@@ -3,21 +3,7 @@
 from optdes.engine.objective.certificate import Certificate
 from optdes.engine.objective.expansion import Expansion
 from optdes.engine.objective.objective import Objective
-from optdes.engine.objective.precondition import (
-    estimable_columns,
-    precondition,
-    spanning_rows,
-    whitening,
-)
+from optdes.engine.objective.precondition import precondition
 from optdes.engine.objective.smoothing import Smoothing
 
-__all__ = [
-    "Certificate",
-    "Expansion",
-    "Objective",
-    "Smoothing",
-    "estimable_columns",
-    "precondition",
-    "spanning_rows",
-    "whitening",
-]
+__all__ = ["Certificate", "Expansion", "Objective", "Smoothing", "precondition"]

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from optdes.common.arrays import Array, squared_norms, triangular_root
+from optdes.common.arrays import Array, squared_norms
+from optdes.common.linalg import triangular_root
 from optdes.engine.objective import means
 from optdes.engine.objective.certificate import Certificate
 

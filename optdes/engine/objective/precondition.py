@@ -1,63 +1,13 @@
 """From the user's units to whitened coordinates, in which every solver is well conditioned."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
-from optdes.common.arrays import EPS, Array, triangular_root
+from optdes.common.arrays import EPS, Array
+from optdes.common.linalg import whitening
 from optdes.engine.objective import means
 from optdes.engine.objective.objective import Objective
-from optdes.errors import OptdesError, listing
-
-_COLLINEAR = 1e-12  # the relative size below which a column adds nothing to the others
-
-
-def _column_sizes(rows: Array) -> Array:
-    sizes = np.abs(rows).max(axis=-2, initial=0.0)
-    return np.where(sizes > 1e-280, sizes, 1.0)
-
-
-def whitening(rows: Array) -> Array:
-    """T such that rows @ T has orthonormal columns, for one matrix or a batch."""
-    root = triangular_root(rows)
-    sizes = _column_sizes(root)
-    root /= sizes[..., None, :]
-    # Directions that the rows miss get a token pivot, and so show up as singular later.
-    pivots = np.einsum("...ii->...i", root)
-    pivots[np.abs(pivots) < 1e-15] = 1e-15
-    return np.linalg.inv(root) / sizes[..., :, None]
-
-
-def spanning_rows(rows: Array) -> tuple[Array, float]:
-    """Indices of p rows picked greedily for volume, and the log of that volume."""
-    sizes = _column_sizes(rows)
-    triangle, order = linalg.qr((rows / sizes).T, mode="r", pivoting=True, check_finite=False)
-    pivots = np.maximum(np.abs(triangle.diagonal()), 1e-300)
-    return order[: len(pivots)], float(np.log(pivots).sum() + np.log(sizes).sum())
-
-
-def estimable_columns(rows: Array, targets: Array, names: Sequence[str], where: str) -> Array:
-    """A full set of independent columns; collinear ones are refused if the targets need them."""
-    sizes = _column_sizes(rows)
-    _, values, axes = np.linalg.svd(triangular_root(rows / sizes))
-    null = axes[values <= _COLLINEAR * values[0]]
-    if not len(null):
-        return np.arange(len(names))
-    scaled = targets / sizes[:, None]
-    missed = np.linalg.norm(null @ scaled, axis=0) > 1e-8 * np.linalg.norm(scaled, axis=0)
-    if missed.any():
-        tied = [names[j] for j in np.flatnonzero(np.linalg.norm(null, axis=0) > 1e-6).tolist()]
-        fault = f"The terms {listing(tied)} are collinear"
-        if len(tied) == len(null):
-            fault = f"There is no information on {listing(tied)}"
-        raise OptdesError(
-            f"{fault} {where}, so the criterion's target cannot be estimated. Drop a term, widen "
-            "the region, or centre a factor that lies far from zero."
-        )
-    spare = linalg.qr(null[:, ::-1], mode="r", pivoting=True)[1][: len(null)]
-    return np.setdiff1d(np.arange(len(names)), len(names) - 1 - spare)
 
 
 def precondition(

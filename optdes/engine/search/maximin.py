@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.common.clock import Clock
-from optdes.compiled.problem import Setup
-from optdes.engine.search.induced import Landscape
-from optdes.engine.search.local_optima import Judge, Standards, judge
+from optdes.common.monitor import Monitor
+from optdes.compiled.problem import CompiledProblem
+from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.local_optima import LocalOptima, LogInformation, judge
 from optdes.engine.search.route import optimum
 from optdes.engine.weights import Method, Solution
 from optdes.uncertainty import ParameterSet
@@ -27,7 +27,11 @@ class WorstCases:
 
 
 def worst_cases(
-    design: Judge, standards: Standards, box: ParameterSet, hints: Array, clock: Clock
+    design: LogInformation,
+    standards: LocalOptima,
+    box: ParameterSet,
+    hints: Array,
+    monitor: Monitor,
 ) -> WorstCases:
     """Searches the whole set: every local minimum on a grid of it, and `hints`, are followed."""
     thetas = np.vstack([box.grid, hints])
@@ -40,7 +44,9 @@ def worst_cases(
     found = [thetas[starts]]
     if box.free.size and values.min() > -np.inf:
         found += [
-            _descend(design, standards, box, thetas[i])[None] for i in starts if not clock.expired
+            _descend(design, standards, box, thetas[i])[None]
+            for i in starts
+            if not monitor.deadline.expired
         ]
     thetas = np.unique(np.vstack(found), axis=0)
     local = standards.at(thetas)
@@ -49,7 +55,9 @@ def worst_cases(
     return WorstCases(thetas[order], values[order], max(standard.gap for standard in local))
 
 
-def _descend(design: Judge, standards: Standards, box: ParameterSet, theta: Array) -> Array:
+def _descend(
+    design: LogInformation, standards: LocalOptima, box: ParameterSet, theta: Array
+) -> Array:
     from scipy.optimize import minimize
 
     free, low, width = box.free, box.low[box.free], (box.high - box.low)[box.free]
@@ -68,7 +76,7 @@ def _descend(design: Judge, standards: Standards, box: ParameterSet, theta: Arra
         (local,) = standards.at(thetas[:1])
         # The envelope theorem spares the neighbours' optima, unless the optimum is singular.
         best = (
-            judge(standards.setup, local.points, local.weights)
+            judge(standards.compiled, local.points, local.weights)
             if local.regular
             else standards.values
         )
@@ -89,18 +97,18 @@ def _descend(design: Judge, standards: Standards, box: ParameterSet, theta: Arra
 
 @dataclass(frozen=True)
 class MaximinOptimum:
-    landscape: Landscape
+    space: InducedSpace
     solution: Solution  # its value is the worst log efficiency over the whole set
     method: str
     worst: Array
 
 
 def maximin_optimum(
-    setup: Setup,
-    standards: Standards,
+    compiled: CompiledProblem,
+    standards: LocalOptima,
     box: ParameterSet,
     tol: float,
-    clock: Clock,
+    monitor: Monitor,
     method: Method,
     grid: Any,
 ) -> MaximinOptimum:
@@ -109,22 +117,22 @@ def maximin_optimum(
     while True:
         local = standards.at(nodes)
         near = np.unique(np.vstack([s.points for s in local[:: 1 + len(local) // 8]]), axis=0)
-        landscape = Landscape(setup, nodes, near=near, standards=standards.values(nodes))
-        found, ran = optimum(landscape, inner, clock.inner(), method, grid, start)
+        space = InducedSpace(compiled, nodes, near=near, standards=standards.values(nodes))
+        found, ran = optimum(space, inner, monitor.inner(), method, grid, start)
         name, start = name or ran, (found.support, found.weights)
-        shares = least_favourable(landscape, found)
-        design = judge(setup, *start)
-        worst = worst_cases(design, standards, box, nodes[shares > 1e-4], clock)
+        shares = least_favourable(space, found)
+        design = judge(compiled, *start)
+        worst = worst_cases(design, standards, box, nodes[shares > 1e-4], monitor)
         value = min(worst.values[0], found.value)
         found = replace(found, value=value, ceiling=max(found.ceiling, value) + worst.gap)
         stalls = stalls + 1 if best and found.gap > 0.9 * best.solution.gap else 0
         if best is None or found.gap < best.solution.gap:
-            best = MaximinOptimum(landscape, found, name, worst.thetas[0])
-        clock.record(best.solution.value, best.solution.ceiling)
-        if found.gap <= tol or clock.expired or stalls > 5:
+            best = MaximinOptimum(space, found, name, worst.thetas[0])
+        monitor.record(best.solution.value, best.solution.ceiling)
+        if found.gap <= tol or monitor.deadline.expired or stalls > 5:
             return best
         inner = max(tol / 4, min(inner, found.gap / 30))
-        close = landscape.objective.values(landscape.rows(start[0]), start[1])
+        close = space.objective.values(space.rows(start[0]), start[1])
         kept = nodes[(shares > 1e-6) | (close < found.ceiling + max(0.02, 3 * found.gap))]
         worse = worst.thetas[worst.values < found.ceiling - found.gap / 10]
         nodes = np.unique(
@@ -141,9 +149,9 @@ def _between(box: ParameterSet, nodes: Array, theta: Array) -> Array:
     return np.clip(theta + np.vstack([k * steps for k in (-2, -1, 1, 2)]), box.low, box.high)
 
 
-def least_favourable(landscape: Landscape, found: Solution) -> Array:
+def least_favourable(space: InducedSpace, found: Solution) -> Array:
     """The prior on the guesses under which the design is also Bayesian optimal."""
-    directions, fixed = found.certificate.directions, landscape.objective.fixed
-    rows = landscape.rows(found.support) * np.sqrt(found.weights)[:, None]
+    directions, fixed = found.certificate.directions, space.objective.fixed
+    rows = space.rows(found.support) * np.sqrt(found.weights)[:, None]
     shares = np.square(np.concatenate([rows, fixed], axis=1) @ directions).sum(axis=(1, 2))
     return shares / shares.sum()

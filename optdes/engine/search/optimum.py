@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.common.clock import Clock
-from optdes.compiled.problem import Setup
+from optdes.common.monitor import Monitor
+from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import means
-from optdes.engine.search.induced import Landscape
-from optdes.engine.search.local_optima import Judge, Standards, judge
+from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.local_optima import LocalOptima, LogInformation, judge
 from optdes.engine.search.maximin import maximin_optimum, worst_cases
 from optdes.engine.search.route import optimum
 from optdes.engine.weights import Method, Solution
@@ -21,87 +21,87 @@ _MOST_NODES = 1500  # a prior's rule is refined while the finer one stays within
 
 
 @dataclass(frozen=True)
-class Answer:
+class Optimum:
     problem: Problem
-    landscape: Landscape
+    space: InducedSpace
     solution: Solution
     method: str
     integration_error: float | None = None  # of the log information
-    standards: Standards | None = None
+    standards: LocalOptima | None = None
     worst: Array | None = None
 
     @property
     def bound(self) -> float:
-        return self.landscape.objective.bound(self.solution.value, self.solution.ceiling)
+        return self.space.objective.bound(self.solution.value, self.solution.ceiling)
 
     @property
     def best(self) -> float:
-        return self.landscape.objective.reported(self.solution.value)
+        return self.space.objective.reported(self.solution.value)
 
     @property
     def ceiling(self) -> float:
         """The log information that no design exceeds."""
-        objective, found = self.landscape.objective, self.solution
+        objective, found = self.space.objective, self.solution
         return objective.reported(max(found.ceiling, found.value) + objective.rounding)
 
     def value(self, log_information: Any) -> Any:
         """The criterion value that users read."""
         if self.standards is not None:
             return np.exp(np.minimum(log_information, 0.0))
-        return self.problem.criterion.value(log_information, self.landscape.setup.target.rank)
+        return self.problem.criterion.value(log_information, self.space.compiled.target.rank)
 
-    def assess(self, design: Judge, clock: Clock) -> tuple[float, Array | None]:
+    def assess(self, design: LogInformation, monitor: Monitor) -> tuple[float, Array | None]:
         """Any design's log information under this problem, and for maximin its worst guess."""
-        landscape, box = self.landscape, self.problem._uncertainty
+        space, box = self.space, self.problem._uncertainty
         if self.standards is None or not isinstance(box, ParameterSet):
-            return float(landscape.objective.pooled(design(landscape.thetas))), None
-        worst = worst_cases(design, self.standards, box, landscape.thetas[:0], clock)
+            return float(space.objective.pooled(design(space.thetas))), None
+        worst = worst_cases(design, self.standards, box, space.thetas[:0], monitor)
         return float(worst.values[0]), worst.thetas[0]
 
 
 def find_answer(
     problem: Problem,
-    clock: Clock,
+    monitor: Monitor,
     tol: float = 1e-6,
     method: Method = "newton",
     grid: Any = None,
     n_jobs: int | None = None,
-    setup: Setup | None = None,
-) -> Answer:
-    """`setup` replaces the problem's own, for a plan that adds to existing runs."""
-    setup, uncertainty = setup or problem._setup, problem._uncertainty
+    compiled: CompiledProblem | None = None,
+) -> Optimum:
+    """`compiled` replaces the problem's own, for a plan that adds to existing runs."""
+    compiled, uncertainty = compiled or problem.compiled, problem._uncertainty
     tol = -0.98 * float(np.log1p(-tol))  # a little room for the allowance for rounding
     if isinstance(uncertainty, ParameterSet):
-        standards = Standards(problem._setup, tol, clock, n_jobs)
-        found = maximin_optimum(setup, standards, uncertainty, tol, clock, method, grid)
-        return Answer(
-            problem, found.landscape, found.solution, found.method, None, standards, found.worst
+        standards = LocalOptima(problem.compiled, tol, monitor, n_jobs)
+        found = maximin_optimum(compiled, standards, uncertainty, tol, monitor, method, grid)
+        return Optimum(
+            problem, found.space, found.solution, found.method, None, standards, found.worst
         )
     if isinstance(uncertainty, Prior):
-        return _bayesian(problem, setup, uncertainty, tol, clock, method, grid)
-    landscape = Landscape(setup, problem._theta[None])
-    return Answer(problem, landscape, *optimum(landscape, tol, clock, method, grid))
+        return _bayesian(problem, compiled, uncertainty, tol, monitor, method, grid)
+    space = InducedSpace(compiled, problem._theta[None])
+    return Optimum(problem, space, *optimum(space, tol, monitor, method, grid))
 
 
 def _bayesian(
     problem: Problem,
-    setup: Setup,
+    compiled: CompiledProblem,
     prior: Prior,
     tol: float,
-    clock: Clock,
+    monitor: Monitor,
     method: Method,
     grid: Any,
-) -> Answer:
+) -> Optimum:
     """Solve, check the average on fresh nodes, and solve again on those if it has moved."""
     (thetas, masses), start, name, level = prior.rule(), None, "", 0
     while True:
-        landscape = Landscape(setup, thetas, masses)
-        found, ran = optimum(landscape, tol, clock, method, grid, start)
+        space = InducedSpace(compiled, thetas, masses)
+        found, ran = optimum(space, tol, monitor, method, grid, start)
         name, start, level = name or ran, (found.support, found.weights), level + 1
         if prior.is_exact:
-            return Answer(problem, landscape, found, name, 0.0)
+            return Optimum(problem, space, found, name, 0.0)
         thetas, masses = prior.rule(level)
-        fresh = means.log_mean(judge(setup, *start)(thetas), masses, landscape.objective.pooling)
-        error = abs(float(fresh) - landscape.objective.reported(found.value))
-        if error <= tol / 10 or len(masses) > _MOST_NODES or level > 4 or clock.expired:
-            return Answer(problem, landscape, found, name, error)
+        fresh = means.log_mean(judge(compiled, *start)(thetas), masses, space.objective.pooling)
+        error = abs(float(fresh) - space.objective.reported(found.value))
+        if error <= tol / 10 or len(masses) > _MOST_NODES or level > 4 or monitor.deadline.expired:
+            return Optimum(problem, space, found, name, error)

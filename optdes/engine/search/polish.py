@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from optdes.common.arrays import Array, squared_norms
-from optdes.common.clock import Clock
-from optdes.compiled.domain import Space
-from optdes.compiled.stencil import Chart
+from optdes.common.monitor import Monitor
+from optdes.compiled.domain import Domain
+from optdes.compiled.stencil import Stencil
 from optdes.engine.objective import Expansion, Objective, Smoothing
 
 _FIRMEST = 1e-7
@@ -16,10 +16,10 @@ _NOISE = 1e-10  # a gain this small cannot be told from rounding in the value
 
 
 class Surface(Protocol):
-    """What polishing needs of a `Landscape`. Settings come in whole copies of the support."""
+    """What polishing needs of a `InducedSpace`. Settings come in whole copies of the support."""
 
     objective: Objective
-    space: Space
+    domain: Domain
 
     @property
     def noise(self) -> float: ...
@@ -41,11 +41,11 @@ class Polished:
 
 
 def polish(
-    landscape: Surface,
+    space: Surface,
     points: Array,
     weights: Array,
     softness: float,
-    clock: Clock,
+    monitor: Monitor,
     *,
     fixed_weights: bool = False,
     needed: float = -np.inf,
@@ -54,21 +54,26 @@ def polish(
 
     Smoothing only flatters a design, so the work stops if even that falls below `needed`.
     """
-    objective = landscape.objective
-    plain = objective.is_plain(landscape.costs(points))
+    objective = space.objective
+    plain = objective.is_plain(space.costs(points))
     smoothing, last, change, failures = Smoothing.of(objective, softness), None, 1.0, 0
     bias = np.inf
     for _ in range(12):
-        descent = _Descent(landscape, smoothing, fixed_weights, clock)
+        descent = _Descent(space, smoothing, fixed_weights, monitor)
         residual = 1e-9 if plain else max(1e-4 * change, 1e-9)
         state = descent.run(points, weights, residual)
         points, weights, at = state.points, state.weights, state.expansion
         failures += not state.stationary
-        if plain or at.value <= needed or clock.expired or (failures > 2 and softness < 1e-4):
+        if (
+            plain
+            or at.value <= needed
+            or monitor.deadline.expired
+            or (failures > 2 and softness < 1e-4)
+        ):
             break
         multipliers = np.append(at.directions @ at.directions.mT, at.multipliers)
         change = 1.0 if last is None else float(np.abs(multipliers - last).max())
-        before, bias = bias, _bias(landscape, state)
+        before, bias = bias, _bias(space, state)
         exact = bias < 2e-9 and change < 1e-5 and residual < 1e-7
         if exact or (softness == _FIRMEST and not bias < before / 2):
             break
@@ -77,10 +82,10 @@ def polish(
     return state
 
 
-def _bias(landscape: Surface, state: Polished) -> float:
+def _bias(space: Surface, state: Polished) -> float:
     """How far smoothing still holds the design's true value from what its multipliers allow."""
-    objective, at = landscape.objective, state.expansion
-    rows, costs = landscape.rows(state.points), landscape.costs(state.points)
+    objective, at = space.objective, state.expansion
+    rows, costs = space.rows(state.points), space.costs(state.points)
     certificate = objective.certificate(at.directions, at.multipliers)
     level = certificate.ceiling(float(state.weights @ certificate.sensitivity(rows, costs)))
     excess = (state.weights @ costs).max(initial=0.0)
@@ -90,23 +95,23 @@ def _bias(landscape: Surface, state: Polished) -> float:
 class _Descent:
     """Damped Newton steps on one smoothing."""
 
-    def __init__(self, landscape: Surface, smoothing: Smoothing, fixed: bool, clock: Clock) -> None:
-        self._landscape, self._smoothing = landscape, smoothing
-        self._fixed, self._clock = fixed, clock
+    def __init__(self, space: Surface, smoothing: Smoothing, fixed: bool, monitor: Monitor) -> None:
+        self._space, self._smoothing = space, smoothing
+        self._fixed, self._monitor = fixed, monitor
 
     def _state(self, points: Array, weights: Array) -> Polished:
-        rows, costs = self._landscape.rows(points), self._landscape.costs(points)
+        rows, costs = self._space.rows(points), self._space.costs(points)
         return Polished(points, weights, self._smoothing.expand(rows, weights, costs))
 
     def run(self, points: Array, weights: Array, residual: float) -> Polished:
-        state, scale = self._state(points, weights), self._landscape.scales(points)
+        state, scale = self._state(points, weights), self._space.scales(points)
         radius, smallest, idle, flat = 1.0, np.inf, 0, False
-        noise = max(_NOISE, 10 * self._landscape.noise)
+        noise = max(_NOISE, 10 * self._space.noise)
         values: list[float] = []
         for _ in range(50):
-            if self._clock.expired or state.expansion.value == -np.inf:
+            if self._monitor.deadline.expired or state.expansion.value == -np.inf:
                 break
-            model = _Model(self._landscape, state, scale, self._fixed)
+            model = _Model(self._space, state, scale, self._fixed)
             lost, flat = model.promised() < noise, model.flat
             idle = idle + 1 if lost and model.residual > smallest / 2 else 0
             smallest = min(smallest, model.residual) if lost else np.inf
@@ -121,7 +126,7 @@ class _Descent:
                 trial = self._state(points, weights)
                 if attempt < 2 and not lost and -np.inf < trial.expansion.value <= enough:
                     # A straight step leaves a curved valley; a short second one returns to it.
-                    back = _Model(self._landscape, trial, scale[kept], self._fixed)
+                    back = _Model(self._space, trial, scale[kept], self._fixed)
                     points, weights, still, _ = back.step(length / 10)
                     trial, kept = self._state(points, weights), np.flatnonzero(kept)[still]
                 if trial.expansion.value > enough:
@@ -130,35 +135,35 @@ class _Descent:
             else:
                 break
             state, radius = trial, min(8 * radius, 1e4)
-            scale = scale[kept] if length < 0.1 else self._landscape.scales(points)
+            scale = scale[kept] if length < 0.1 else self._space.scales(points)
         return replace(state, flat=flat, stationary=False)
 
 
 class _Model:
     """The quadratic model of the objective, in variables that make its Hessian of order 1."""
 
-    def __init__(self, landscape: Surface, state: Polished, scale: Array, fixed: bool) -> None:
+    def __init__(self, space: Surface, state: Polished, scale: Array, fixed: bool) -> None:
         expansion, self._weights = state.expansion, state.weights
-        self._chart = chart = Chart(landscape.space, state.points, scale, landscape.noise)
+        self._stencil = stencil = Stencil(space.domain, state.points, scale, space.noise)
         count, roots = len(state.weights), np.sqrt(state.weights)
-        stencil = chart.nodes.shape[:2]
-        rows = landscape.rows(chart.flat_nodes, strict=False)
-        costs = landscape.costs(chart.flat_nodes, strict=False)
-        heights = expansion.derivative(rows, costs).reshape(stencil)
-        slopes = chart.slopes(heights)
-        basis, bends = chart.restrict(slopes, chart.curvatures(heights))
+        nodes = stencil.nodes.shape[:2]
+        rows = space.rows(stencil.flat_nodes, strict=False)
+        costs = space.costs(stencil.flat_nodes, strict=False)
+        heights = expansion.derivative(rows, costs).reshape(nodes)
+        slopes = stencil.slopes(heights)
+        basis, bends = stencil.restrict(slopes, stencil.curvatures(heights))
         self._owners, columns = owners, _ = np.nonzero(squared_norms(basis.mT) > 0.5)
         self._directions = directions = basis[owners, :, columns]
 
         def along(values: Array) -> Array:
-            """Derivatives of stencil x points x ... values along each open direction."""
+            """Derivatives of nodes x points x ... values along each open direction."""
             moves = directions * roots[owners, None]
-            return np.einsum("va,va...->v...", moves, chart.slopes(values)[owners])
+            return np.einsum("va,va...->v...", moves, stencil.slopes(values)[owners])
 
         g = rows[:, :count]
-        by_point = np.moveaxis(rows.reshape(len(rows), *stencil, -1), 0, 2)
+        by_point = np.moveaxis(rows.reshape(len(rows), *nodes, -1), 0, 2)
         left, right = g[:, owners], along(by_point).swapaxes(0, 1)
-        gradient, cost_slopes = along(heights), along(costs.reshape(*stencil, costs.shape[1]))
+        gradient, cost_slopes = along(heights), along(costs.reshape(*nodes, costs.shape[1]))
         self._simplex = np.linalg.qr(roots[:, None], mode="complete")[0][:, count if fixed else 1 :]
         if not fixed:
             left = np.concatenate([g, left], axis=1)
@@ -194,7 +199,7 @@ class _Model:
         step, roots = self._axes @ self._lengths(radius), np.sqrt(self._weights)
         split = self._simplex.shape[1]
         change = roots * (self._simplex @ step[:split])
-        moves = np.zeros((len(roots), self._chart.size))
+        moves = np.zeros((len(roots), self._stencil.size))
         np.add.at(moves, self._owners, step[split:, None] * self._directions)
         # The step stops where the first weight reaches zero, and that point leaves the support.
         fraction = 1 / max(1.0, float((-change / self._weights).max()))
@@ -203,6 +208,6 @@ class _Model:
         # In these variables a light point would be flung far, so each move is capped on its own.
         moves *= fraction / roots[:, None]
         moves /= np.maximum(np.sqrt(squared_norms(moves)) / (4 * radius), 1.0)[:, None]
-        points = self._chart.move(moves[None])[0]
+        points = self._stencil.move(moves[None])[0]
         length = fraction * float(np.abs(step).max())
         return points[kept], weights[kept] / weights[kept].sum(), kept, length

@@ -1,6 +1,5 @@
 """Optimal weights on a finite set of information rows."""
 
-from optdes.common.spanning import prospect
 from optdes.engine.weights.candidates import Candidates
 from optdes.engine.weights.fedorov_wynn import FedorovWynn
 from optdes.engine.weights.methods import Method, find_weights, read_method
@@ -12,6 +11,5 @@ __all__ = [
     "Method",
     "Solution",
     "find_weights",
-    "prospect",
     "read_method",
 ]

@@ -2,30 +2,11 @@
 
 import numpy as np
 
-from optdes.common.arrays import GOLDEN, Array, squared_norms
+from optdes.common.arrays import Array, spread_sample, squared_norms
+from optdes.common.linalg import scan
 from optdes.engine.objective import Certificate
 
-_BLOCK = 32_000  # numbers in a block: it and its product stay in the processor's cache
 _SMALL = 150_000  # numbers in a matrix whose full scan costs no more than the bookkeeping
-
-
-def spread_sample(count: int, size: int) -> Array:
-    """One index from each of `size` equal runs, at offsets that no grid's period resonates with."""
-    if count <= 2 * size:
-        return np.arange(count)
-    edges = np.arange(size + 1) * count // size
-    return edges[:-1] + (np.arange(size) * GOLDEN % 1 * np.diff(edges)).astype(int)
-
-
-def scan(matrix: Array, directions: Array) -> Array:
-    """The squared length of each row of matrix @ directions, a block at a time."""
-    values, step = np.empty(len(matrix)), max(256, _BLOCK // matrix.shape[1])
-    across = directions.T.copy()
-    with np.errstate(over="ignore", invalid="ignore"):
-        for start in range(0, len(matrix), step):
-            block = across @ matrix[start : start + step].T
-            np.einsum("ij,ij->j", block, block, out=values[start : start + step])
-    return values
 
 
 def _growth(old: Array, new: Array) -> float:

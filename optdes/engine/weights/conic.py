@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.common.clock import Clock
+from optdes.common.monitor import Monitor
 from optdes.compiled.feasibility import feasible_value, within_limits
 from optdes.engine.objective import Certificate, Expansion, Objective, Smoothing
 from optdes.engine.weights.interrupts import interruptible
@@ -18,14 +18,14 @@ _SCS_INTERRUPTED = -5
 
 
 def conic_weights(
-    objective: Objective, rows: Array, costs: Array, start: Array, accuracy: float, clock: Clock
+    objective: Objective, rows: Array, costs: Array, start: Array, accuracy: float, monitor: Monitor
 ) -> tuple[Array, Certificate]:
     """Weights within `accuracy` of the best on these rows: SCS, or Clarabel if that misses."""
     start = 0.9 * start + 0.1 / len(start)
     transform = np.linalg.inv(objective.root(rows, start, 1e-4 * objective.partial))
     program = _Program(objective.transformed(transform), rows @ transform, costs, start)
     best = np.inf, start, objective.rough_certificate(costs)
-    for weights, duals, multipliers in program.answers(accuracy, clock):
+    for weights, duals, multipliers in program.answers(accuracy, monitor):
         weights = within_limits(weights, costs)
         value = feasible_value(objective, rows, weights, costs)
         certificates = [objective.certificate(transform @ d, multipliers) for d in duals]
@@ -37,7 +37,7 @@ def conic_weights(
             gap = certificate.ceiling(certificate.sensitivity(rows, costs).max()) - value
             if gap < best[0]:
                 best = gap, weights, certificate
-        if best[0] <= 2 * accuracy or clock.expired:
+        if best[0] <= 2 * accuracy or monitor.deadline.expired:
             break
     return best[1], best[2]
 
@@ -143,7 +143,9 @@ class _Program:
         variances = cp.multiply(np.exp(-logs), stacked)
         return -cp.max(variances) if objective.pooling == np.inf else -objective.masses @ variances
 
-    def answers(self, accuracy: float, clock: Clock) -> Iterator[tuple[Array, list[Array], Array]]:
+    def answers(
+        self, accuracy: float, monitor: Monitor
+    ) -> Iterator[tuple[Array, list[Array], Array]]:
         """Each solver's weights, dual directions (if it has any) and multipliers of the limits."""
         eps = min(accuracy, 1e-2) / 10
         scs = {"eps_abs": eps, "eps_rel": eps, "max_iters": 2500}
@@ -152,7 +154,9 @@ class _Program:
             ("SCS", scs, "time_limit_secs"),
             ("CLARABEL", clarabel, "time_limit"),
         ):
-            if not self._solve(solver, options | {timer: min(max(clock.remaining, 1e-3), 1e6)}):
+            if not self._solve(
+                solver, options | {timer: min(max(monitor.deadline.remaining, 1e-3), 1e6)}
+            ):
                 continue
             weights = np.maximum(self._variable.value * self._scale, 0.0)
             if not 0 < weights.sum() < np.inf:

@@ -6,7 +6,7 @@ import numpy as np
 
 from optdes.common import checks
 from optdes.common.arrays import Array, squared_norms
-from optdes.common.clock import Clock
+from optdes.common.monitor import Monitor
 from optdes.engine.objective import Objective, means
 from optdes.engine.weights.candidates import Candidates
 from optdes.engine.weights.first_order import Run, steps
@@ -36,15 +36,15 @@ def fedorov_wynn(
     candidates: Candidates,
     start: Array,
     tol: float,
-    clock: Clock,
+    monitor: Monitor,
 ) -> Solution:
     """Move weight towards the row of highest sensitivity, one row at a time."""
     weights = np.zeros(len(candidates))
     weights[start] = 1.0
     run = Run(objective, candidates, weights)
     updates, support = _Updates(run), start
-    clock.record(run.value, run.ceiling)
-    for step in steps(clock):
+    monitor.record(run.value, run.ceiling)
+    for step in steps(monitor):
         if run.ceiling - run.value <= tol:
             break
         row, limit = int(updates.values.argmax()), 1 - 1e-9
@@ -66,9 +66,9 @@ def fedorov_wynn(
         if gap <= tol:
             run.refresh()
             updates = _Updates(run)
-            clock.record(run.value, run.ceiling)
+            monitor.record(run.value, run.ceiling)
         else:
-            clock.record(updates.value, updates.value + gap)
+            monitor.record(updates.value, updates.value + gap)
     run.refresh()
     return run.solution()
 

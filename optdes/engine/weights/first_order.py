@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from optdes.common.arrays import Array, triangular_root
-from optdes.common.clock import Clock
+from optdes.common.arrays import Array
+from optdes.common.linalg import triangular_root
+from optdes.common.monitor import Monitor
 from optdes.engine.objective import Objective, Smoothing
 from optdes.engine.weights.candidates import Candidates
 from optdes.engine.weights.solution import Solution
@@ -44,8 +45,10 @@ class Run:
         return Solution(support, weights, value, self.certificate, self.ceiling)
 
 
-def steps(clock: Clock) -> Iterator[int]:
+def steps(monitor: Monitor) -> Iterator[int]:
     step = 0
-    while not clock.expired and (step < _MOST_STEPS or clock.remaining < np.inf):
+    while not monitor.deadline.expired and (
+        step < _MOST_STEPS or monitor.deadline.remaining < np.inf
+    ):
         step += 1
         yield step

@@ -6,7 +6,7 @@ import numpy as np
 
 from optdes.common import checks
 from optdes.common.arrays import Array
-from optdes.common.clock import Clock
+from optdes.common.monitor import Monitor
 from optdes.compiled.feasibility import slackest_weights
 from optdes.engine.objective import Objective
 from optdes.engine.weights.candidates import Candidates
@@ -46,7 +46,7 @@ def find_weights(
     start: Array,
     method: Method,
     tol: float,
-    clock: Clock,
+    monitor: Monitor,
     *,
     tidy: bool = True,
 ) -> tuple[Solution, str]:
@@ -58,16 +58,16 @@ def find_weights(
                 "maximin or limits on the weights. Use method='auto'."
             )
         if isinstance(method, FedorovWynn):
-            return fedorov_wynn(method, objective, candidates, start, tol, clock), "fedorov-wynn"
-        return multiplicative(objective, candidates, tol, clock), "multiplicative"
+            return fedorov_wynn(method, objective, candidates, start, tol, monitor), "fedorov-wynn"
+        return multiplicative(objective, candidates, tol, monitor), "multiplicative"
     if candidates.costs.shape[1]:
         start = np.union1d(start, np.flatnonzero(slackest_weights(candidates.costs)[0]))
     name = _automatic(objective, candidates) if method == "auto" else method
     solver = conic_weights if name == "cvxpy" else newton_weights
-    found = maximise(objective, candidates, start, solver, tol, clock)
-    if method == "auto" and name == "cvxpy" and found.gap > tol and not clock.expired:
+    found = maximise(objective, candidates, start, solver, tol, monitor)
+    if method == "auto" and name == "cvxpy" and found.gap > tol and not monitor.deadline.expired:
         start = np.union1d(start, found.support)
-        again = maximise(objective, candidates, start, newton_weights, tol, clock)
+        again = maximise(objective, candidates, start, newton_weights, tol, monitor)
         if again.gap < found.gap:
             found, name = again, "newton"
-    return tidied(objective, candidates, found, tol, clock) if tidy else found, name
+    return tidied(objective, candidates, found, tol, monitor) if tidy else found, name

@@ -4,13 +4,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from optdes.common.arrays import Array
-from optdes.common.clock import Clock
+from optdes.common.monitor import Monitor
 from optdes.compiled.feasibility import feasible_value, within_limits
 from optdes.engine.objective import Certificate, Expansion, Objective, Smoothing
 
 
 def newton_weights(
-    objective: Objective, rows: Array, costs: Array, start: Array, accuracy: float, clock: Clock
+    objective: Objective, rows: Array, costs: Array, start: Array, accuracy: float, monitor: Monitor
 ) -> tuple[Array, Certificate]:
     """Weights within `accuracy` of the best on these rows; `start` may have zeros."""
     if objective.is_plain(costs):
@@ -20,7 +20,7 @@ def newton_weights(
         if path.gap > accuracy:
             path.enter(min(path.gap, 1.0) / 10)
         for _ in range(80):
-            if path.gap <= accuracy or clock.expired or not path.step():
+            if path.gap <= accuracy or monitor.deadline.expired or not path.step():
                 break
         return path.weights, path.state.certificate()
     # Kinks, limits and singular optima are followed patiently: centre, then sharpen.
@@ -30,12 +30,12 @@ def newton_weights(
     if path.state.value == -np.inf:
         return best[1:]
     path.enter(barrier)
-    while barrier > accuracy / 1e3 and not clock.expired:
+    while barrier > accuracy / 1e3 and not monitor.deadline.expired:
         for _ in range(30):
-            if not path.step(barrier) or path.gap <= 2 * barrier or clock.expired:
+            if not path.step(barrier) or path.gap <= 2 * barrier or monitor.deadline.expired:
                 break
         certificate = objective.certificate(path.state.directions, path.state.multipliers)
-        if barrier <= accuracy or clock.expired:
+        if barrier <= accuracy or monitor.deadline.expired:
             weights = within_limits(path.weights, costs)
             ceiling = certificate.ceiling(certificate.sensitivity(rows, costs).max())
             gap = ceiling - feasible_value(objective, rows, weights, costs)

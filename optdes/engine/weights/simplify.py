@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from optdes.common.arrays import Array, squared_norms
-from optdes.common.clock import Clock
+from optdes.common.monitor import Monitor
 from optdes.compiled.feasibility import feasible_value, within_limits
 from optdes.engine.objective import Certificate, Objective
 from optdes.engine.weights.newton import newton_weights
@@ -75,7 +75,7 @@ def settled(
     def optimised(start: Array, kept: Array) -> tuple[Array, float] | None:
         weights, g, a = np.zeros(len(start)), rows[:, kept], costs[kept]
         start = start[kept] / start[kept].sum()
-        weights[kept], certificate = newton_weights(objective, g, a, start, tol / 100, Clock())
+        weights[kept], certificate = newton_weights(objective, g, a, start, tol / 100, Monitor())
         value = feasible_value(objective, g, weights[kept], a)
         # A row with little weight adds little value, but without it the gradient may not certify.
         gap = certificate.ceiling(certificate.sensitivity(rows, costs).max()) - value

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.common.clock import Clock
+from optdes.common.monitor import Monitor
 from optdes.compiled.feasibility import feasible_value
 from optdes.engine.objective import Certificate, Expansion, Objective
 from optdes.engine.weights.candidates import Candidates
 from optdes.engine.weights.simplify import carrying, reduced, settled
 from optdes.engine.weights.solution import Solution
 
-Solver = Callable[[Objective, Array, Array, Array, float, Clock], tuple[Array, Certificate]]
+Solver = Callable[[Objective, Array, Array, Array, float, Monitor], tuple[Array, Certificate]]
 _MOST_TIDIED = 6000  # rows
 
 
@@ -23,7 +23,7 @@ def maximise(
     start: Array,
     solver: Solver,
     tol: float,
-    clock: Clock,
+    monitor: Monitor,
 ) -> Solution:
     """The best weights found before the gap falls to `tol`, time runs out or progress stops.
 
@@ -37,7 +37,7 @@ def maximise(
     smallest, idle = np.inf, 0  # the least gap seen, and the rounds since it last halved
     while True:
         rows, costs = candidates.rows(active), candidates.costs[active]
-        weights, certificate = solver(objective, rows, costs, weights, accuracy, clock)
+        weights, certificate = solver(objective, rows, costs, weights, accuracy, monitor)
         sensitivities = certificate.sensitivity(rows, costs)
         level = float(sensitivities.max())
         most = max(
@@ -47,16 +47,21 @@ def maximise(
         fresh = fresh[(fresh[:, None] != active).all(axis=1)]
         gap = float(np.log(largest / level)) if level > 0 else 0.0
         # A full scan pays only once the shortlist has little more to give.
-        if gap <= max(proven / 100, tol / 4) or not len(fresh) or idle > 5 or clock.expired:
+        if (
+            gap <= max(proven / 100, tol / 4)
+            or not len(fresh)
+            or idle > 5
+            or monitor.deadline.expired
+        ):
             largest, fresh = candidates.search(certificate, level, most)
             fresh = fresh[(fresh[:, None] != active).all(axis=1)]
             value = feasible_value(objective, rows, weights, costs)
             found = Solution(active, weights, value, certificate, certificate.ceiling(largest))
             before, best = best, found.better(best, mix=keep_all)
-            clock.record(best.value, best.ceiling)
+            monitor.record(best.value, best.ceiling)
             stalls = stalls + 1 if before and best.gap > 0.99 * before.gap else 0
             stuck = stalls >= (3 if not len(fresh) else 40)
-            if best.gap <= tol or clock.expired or stuck:
+            if best.gap <= tol or monitor.deadline.expired or stuck:
                 return best
             gap = proven = min(found.gap, 1.0)
             if not len(fresh):
@@ -78,7 +83,7 @@ def maximise(
 
 
 def tidied(
-    objective: Objective, candidates: Candidates, found: Solution, tol: float, clock: Clock
+    objective: Objective, candidates: Candidates, found: Solution, tol: float, monitor: Monitor
 ) -> Solution:
     """The solution on a small support, certified again by its own gradient where it has one."""
     if len(found.support) > _MOST_TIDIED:
@@ -86,7 +91,7 @@ def tidied(
     rows, costs = candidates.rows(found.support), candidates.costs[found.support]
     enough = max(tol, found.gap + 1e-9)
     # Optimising again removes dust, but may drift to an optimum that these rows alone allow.
-    for thorough in (True, False)[clock.expired :]:
+    for thorough in (True, False)[monitor.deadline.expired :]:
         if thorough:
             weights, value = settled(objective, rows, costs, found, tol)
         else:

@@ -1,0 +1,86 @@
+"""Linear algebra on tall matrices of rows, whatever the units of their columns."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from optdes.common.arrays import TINY, Array
+from optdes.errors import OptdesError, listing
+
+_ZERO_COLUMN = 1e-280  # dividing by less would overflow
+_TOKEN_PIVOT = 1e-15  # rounding level, for columns of size 1
+_COLLINEAR = 1e-12  # the relative size below which a column adds nothing to the others
+_MISSED = 1e-8  # a target that reaches this far into the null space is not estimable
+_INVOLVED = 1e-6  # a term with this much of a null vector is named in the error
+_CACHED_BLOCK = 32_000  # numbers; such a block and its product stay in the processor's cache
+
+
+def triangular_root(rows: Array) -> Array:
+    """A square triangle R with R'R = rows'rows, for one matrix or a batch."""
+    if (missing := rows.shape[-1] - rows.shape[-2]) > 0:
+        padding = np.zeros((*rows.shape[:-2], missing, rows.shape[-1]))
+        rows = np.concatenate([rows, padding], axis=-2)
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def scan(matrix: Array, directions: Array) -> Array:
+    """The squared length of each row of matrix @ directions, a block at a time."""
+    values, step = np.empty(len(matrix)), max(256, _CACHED_BLOCK // matrix.shape[1])
+    across = directions.T.copy()
+    with np.errstate(over="ignore", invalid="ignore"):
+        for start in range(0, len(matrix), step):
+            block = across @ matrix[start : start + step].T
+            np.einsum("ij,ij->j", block, block, out=values[start : start + step])
+    return values
+
+
+def _column_sizes(rows: Array) -> Array:
+    sizes = np.abs(rows).max(axis=-2, initial=0.0)
+    return np.where(sizes > _ZERO_COLUMN, sizes, 1.0)
+
+
+def whitening(rows: Array) -> Array:
+    """T such that rows @ T has orthonormal columns, for one matrix or a batch."""
+    root = triangular_root(rows)
+    sizes = _column_sizes(root)
+    root /= sizes[..., None, :]
+    # Directions that the rows miss get a token pivot, and so show up as singular later.
+    pivots = np.einsum("...ii->...i", root)
+    pivots[np.abs(pivots) < _TOKEN_PIVOT] = _TOKEN_PIVOT
+    return np.linalg.inv(root) / sizes[..., :, None]
+
+
+def spanning_rows(rows: Array) -> tuple[Array, float]:
+    """Indices of p rows picked greedily for volume, and the log of that volume."""
+    sizes = _column_sizes(rows)
+    triangle, order = linalg.qr((rows / sizes).T, mode="r", pivoting=True, check_finite=False)
+    pivots = np.maximum(np.abs(triangle.diagonal()), TINY)
+    return order[: len(pivots)], float(np.log(pivots).sum() + np.log(sizes).sum())
+
+
+def estimable_columns(rows: Array, targets: Array, names: Sequence[str], where: str) -> Array:
+    """A full set of independent columns; collinear ones are refused if the targets need them."""
+    sizes = _column_sizes(rows)
+    _, values, axes = np.linalg.svd(triangular_root(rows / sizes))
+    null = axes[values <= _COLLINEAR * values[0]]
+    if not len(null):
+        return np.arange(len(names))
+    scaled = targets / sizes[:, None]
+    missed = np.linalg.norm(null @ scaled, axis=0) > _MISSED * np.linalg.norm(scaled, axis=0)
+    if missed.any():
+        tied = [names[j] for j in np.flatnonzero(np.linalg.norm(null, axis=0) > _INVOLVED).tolist()]
+        fault = f"The terms {listing(tied)} are collinear"
+        if len(tied) == len(null):
+            fault = f"There is no information on {listing(tied)}"
+        raise OptdesError(
+            f"{fault} {where}, so the criterion's target cannot be estimated. Drop a term, widen "
+            "the region, or centre a factor that lies far from zero."
+        )
+    spare = linalg.qr(null[:, ::-1], mode="r", pivoting=True)[1][: len(null)]
+    return np.setdiff1d(np.arange(len(names)), len(names) - 1 - spare)
+
+
+def check_full_rank(rows: Array, names: Sequence[str], where: str) -> None:
+    """Refuse rows that cannot estimate every one of the named coefficients."""
+    estimable_columns(rows, np.eye(len(names)), names, where)

@@ -1,0 +1,71 @@
+"""One description of a result, shown as text in a terminal and as HTML in a notebook."""
+
+import html
+import textwrap
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from optdes.common.display import table_html, table_text
+
+
+def facts_html(facts: dict[str, str]) -> str:
+    left = 'style="text-align: left"'
+    rows = "\n".join(
+        f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(text)}</td></tr>"
+        for name, text in facts.items()
+    )
+    return f"<table>\n{rows}\n</table>"
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A title, facts on the problem, captioned tables, the findings, and what they mean."""
+
+    title: str
+    problem: dict[str, str]
+    tables: dict[str, pd.DataFrame]
+    findings: dict[str, str]
+    notes: list[str] = field(default_factory=list)
+
+    def text(self) -> str:
+        width = 2 + max(map(len, self.problem | self.findings), default=0)
+
+        def facts(items: dict[str, str]) -> str:
+            return "\n".join(_wrap(text, name.ljust(width)) for name, text in items.items())
+
+        tables = [f"{caption}\n{table_text(frame)}" for caption, frame in self.tables.items()]
+        blocks = [self.title, facts(self.problem), *tables, facts(self.findings)]
+        return "\n\n".join(filter(None, blocks + [_wrap(note) for note in self.notes]))
+
+    def html(self) -> str:
+        parts = [f"<h4>{html.escape(self.title)}</h4>", facts_html(self.problem)]
+        for caption, frame in self.tables.items():
+            parts += [f"<p>{html.escape(caption)}</p>", table_html(frame)]
+        parts += [facts_html(self.findings), *(f"<p>{html.escape(n)}</p>" for n in self.notes)]
+        return "<div>\n" + "\n".join(parts) + "\n</div>"
+
+
+def _wrap(text: str, lead: str = "") -> str:
+    return textwrap.fill(
+        text,
+        88,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+class Displayed:
+    """A result that prints as its `summary`."""
+
+    def summary(self) -> Summary:
+        """What the result prints, in parts; its `text()` and `html()` lay them out."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().html()
