@@ -18,8 +18,9 @@ if TYPE_CHECKING:
         OptdesError,
         OptdesWarning,
     )
-    from optdes.evaluation.evaluate import Evaluation, evaluate
+    from optdes.evaluation.evaluate import evaluate
     from optdes.evaluation.profile import Profile, profile
+    from optdes.evaluation.result import Evaluation
     from optdes.inference.fit import fit
     from optdes.inference.result import Fit
     from optdes.inputs.factors import Levels
@@ -104,7 +105,8 @@ _HOMES = {
     "criteria": "Criterion",
     "design": "Design",
     "errors": "ConvergenceWarning FitError NoClosedFormError OptdesError OptdesWarning",
-    "evaluation.evaluate": "Evaluation evaluate",
+    "evaluation.evaluate": "evaluate",
+    "evaluation.result": "Evaluation",
     "inputs.factors": "Levels",
     "cli.problem_file": "load",
     "output.report": "write_report",

@@ -1,17 +1,21 @@
 """An approximate design: settings, and the share of the observations at each."""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.common.display import table_html, table_text
 from optdes.errors import OptdesError
 from optdes.inputs.factors import Factors
+from optdes.inputs.sheets import spare_name
 from optdes.inputs.tables import as_table
+
+Points: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike
 
 
 class Design:
@@ -80,13 +84,6 @@ class Design:
 
     def _repr_html_(self) -> str:
         return table_html(self.to_frame())
-
-
-def spare_name(name: str, factors: Collection[Any]) -> str:
-    """The header of a table's own column, with _ added if a factor has taken it."""
-    while name in (str(factor).casefold() for factor in factors):
-        name += "_"
-    return name
 
 
 def sort_order(factors: Factors, points: Array) -> Array:

@@ -9,9 +9,9 @@ from scipy import special
 
 from optdes.common import checks
 from optdes.common.arrays import Array
-from optdes.compiled.estimands import Estimands, entries
+from optdes.compiled.estimands import Estimands
+from optdes.criteria import read_targets
 from optdes.design import Design
-from optdes.engine.search.induced import InducedSpace
 from optdes.errors import NoClosedFormError, OptdesError
 from optdes.models import Poisson, PoissonGamma
 from optdes.models.formula import read_formula
@@ -21,7 +21,8 @@ from optdes.problem import Problem
 
 def information(problem: Problem, design: Design) -> pd.DataFrame:
     """M(xi; beta), the information per observation of an individual design (section 3)."""
-    count = problem.model.m if isinstance(problem.model, PoissonGamma) else 1
+    checks.instance(problem, Problem, "The problem")
+    count = problem.compiled.grouping.size
     return _information(problem, design, count) / count
 
 
@@ -42,28 +43,27 @@ def population_information(
     )
 
 
-def _information(problem: Problem, design: Design, count: int) -> pd.DataFrame:
+def _information(problem: Problem, design: Design, count: float) -> pd.DataFrame:
     checks.instance(problem, Problem, "The problem")
     checks.instance(design, Design, "The design")
     regression = problem.compiled.regression
     f, logs = regression.intensity(design.encoded(regression.factors), regression.theta[None])
     roots = np.exp(logs / 2) * np.sqrt(count * design.weights)
     rows = f * roots[:, :, None]
-    if isinstance(problem.model, PoissonGamma):
-        rows = unit_rows(rows, roots, np.zeros(len(design), dtype=int), regression.theta[-1:])
+    if (precision := regression.unit_precision(regression.theta[None])) is not None:
+        rows = unit_rows(rows, roots, np.zeros(len(design), dtype=int), precision)
     return pd.DataFrame(rows[0].T @ rows[0], regression.names, regression.names)
 
 
 def is_identifiable(problem: Problem, design: Design, of: Any = None) -> bool:
     """Whether the design can estimate `of`, by default the criterion's targets (Theorem 3.2)."""
     checks.instance(design, Design, "The design")
-    compiled, theta = problem.compiled, problem._theta
+    compiled, theta = problem.compiled, problem.compiled.scenario.centre
     estimands = compiled.target.estimands
     if of is not None:
-        estimands = Estimands(entries(of, "of"), problem.parameters)
+        estimands = Estimands(read_targets(of, "of"), problem.parameters)
     points, targets = design.encoded(problem.region.factors), estimands(theta[None, :-1])[1][0]
-    space = InducedSpace(compiled, theta[None], near=points)
-    return bool(space.estimable(points, targets).all())
+    return bool(compiled.estimable(points, targets).all())
 
 
 def vertex_weight(size: int, log_ratio: float) -> float:
@@ -160,10 +160,10 @@ def _covariates(problem: Problem) -> Array:
 def _is_plain_d(problem: Problem) -> bool:
     """True for D of all the parameters, False for Ds of the slopes, and otherwise an error."""
     target, size = problem.compiled.target, len(problem.parameters)
-    name, targets = problem.criterion.name, target(problem._theta[None])[0][0]
-    if problem.criterion.order == 0 and target.rank == size:
+    name, targets = target.criterion.name, target(problem.compiled.scenario.centre[None])[0][0]
+    if target.criterion.order == 0 and target.rank == size:
         return True
-    determinant = problem.criterion.order == 0 or target.rank == 1
+    determinant = target.criterion.order == 0 or target.rank == 1
     if determinant and target.rank == size - 1 and not targets[0].any():
         return False
     raise _fails(f"this {name} criterion is neither D, nor Ds for all the slopes")

@@ -1,4 +1,4 @@
-"""Settings that carry the information, found even where a steep intensity hides them."""
+"""Anchors: settings that span the information, found even where a steep intensity hides them."""
 
 import numpy as np
 
@@ -10,7 +10,16 @@ from optdes.compiled.peaks import find_peaks
 from optdes.errors import OptdesError
 from optdes.models import Regression
 
-_BLOCK = 16_384
+_BLOCK = 16_384  # settings at a time, so that no temporary is as large as the result
+_MOST_PASSES = 12  # and one for each parameter, since a pass may move just one anchor
+_WORTHWHILE_GAIN = 0.05  # in log volume per anchor; they only have to condition the rows
+_FINEST_SHARE = 1e-12  # of a range: the first step of a line through an anchor
+_FINEST_DIGITS = 1e-11  # of a coordinate; shorter steps would differ by rounding alone
+_STEEP = 30  # over this range of log intensity the grid's best row drowns the rest in rounding
+_SUMMITS = 16  # starts of the climb to the top of a steep intensity, and 1 over its first step
+_LOWEST_LOG = -1e100  # stands for a zero intensity, and can be subtracted
+_BESIDE_POLE = 1e-9  # of the range: where a term's value on a break is compared
+_POLE_RATIO = 1e4  # no bounded term grows by this much over that distance
 
 
 def relative_rows(regression: Regression, points: Array, theta: Array) -> tuple[Array, float]:
@@ -30,15 +39,15 @@ def find_anchors(regression: Regression, domain: Domain, theta: Array) -> Array:
     if domain.is_listed:
         return domain.grid[prospect(relative_rows(regression, domain.grid, theta)[0])[0]]
     pool = np.vstack([domain.grid, _summits(regression, domain, theta)])
-    anchors, volume = pool[:0], -np.inf
-    for _ in range(12 + len(regression.names)):
+    anchors, log_volume = pool[:0], -np.inf
+    for _ in range(_MOST_PASSES + len(regression.names)):
         rows, shift = relative_rows(regression, pool, theta)
         chosen, reached = spanning_rows(rows)
         reached += len(chosen) * shift / 2
-        if reached < volume + 0.05 * len(chosen):
+        if reached < log_volume + _WORTHWHILE_GAIN * len(chosen):
             break
-        anchors, volume = pool[chosen], reached
-        finest = np.maximum(1e-12 * domain.width, 1e-11 * np.abs(anchors))
+        anchors, log_volume = pool[chosen], reached
+        finest = np.maximum(_FINEST_SHARE * domain.width, _FINEST_DIGITS * np.abs(anchors))
         pool = domain.around(anchors, finest, ratio=4)
     return anchors
 
@@ -47,28 +56,27 @@ def _summits(regression: Regression, domain: Domain, theta: Array) -> Array:
     """The peaks of a steep intensity. In logarithms its slope shows from any distance."""
 
     def height(points: Array, strict: bool = True) -> Array:
-        return np.maximum(regression.intensity(points, theta[None], strict)[1][0], -1e100)
-
-    values = height(domain.grid)
-    if np.ptp(values) < 30:
-        return domain.grid[:0]
+        return np.maximum(regression.intensity(points, theta[None], strict)[1][0], _LOWEST_LOG)
 
     def scales(points: Array) -> Array:
-        return np.tile(domain.width / 16, (len(points), 1))
+        return np.tile(domain.width / _SUMMITS, (len(points), 1))
 
-    return find_peaks(domain, height, scales, domain.grid[:0], 16)[0]
+    if np.ptp(height(domain.grid)) < _STEEP:
+        return domain.grid[:0]
+    return find_peaks(domain, height, scales, domain.grid[:0], _SUMMITS)[0]
 
 
 def check_poles(regression: Regression, domain: Domain, theta: Array) -> None:
     """Refuse a term that is infinite between two floats, where evaluating it cannot tell."""
+
+    def sizes(points: Array) -> Array:
+        return np.abs(regression.linearise(points, theta[None])[1][0])
+
     for axis, roots in domain.breaks.items():
         on_break = domain.grid[np.isin(domain.grid[:, axis], roots)]
-        beside = on_break.copy()
-        beside[:, axis] += 1e-9 * domain.width[axis]
-        at, near = (np.abs(regression.linearise(x, theta[None])[1][0]) for x in (on_break, beside))
-        beside[:, axis] -= 2e-9 * domain.width[axis]
-        near = np.fmax(near, np.abs(regression.linearise(beside, theta[None])[1][0]))
-        for row, term in np.argwhere((at > 1e4 * near) & (near > 0))[:1]:
+        step = _BESIDE_POLE * domain.width * (np.arange(len(domain.width)) == axis)
+        beside = np.fmax(sizes(on_break + step), sizes(on_break - step))
+        for row, term in np.argwhere((sizes(on_break) > _POLE_RATIO * beside) & (beside > 0))[:1]:
             raise OptdesError(
                 f"The term {regression.names[term]} is infinite at "
                 f"{domain.factors.describe(on_break[row])}. Narrow the region or shift the term."

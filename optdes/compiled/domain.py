@@ -13,9 +13,29 @@ from optdes.regions.projection import project
 from optdes.regions.region import distinct
 
 _BESIDE = 1e-10  # how close to a kink or jump, as a share of the range, its neighbours lie
+_SETTINGS_PER_BREAK = 100  # grid points that are copied onto each break
+_MOST_LEVELS_ON_A_LINE = 64  # a factor with more is crossed in doubling jumps
+_FIRST_STEP = 1 / 8  # of the local scale, over which a function hardly changes
+_EVEN_STATIONS = 17  # on every line, for features far from the point it passes through
+_MOST_NEIGHBOUR_INTERVALS = 5  # in more dimensions no grid point is near another
+_MOST_NEIGHBOUR_FACTORS = 8
+_LEVELS_APART = 1e3  # in ranges of an interval, so that neighbours share their levels
+_ROOT_CELLS = 1024  # two roots of a break within one cell are missed, and found as a rough peak
+_MOST_ROOTS = 64  # of one expression; each multiplies the grid
+_BISECTIONS = 64  # more than a float has digits
+_ZERO = 1e-15  # of the range: a root this near zero may be zero itself
 
 
 class Domain:
+    """A region as the search walks it.
+
+    Attributes:
+        grid: Settings that cover the region.
+        is_listed: Whether the grid is the whole region.
+        width: The length of each interval, and 0 for a factor with levels.
+        breaks: For some axes, the values at which the model has a kink or a jump.
+    """
+
     def __init__(
         self,
         region: Region,
@@ -33,14 +53,21 @@ class Domain:
             if not factor.levels and len(roots := _roots(factor, breaks, parameters))
         }
         listed = grids.listed(region, columns)
-        self.is_listed = listed is not None and len(listed) > 0
-        self.grid: Array = listed if self.is_listed else self.covering(None, columns)  # type: ignore[assignment]
+        if listed is not None and len(listed):
+            self.grid, self.is_listed = listed, True
+        else:  # which also explains why a region is empty
+            self.grid, self.is_listed = self.covering(None, columns), False
 
-    def covering(self, grid: object, columns: int) -> Array:
+    @property
+    def has_intervals(self) -> bool:
+        return bool(self.width.any())
+
+    def covering(self, grid: grids.GridSize, columns: int) -> Array:
+        """A grid of the size that the user asks for, with settings on and beside each break."""
         points = grids.covering(self.region, grid, columns)
         parts = [points]
         for axis in self.breaks:
-            sample = points[spread_sample(len(points), 100)]
+            sample = points[spread_sample(len(points), _SETTINGS_PER_BREAK)]
             copies = np.tile(sample, (len(self._marks(axis)), 1))
             copies[:, axis] = np.repeat(self._marks(axis), len(sample))
             moved, inside = self.pull(copies, self.width * (np.arange(len(self.width)) != axis))
@@ -100,15 +127,15 @@ class Domain:
     def _stations(self, axis: int, factor: Factor, x: Array, scale: Array, ratio: float) -> Array:
         if factor.levels:
             levels = np.array(factor.levels)
-            if len(levels) <= 64:
+            if len(levels) <= _MOST_LEVELS_ON_A_LINE:
                 return np.tile(levels, (len(x), 1))
             jumps = 2 ** np.arange(int(np.log2(len(levels))) + 1)
             places = np.searchsorted(levels, x)[:, None] + np.r_[-jumps[::-1], 0, jumps]
             return levels.take(places, mode="clip")
         width = self.width[axis]
-        first = np.where(scale > 0, scale, width) / 8
+        first = np.where(scale > 0, scale, width) * _FIRST_STEP
         steps = first[:, None] * ratio ** np.arange(np.log(width / first.min()) / np.log(ratio))
-        fixed = np.append(np.linspace(factor.low, factor.high, 17), self._marks(axis))
+        fixed = np.append(np.linspace(factor.low, factor.high, _EVEN_STATIONS), self._marks(axis))
         values = [x[:, None] - steps, x[:, None], x[:, None] + steps, np.tile(fixed, (len(x), 1))]
         return np.sort(np.clip(np.hstack(values), factor.low, factor.high), axis=1)
 
@@ -116,12 +143,17 @@ class Domain:
     def neighbours(self) -> Array | None:
         """Each grid point's nearest ones, or None in so many dimensions that none is near."""
         size = int(self.factors.continuous.sum())
-        if not 0 < size <= 5 or len(self.factors) > 8:
+        if not 0 < size <= _MOST_NEIGHBOUR_INTERVALS or len(self.factors) > _MOST_NEIGHBOUR_FACTORS:
             return None
         from scipy.spatial import KDTree
 
         span = np.where(self.factors.continuous, self.width, self.factors.high - self.factors.low)
-        unit = self.grid / np.where(span > 0, span, 1) * np.where(self.factors.continuous, 1, 1e3)
+        unit = (
+            self.grid
+            / np.where(span > 0, span, 1)
+            * np.where(self.factors.continuous, 1, _LEVELS_APART)
+        )
+        # The point itself, two along each axis, and in a plane or more two diagonal ones.
         count = min(len(unit), 3 if size == 1 else 2 * size + 3)
         return KDTree(unit).query(unit, list(range(1, count + 1)))[1]
 
@@ -136,16 +168,16 @@ def _roots(factor: Factor, breaks: Sequence[Expression], parameters: Mapping[str
         def sign(x: Array, expression: Expression = expression) -> Array:
             return np.sign(expression({**parameters, factor.name: x}))
 
-        x = np.linspace(factor.low, factor.high, 1025)
+        x = np.linspace(factor.low, factor.high, _ROOT_CELLS + 1)
         signs = sign(x)
-        crossed = np.flatnonzero(np.abs(np.diff(signs)) > 0)[:64]
+        crossed = np.flatnonzero(np.abs(np.diff(signs)) > 0)[:_MOST_ROOTS]
         # Keep a side of known sign on the left, so that bisection ends on an exact zero.
         flip = signs[crossed] == 0
         left, right = x[crossed + flip], x[crossed + ~flip]
-        for _ in range(64):
+        for _ in range(_BISECTIONS):
             middle = (left + right) / 2
             same = sign(middle) == signs[crossed + flip]
             left, right = np.where(same, middle, left), np.where(same, right, middle)
-        near = np.abs(right) < 1e-15 * (factor.high - factor.low)
+        near = np.abs(right) < _ZERO * (factor.high - factor.low)
         roots.append(np.where(near & (sign(0 * right) == 0), 0.0, right))
     return np.unique(np.concatenate(roots))

@@ -1,34 +1,14 @@
 """Functions of the parameters that are to be estimated or tested."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.errors import OptdesError, listing
 from optdes.inputs.expressions import Expression, differentiate
 from optdes.models.names import term_positions
-
-
-def entries(given: Any, name: str) -> tuple[str | tuple[float, ...], ...]:
-    """A list of texts and vectors; one alone need not be wrapped in a list."""
-    if isinstance(given, Mapping) or not np.iterable(given) or not len(given := _listed(given)):
-        raise OptdesError(f"`{name}` must list parameter names, expressions or vectors.")
-    if all(checks.is_number(entry) for entry in given):
-        given = [given]
-    return tuple(
-        entry
-        if isinstance(entry, str)
-        else tuple(checks.finite_array(entry, f"Each vector in `{name}`", 1).tolist())
-        for entry in given
-    )
-
-
-def _listed(given: Any) -> list[Any]:
-    return [given] if isinstance(given, str) else list(given)
 
 
 class Estimands:

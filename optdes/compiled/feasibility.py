@@ -3,31 +3,34 @@
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.engine.objective import Objective
+
+# Each is a share of the mean absolute cost.
+_ROUNDING = 1e-12  # an excess that rounding explains
+_EXACT = 1e-15  # what tilting aims at, so that the weights still pass after another rounding
+_LEAST_COST = 1e-3  # costs are of order 1; a design that happens to have none gets slack too
+
+_MOST_TILTS = 8  # each may bring one more limit into play
+_DEPENDENT = 1e-13  # an equality is two limits with opposite costs
+_SHUT_OUT = 1e-9  # above the error of the linear program
 
 
-def meets_limits(weights: Array, costs: Array, slack: float = 1e-12) -> bool:
-    return bool((weights @ costs <= slack * (1e-3 + weights @ np.abs(costs))).all())
+def meets_limits(weights: Array, costs: Array, slack: float = _ROUNDING) -> bool:
+    return bool((weights @ costs <= slack * (_LEAST_COST + weights @ np.abs(costs))).all())
 
 
 def within_limits(weights: Array, costs: Array) -> Array:
     """The weights, tilted just enough to undo a solver's small excess over the limits."""
     binding = np.zeros(costs.shape[1], dtype=bool)
-    for _ in range(8):
-        if meets_limits(weights, costs, 1e-15):
+    for _ in range(_MOST_TILTS):
+        if meets_limits(weights, costs, _EXACT):
             break
         binding |= weights @ costs > 0
         excess = weights @ costs[:, binding]
         centred = costs[:, binding] - excess
-        tilt = np.linalg.lstsq(centred.T * weights @ centred, excess, rcond=1e-13)[0]
+        tilt = np.linalg.lstsq(centred.T * weights @ centred, excess, rcond=_DEPENDENT)[0]
         weights = weights * np.maximum(1 - centred @ tilt, 0.0)
         weights /= weights.sum()
     return weights
-
-
-def feasible_value(objective: Objective, rows: Array, weights: Array, costs: Array) -> float:
-    """The design's value, or -inf if it breaks a limit."""
-    return objective.value(rows, weights) if meets_limits(weights, costs) else -np.inf
 
 
 def usable_rows(costs: Array) -> Array:
@@ -41,7 +44,7 @@ def usable_rows(costs: Array) -> Array:
         mixture = linprog(
             -distinct.mean(axis=0), -distinct, np.zeros(len(distinct)), bounds=(0, 1)
         ).x
-        if mixture is None or not (shut := usable & (costs @ mixture > 1e-9)).any():
+        if mixture is None or not (shut := usable & (costs @ mixture > _SHUT_OUT)).any():
             break
         usable &= ~shut
     return usable

@@ -1,17 +1,20 @@
 """Observations grouped into units, and their exact information."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, pool_equal
 from optdes.common.linalg import whitening
-from optdes.compiled.problem import CompiledProblem
-from optdes.engine.search.induced import InducedSpace
-from optdes.engine.search.local_optima import LogInformation
-from optdes.errors import OptdesError
-from optdes.models import PoissonGamma, Regression
+from optdes.errors import OptdesError, OptdesWarning
+from optdes.inputs.sheets import Sheet
+from optdes.models import Regression
 from optdes.models.unit_effect import unit_rows
+
+_SUM_OF_SHARES = 0.05  # a column `weight` that sums to 1 within this holds shares, not kilograms
+_LOG_RANGE = 600  # an intensity beyond exp(±600) would overflow a covariance
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,32 @@ class Layout:
             settings[keys % len(settings)], counts, keys // len(settings), np.asarray(copies)
         )
 
+    @classmethod
+    def read(cls, sheet: Sheet, grouped: bool) -> "Layout":
+        """From a table with a column per factor, `unit` if there are units, and maybe `count`."""
+        table, headers = sheet.table, sheet.headers
+        if headers.keys() == {"weight"}:
+            weights = table.numbers(headers["weight"], percent=True)
+            if abs(weights.sum() - 1) < _SUM_OF_SHARES:
+                raise OptdesError(f"{table.source} has weights; list runs, or give each a `count`.")
+        if grouped and "unit" not in headers:
+            raise OptdesError(
+                f"{table.source} needs a column `unit`: a unit's counts share an effect."
+            )
+        counts = sheet.counts()
+        units = pd.factorize(sheet.unit_labels())[0] if grouped else np.zeros(len(table), int)
+        entries = np.column_stack([units, sheet.points()])
+        entries, totals = pool_equal(entries[counts > 0], counts[counts > 0])
+        if "count" in headers and len(entries) < len(table):
+            warnings.warn(
+                f"In {table.source}, `count` is read as the number of runs at each setting, "
+                f"{counts.sum():g} in all. If it is the response, rename it.",
+                OptdesWarning,
+                stacklevel=2,
+            )
+        kinds = np.unique(entries[:, 0], return_inverse=True)[1]
+        return cls(entries[:, 1:], totals, kinds, np.ones(kinds.max() + 1, int))
+
     @property
     def totals(self) -> Array:
         """The observations behind each entry of `points`."""
@@ -45,6 +74,10 @@ class Layout:
     @property
     def size(self) -> float:
         return float(self.totals.sum())
+
+    @property
+    def units(self) -> int:
+        return int(self.copies.sum())
 
     def observations(self) -> tuple[Array, Array]:
         """For every observation, its index into `points` and its unit, unit by unit."""
@@ -66,47 +99,27 @@ class Layout:
             np.append(self.copies, other.copies),
         )
 
-    def information_rows(self, rows: Array, roots: Array, shape: Array | None) -> Array:
+    def information_rows(self, rows: Array, roots: Array, precision: Array | None) -> Array:
         """Rows whose outer products sum to the total information, from those of the points."""
-        if shape is None:
+        if precision is None:
             return rows * np.sqrt(self.totals)[:, None]
         counts = np.sqrt(self.counts)
-        rows = unit_rows(rows * counts[:, None], roots * counts, self.kinds, shape)
+        rows = unit_rows(rows * counts[:, None], roots * counts, self.kinds, precision)
         return rows * np.sqrt(np.append(self.copies[self.kinds], self.copies))[:, None]
 
     def raw_rows(self, regression: Regression, thetas: Array) -> Array:
         """As `information_rows`, in the user's own units."""
         f, logs = regression.intensity(self.points, thetas)
-        if logs.max() > 600 or logs.max(axis=1).min() < -600:
+        if logs.max() > _LOG_RANGE or logs.max(axis=1).min() < -_LOG_RANGE:
             raise OptdesError(
                 f"The information in one observation is about exp({logs.max():.0f}), which no "
                 "study has. Check the intercept and the units of the factors."
             )
         roots = np.exp(logs / 2)
-        shape = thetas[:, -1] if isinstance(regression.model, PoissonGamma) else None
-        return self.information_rows(f * roots[:, :, None], roots, shape)
+        precision = regression.unit_precision(thetas)
+        return self.information_rows(f * roots[:, :, None], roots, precision)
 
     def covariance(self, regression: Regression, thetas: Array) -> Array:
         """The inverse of the total information, at each guess."""
         root = whitening(self.raw_rows(regression, thetas))
         return root @ root.mT
-
-    def judge(self, compiled: CompiledProblem) -> LogInformation:
-        """The log information per observation, at any guesses."""
-
-        def log_information(thetas: Array) -> Array:
-            space = InducedSpace(
-                compiled.for_plan(None, None, 1.0), thetas, near=self.points[:2000]
-            )
-            rows, roots = space.rows(self.points), space.roots(self.points)
-            rows = self.information_rows(rows, roots, relative_shape(space))
-            return space.objective.values(rows, np.full(rows.shape[1], 1 / self.size))
-
-        return log_information
-
-
-def relative_shape(space: InducedSpace) -> Array | None:
-    """The unit effect's shape on the scale of the space's rows, or None if there is none."""
-    if not isinstance(space.compiled.regression.model, PoissonGamma):
-        return None
-    return space.thetas[:, -1] * np.exp(-np.clip(space.shifts, -600, 600))

@@ -35,7 +35,7 @@ class Limits:
                 if not (one or other):
                     raise _malformed(text)
                 for sign in _SIGNS[type(op)]:
-                    small, large = (left, right)[::sign]
+                    small, large = (left, right) if sign > 0 else (right, left)
                     cost = Expression(ast.BinOp(small, ast.Sub(), large))
                     cost.text = text
                     self.expressions.append(factors.checked(cost))

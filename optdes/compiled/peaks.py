@@ -1,49 +1,95 @@
-"""The local maxima of a function over a region, searched for from many starts."""
+"""The local maxima of a function over a region, searched for from many starts.
+
+Heights are of order 1 or logarithms, so a relative threshold is a share of max(|height|, 1).
+"""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
-from optdes.common.arrays import Array, squared_norms
+from optdes.common.arrays import TINY, Array, squared_norms
 from optdes.common.linalg import triangular_root
 from optdes.compiled.domain import Domain
 from optdes.compiled.stencil import Stencil
 
-Height = Callable[..., Array]  # (points, strict=True) -> values
-Scales = Callable[[Array], Array]
+Scales = Callable[[Array], Array]  # points -> the distance over which each coordinate matters
 
-_RADII = np.array([256, 8, 1, 1 / 4, 1 / 32, 1 / 512])[:, None, None]
+_NOISE = 1e-13  # the relative rounding error of a height, unless the caller knows better
+_COPIES = 4  # how often one setting may stand among the highest, from lines that cross in it
+
+# Coordinate exchange is needed where the grid is too thin to have a point on every hill.
+_DENSE_GRID_FACTORS = 3
+_DENSE_GRID_POINTS = 200
+_EXTRA_PASSES = 3  # beyond one for each factor
+_JOINT_MOVES = (2, 4, 8, 16, 64)
+_LEFT_TO_CLIMB = 1e-3  # a gain that Newton's method would make more cheaply
+_TIE = 1e-12
+
+_MOST_CLIMB_STEPS = 40
+_RADII = np.array([256, 8, 1, 1 / 4, 1 / 32, 1 / 512])[:, None, None]  # tried at once, in scales
+_UNIT_RADIUS = 2  # the place of radius 1, at which the gain still to be had is judged
+_AT_PEAK = 3e-9  # a promised gain far below any tolerance on the bound
+_NO_GAIN = 1e-10
+_SHORT_OF_PEAK = 1e-7  # a climb that ends with more than this promised has met a kink
+_GRACE_STEPS = 3  # before a climb is judged by its pace
+_HOPELESS_STEPS = 1e3  # a climb that would need this many more steps to lead is given up
+
+_CONTENDER = 0.05  # only a stuck climb this near the highest could matter
+_MOST_SAMPLED = 24
+_MOST_GENERATIONS = 100
+_FIRST_CLOUD = 0.05  # its radius, in scales
+_CLOUD_MEMORY = 0.4  # keeps a cloud from collapsing onto its few best steps
+_COLLAPSED = 1e-10  # its radius at the end
+
+
+class Height(Protocol):
+    """The function to maximise. Unless `strict`, it may give NaN where it is undefined."""
+
+    def __call__(self, points: Array, strict: bool = True) -> Array: ...
 
 
 def find_peaks(
-    domain: Domain, height: Height, scales: Scales, seeds: Array, most: int, noise: float = 1e-13
+    domain: Domain, height: Height, scales: Scales, seeds: Array, most: int, noise: float = _NOISE
 ) -> tuple[Array, Array]:
-    """Peaks and their heights, highest first. `seeds` are settings known to be near some."""
+    """Peaks and their heights, highest first. `seeds` are settings known to be near some.
+
+    Up to `most` starts are taken from the grid, and as many from lines through the seeds.
+    """
     values = height(domain.grid)
     if domain.is_listed:
-        return _highest(domain.grid, values, most)
+        return highest(domain.grid, values, most)
     if domain.neighbours is None:
-        starts, heights = _highest(domain.grid, values, most // 2)
         others = np.random.default_rng(len(seeds)).permutation(len(values))[: most // 2]
-        starts = np.vstack([starts, domain.grid[others]])
+        starts = np.vstack([highest(domain.grid, values, most // 2)[0], domain.grid[others]])
     else:
         local = values >= values[domain.neighbours].max(axis=1)
-        starts, heights = _highest(domain.grid[local], values[local], most)
+        starts = highest(domain.grid[local], values[local], most)[0]
     if len(seeds):
-        crests, heights = _crests(domain, height, seeds, scales(seeds))
-        starts = np.vstack([starts, seeds, _highest(crests, heights, most)[0]])
-    if len(domain.factors) > 3 or len(domain.grid) < 200:
-        starts = _sweep(domain, height, scales, starts)
+        crests = _crests(domain, height, seeds, scales(seeds))
+        starts = np.vstack([starts, seeds, highest(*crests, most)[0]])
+    if len(domain.factors) > _DENSE_GRID_FACTORS or len(domain.grid) < _DENSE_GRID_POINTS:
+        starts = _exchange_coordinates(domain, height, scales, starts)
+    return ascend(domain, height, scales, starts, noise)
+
+
+def ascend(
+    domain: Domain, height: Height, scales: Scales, starts: Array, noise: float
+) -> tuple[Array, Array]:
+    """The peaks above these starts, and their heights, highest first."""
     points, heights, stuck = _climb(domain, height, starts, scales(starts), noise)
     order = np.argsort(-heights, kind="stable")
-    close = heights[order] > heights.max() - 0.05 * max(abs(heights.max()), 1)
-    if len(rough := order[close & stuck[order]][:24]):
-        points[rough], heights[rough] = _sift(domain, height, points[rough], scales(points[rough]))
-    return _highest(points, heights, len(points))
+    close = heights[order] > heights.max() - _CONTENDER * max(abs(heights.max()), 1)
+    if len(rough := order[close & stuck[order]][:_MOST_SAMPLED]):
+        points[rough], heights[rough] = _sample(
+            domain, height, points[rough], scales(points[rough])
+        )
+    return highest(points, heights, len(points))
 
 
-def _highest(points: Array, values: Array, most: int) -> tuple[Array, Array]:
-    order = np.argsort(-values, kind="stable")[: 4 * most]
+def highest(points: Array, values: Array, most: int) -> tuple[Array, Array]:
+    """At most so many different points with their values, highest first."""
+    order = np.argsort(-values, kind="stable")[: _COPIES * most]
     order = order[np.sort(np.unique(points[order], axis=0, return_index=True)[1])][:most]
     return points[order], values[order]
 
@@ -74,18 +120,18 @@ def _crests(domain: Domain, height: Height, points: Array, scale: Array) -> tupl
     return np.vstack(crests), np.concatenate(heights)
 
 
-def _sweep(domain: Domain, height: Height, scales: Scales, starts: Array) -> Array:
+def _exchange_coordinates(domain: Domain, height: Height, scales: Scales, starts: Array) -> Array:
     """Coordinate exchange, which crosses valleys and changes levels as no gradient can."""
     points = np.unique(starts, axis=0)
     values, todo = height(points), np.arange(len(points))
-    for _ in range(3 + len(domain.factors)):
+    for _ in range(_EXTRA_PASSES + len(domain.factors)):
         here, rows = points[todo], np.arange(len(todo))
         profiles = _profiles(domain, height, here, scales(here))
         moves = np.array([here, *(line[rows, h.argmax(axis=1)] for line, h in profiles)])
         gains = np.array([values[todo], *(h.max(axis=1) for _, h in profiles)]) - values[todo]
         # Making the best few moves together saves most of the passes in many dimensions.
         order = np.argsort(-gains, axis=0, kind="stable")
-        counts = [n for n in (2, 4, 8, 16, 64) if n < 2 * len(profiles)]
+        counts = [n for n in _JOINT_MOVES if n < 2 * len(profiles)]
         tries = [moves[order[0], rows]]
         for count in counts:
             joint = here.copy()
@@ -95,7 +141,7 @@ def _sweep(domain: Domain, height: Height, scales: Scales, starts: Array) -> Arr
             moved, inside = domain.pull(joint, domain.width)
             tries.append(np.where(inside[:, None], moved, here))
         best, heights = _best_try(height, np.array(tries))
-        small = 1e-3 if domain.width.any() else 1e-12  # the climb finishes continuous moves
+        small = _LEFT_TO_CLIMB if domain.has_intervals else _TIE
         going = heights > values[todo] + small * np.maximum(np.abs(heights), 1)
         better = heights > values[todo]
         points[todo[better]], values[todo[better]] = best[better], heights[better]
@@ -116,7 +162,7 @@ def _climb(
     """Newton's method from each start. Also says which stopped short of a stationary point."""
     points, values = starts.copy(), height(starts)
     stuck, todo = np.zeros(len(points), dtype=bool), np.flatnonzero(scale.any(axis=1))
-    for step in range(40):
+    for step in range(_MOST_CLIMB_STEPS):
         if not len(todo):
             break
         stencil = Stencil(domain, points[todo], scale[todo], noise)
@@ -126,25 +172,29 @@ def _climb(
         bends, axes = np.linalg.eigh(basis.mT @ hessian @ basis)
         axes = basis @ axes
         pulls = np.einsum("kij,ki->kj", axes, gradient)
-        lengths = pulls / (np.maximum(-bends, 0) + np.abs(pulls) / _RADII + 1e-300)
-        promised, size = np.vecdot(lengths[2], pulls), np.maximum(np.abs(values[todo]), 1)
-        stuck[todo] = promised > 1e-7 * size
+        lengths = pulls / (np.maximum(-bends, 0) + np.abs(pulls) / _RADII + TINY)
+        promised, size = (
+            np.vecdot(lengths[_UNIT_RADIUS], pulls),
+            np.maximum(np.abs(values[todo]), 1),
+        )
+        stuck[todo] = promised > _SHORT_OF_PEAK * size
         best, heights = _best_try(height, stencil.move(np.einsum("kij,tkj->tki", axes, lengths)))
         gains = heights - values[todo]
         points[todo[gains > 0]], values[todo[gains > 0]] = best[gains > 0], heights[gains > 0]
-        # A climb that is far behind and slowing down cannot become the highest.
-        hopeful = (step < 3) | (heights + 1e3 * np.maximum(gains, promised) > values.max())
+        reach = heights + _HOPELESS_STEPS * np.maximum(gains, promised)
+        hopeful = (step < _GRACE_STEPS) | (reach > values.max())
         stuck[todo] &= hopeful
-        todo = todo[(gains > 1e-10 * size) & (promised > 3e-9 * size) & hopeful]
+        todo = todo[(gains > _NO_GAIN * size) & (promised > _AT_PEAK * size) & hopeful]
     return points, values, stuck
 
 
-def _sift(domain: Domain, height: Height, points: Array, scale: Array) -> tuple[Array, Array]:
+def _sample(domain: Domain, height: Height, points: Array, scale: Array) -> tuple[Array, Array]:
     """A search without derivatives, for kinks and opaque boundaries, by adaptive sampling."""
     rng, (count, size) = np.random.default_rng(0), points.shape
-    values, samples = height(points), 24 + 8 * size
-    shape = np.tile(0.05 * np.eye(size), (count, 1, 1)) * (scale > 0)[:, None, :]
-    for _ in range(100):
+    # The best size + 2 steps span every direction, and are about an eighth of the cloud.
+    values, samples = height(points), 8 * (size + 3)
+    shape = np.tile(_FIRST_CLOUD * np.eye(size), (count, 1, 1)) * (scale > 0)[:, None, :]
+    for _ in range(_MOST_GENERATIONS):
         steps = rng.standard_normal((count, samples, size)) @ shape
         tries: Array = (points[:, None] + steps * scale[:, None]).reshape(-1, size)
         tries, inside = domain.pull(tries, np.repeat(scale, samples, axis=0))
@@ -158,7 +208,7 @@ def _sift(domain: Domain, height: Height, points: Array, scale: Array) -> tuple[
         points = np.where(better[:, None], tries[rows[:, 0], elite[:, 0]], points)
         values = np.maximum(values, heights.max(axis=1))
         # The next cloud takes the shape of the best steps, and so narrows along a ridge.
-        shape = triangular_root(np.hstack([0.4 * shape, taken / np.sqrt(taken.shape[1])]))
-        if squared_norms(shape).max() < 1e-20:
+        shape = triangular_root(np.hstack([_CLOUD_MEMORY * shape, taken / np.sqrt(taken.shape[1])]))
+        if squared_norms(shape).max() < _COLLAPSED**2:
             break
     return points, values

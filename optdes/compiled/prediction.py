@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from optdes.common import checks
-from optdes.common.arrays import Array
+from optdes.common.arrays import TINY, Array
 from optdes.common.linalg import triangular_root
 from optdes.errors import OptdesError
 from optdes.inputs.factors import Levels
@@ -15,22 +15,34 @@ from optdes.models import Regression
 from optdes.regions import Region
 from optdes.regions.averages import Rule, uniform_rule
 
+# The first and the largest number of nodes. A robust problem integrates anew for every guess.
+_NODES_LOCAL, _NODES_ROBUST = (20_000, 400_000), (2_000, 30_000)
+_GROWTH = 4  # from one rule to the next
+# The error to aim at. Against a boundary more nodes gain little; on a steep curve they gain much.
+_GOAL_ON_A_BOX, _GOAL_UNDER_CONSTRAINTS = 1e-7, 1e-3
+_SPANNED = 1e-9  # the relative size of a direction in which two rules can be compared
+_LOG_RANGE = 100  # rules that differ by more are simply different
+_BLOCK = 100_000  # nodes times guesses at a time
+
 
 class Prediction:
-    """`error` is the most that a finer rule changes the criterion of any design, relatively."""
+    """The I criterion's K.
+
+    `error` is the most that a finer rule changes the criterion of any design, relatively.
+    """
 
     def __init__(self, regression: Regression, region: Region, over: Any, guesses: Array) -> None:
         self._regression, self._region = regression, region
         self._over = region if over is None else over
         if isinstance(over, Mapping):
             self._over = _narrowed(region, over)
-        # A robust problem integrates anew for every guess, so its rule has to stay small.
-        budget, most = (20_000, 400_000) if len(guesses) == 1 else (2_000, 30_000)
-        # Against a boundary more nodes gain little; on a steep curve they gain much.
-        goal, most = (1e-3, most // 4) if region.constraints else (1e-7, most)
+        budget, most = _NODES_LOCAL if len(guesses) == 1 else _NODES_ROBUST
+        goal = _GOAL_ON_A_BOX
+        if region.constraints:
+            goal, most = _GOAL_UNDER_CONSTRAINTS, most // _GROWTH
         self._rule = self._nodes(budget)
         while True:
-            finer = self._nodes(budget := 4 * budget)
+            finer = self._nodes(budget := _GROWTH * budget)
             self.error = self._difference(guesses, finer)
             if self.error < goal or budget > most:
                 break
@@ -42,11 +54,11 @@ class Prediction:
 
     def _difference(self, thetas: Array, finer: Rule) -> float:
         (coarse, shift), (fine, other) = self(thetas), self._root(thetas, finer)
-        coarse = coarse * np.exp(np.clip(shift - other, -100, 100) / 2)[:, None, None]
+        coarse = coarse * np.exp(np.clip(shift - other, -_LOG_RANGE, _LOG_RANGE) / 2)[:, None, None]
         both = np.concatenate([coarse, fine], axis=2)
-        both /= np.abs(both).max(axis=2, keepdims=True) + 1e-300
+        both /= np.abs(both).max(axis=2, keepdims=True) + TINY
         _, sizes, axes = np.linalg.svd(both, full_matrices=False)
-        first, second = np.split(axes * (sizes > 1e-9 * sizes[:, :1])[:, :, None], 2, axis=2)
+        first, second = np.split(axes * (sizes > _SPANNED * sizes[:, :1])[:, :, None], 2, axis=2)
         return 2 * float(np.abs(np.linalg.eigvalsh(first @ first.mT - second @ second.mT)).max())
 
     def _nodes(self, budget: int) -> Rule:
@@ -64,11 +76,11 @@ class Prediction:
     def _root(self, thetas: Array, rule: Rule) -> tuple[Array, Array]:
         (points, masses), roots, shifts = rule, [], []
         for part in np.array_split(
-            thetas, min(len(thetas), 1 + len(thetas) * len(points) // 100_000)
+            thetas, min(len(thetas), 1 + len(thetas) * len(points) // _BLOCK)
         ):
             self._regression.intensity(points, part)  # refuses settings where it is undefined
             eta, f = self._regression.linearise(points, part)
-            logs = self._regression.log_mean_slope(eta, part) + np.log(masses + 1e-300) / 2
+            logs = self._regression.log_mean_slope(eta, part) + np.log(masses + TINY) / 2
             shift = np.nan_to_num(logs.max(axis=1), neginf=0.0)
             roots.append(triangular_root(f * np.exp(logs - shift[:, None])[:, :, None]).mT)
             shifts.append(2 * shift)

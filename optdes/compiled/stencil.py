@@ -1,4 +1,4 @@
-"""Calculus at many settings at once: derivatives, and steps along the region's boundary."""
+"""Finite differences at many settings at once, and steps along the region's boundary."""
 
 import numpy as np
 
@@ -7,11 +7,14 @@ from optdes.compiled.domain import Domain
 from optdes.regions.projection import half_spaces, project, shortest_step
 
 _TOUCHING = 1e-7  # a boundary this close, in units of the scale, is in contact
+_STEP_FACTOR = 0.3  # times the cube root of the noise, where truncation and rounding balance
+_STEP_RANGE = (2e-5, 1e-2)  # shorter steps lose second derivatives, and longer ones are not local
+_OPEN = 1e-13  # a direction this nearly orthogonal to every binding normal is free
 _MOST_CROSSED = 30  # with more moving coordinates, mixed second derivatives are left out
 
 
 class Stencil:
-    """Coordinates in units of `scale` around each point, for the axes that can move.
+    """Nodes for differences, in units of `scale` around each point, for the axes that can move.
 
     Evaluate a function at `nodes` (stencil x points x factors) and pass the values in.
     """
@@ -24,7 +27,7 @@ class Stencil:
         self._axes = axes = np.flatnonzero(self._scale.any(axis=0))
         self._held: Array | None = None
         self._base, self._movable = points, self._scale
-        step = np.clip(0.3 * noise ** (1 / 3), 2e-5, 1e-2) * self._scale
+        step = np.clip(_STEP_FACTOR * noise ** (1 / 3), *_STEP_RANGE) * self._scale
         # The stencil is central, or one-sided where it would leave the cell.
         first = np.where(points + step > self._high, -step, step)
         central = (points - step >= self._low) & (first >= 0)
@@ -106,7 +109,7 @@ class Stencil:
         pinned = np.eye(self.size) * (self._scale[:, axes] == 0)[:, None, :]
         sizes, directions = np.linalg.eigh(blocked.mT @ blocked + pinned)
         upper, lower = np.split(held[:, count:], 2, axis=1)
-        basis = directions * (sizes < 1e-13)[:, None, :]
+        basis = directions * (sizes < _OPEN)[:, None, :]
         return basis, hessian - self.curvatures(pull), upper[:, axes], lower[:, axes]
 
     def move(self, steps: Array) -> Array:

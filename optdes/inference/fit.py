@@ -10,7 +10,7 @@ from scipy import special
 
 from optdes.common import caps, checks
 from optdes.common.arrays import Array
-from optdes.common.linalg import estimable_columns, triangular_root, whitening
+from optdes.common.linalg import check_full_rank, triangular_root, whitening
 from optdes.common.threads import one_thread
 from optdes.errors import FitError, OptdesError, OptdesWarning, listing
 from optdes.inference.estimation import Estimate, SeparationError, estimate
@@ -158,7 +158,7 @@ def _estimate(
 ) -> Estimate:
     """The fit, made on orthonormal columns and carried back."""
     root = triangular_root(f)
-    estimable_columns(root, np.eye(len(names)), names, f"in {table.source}")
+    check_full_rank(root, names, f"in {table.source}")
     transform = whitening(root)
     columns, weights = f @ transform, y + 0.5
     start = np.linalg.solve(

@@ -71,8 +71,8 @@ class Fit(Displayed):
         lines.append(f"beta = {{ {beta} }}")
         if self.shape < np.inf:
             lines.append(f"shape = {self.shape:.10g}")
-        if isinstance(model, PoissonGamma):
-            lines.append(f"m = {model.m}  # observations per unit in the new study")
+        if (effect := model.unit_effect) is not None:
+            lines.append(f"m = {effect.size}  # observations per unit in the new study")
         if self.exposure is not None:
             lines.append(
                 f"exposure = 1  # set this to the {quoted(self.exposure)} of one new observation"

@@ -13,6 +13,9 @@ from optdes.errors import OptdesError, unknown
 from optdes.inputs.expressions import Expression
 from optdes.inputs.tables import Table
 
+TYPED_DIGITS = 1e-6  # results print seven digits, and a setting copied from one is off by less
+_LAST_DIGIT = 1e-15  # of a range's ends, which a setting may miss by rounding
+
 
 @dataclass(frozen=True, init=False)
 class Levels:
@@ -167,7 +170,9 @@ class Factors:
 
     def allow(self, points: Array) -> Array:
         """Which settings are within each range and on a level, to the digits people type."""
-        reach = 1e-6 * self.extent(points) + 1e-15 * np.maximum(np.abs(self.low), np.abs(self.high))
+        reach = TYPED_DIGITS * self.extent(points) + _LAST_DIGIT * np.maximum(
+            np.abs(self.low), np.abs(self.high)
+        )
         inside = (points >= self.low - reach) & (points <= self.high + reach)
         for j, factor in enumerate(self):
             if factor.levels:

@@ -11,6 +11,7 @@ from optdes.models.families import (
     PoissonGamma,
 )
 from optdes.models.regression import Regression
+from optdes.models.unit_effect import UnitEffect
 
 __all__ = [
     "FAMILIES",
@@ -22,4 +23,5 @@ __all__ = [
     "Poisson",
     "PoissonGamma",
     "Regression",
+    "UnitEffect",
 ]

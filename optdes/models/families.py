@@ -13,6 +13,7 @@ from optdes.errors import OptdesError
 from optdes.inputs.expressions import Expression
 from optdes.models.formula import read_formula
 from optdes.models.links import LINKS
+from optdes.models.unit_effect import GammaEffect, UnitEffect
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,11 @@ class Model:
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
+
+    @property
+    def unit_effect(self) -> UnitEffect | None:
+        """The random effect that a unit's observations share, or None if all are independent."""
+        return None
 
     def log_intensity(self, eta: Array, shape: Array) -> Array:
         """log((d mean / d eta)² / variance), NaN where the mean is impossible."""
@@ -122,6 +128,10 @@ class PoissonGamma(Model):
         self._set("shape", checks.positive(self.shape, "shape"))
         tied = isinstance(self.rate, _SameAsShape | None)
         self._set("rate", _SameAsShape(self.shape) if tied else checks.positive(self.rate, "rate"))
+
+    @property
+    def unit_effect(self) -> UnitEffect:
+        return GammaEffect(self.m)
 
     def log_unit_mean(self, shape: Array) -> Array:
         return np.log(shape / (shape if isinstance(self.rate, _SameAsShape) else self.rate))

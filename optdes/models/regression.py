@@ -44,6 +44,10 @@ class Regression:
         self.breaks = self._predictor.breaks + [b for e, _ in self._offsets for b in e.breaks]
 
     @property
+    def has_units(self) -> bool:
+        return self.model.unit_effect is not None
+
+    @property
     def intercept(self) -> int | None:
         keys = [key(name) for name in self.names]
         return keys.index(key("Intercept")) if key("Intercept") in keys else None
@@ -81,6 +85,11 @@ class Regression:
             if strict and not (np.isfinite(f.sum()) and (log_intensity < np.inf).all()):
                 self._refuse(points, thetas, f, log_intensity)
         return f, log_intensity
+
+    def unit_precision(self, thetas: Array) -> Array | None:
+        """The precision of the unit effect at each guess, or None if there is no such effect."""
+        effect = self.model.unit_effect
+        return None if effect is None else effect.precision(thetas[:, -1])
 
     def log_mean_slope(self, eta: Array, thetas: Array) -> Array:
         """log |d mean / d eta| of the mean over all units."""

@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 
 from optdes.common import checks
+from optdes.output.sensitivity import DesignResult
 
 FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _UNDATED: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
-def figure_bytes(result: Any, kind: str) -> bytes:
+def figure_bytes(result: DesignResult, kind: str) -> bytes:
     import matplotlib
     from matplotlib.figure import Figure
 
     kind, buffer = checks.choice(kind, "plot format", FORMATS), io.BytesIO()
     axes = result.sensitivity.plot(result.design, new_figure=Figure)
     with matplotlib.rc_context({"svg.hashsalt": "optdes"}):  # the same result, the same bytes
-        np.ravel(axes)[0].figure.savefig(buffer, format=kind, dpi=130, metadata=_UNDATED.get(kind))
+        np.asarray(axes).flat[0].figure.savefig(
+            buffer, format=kind, dpi=130, metadata=_UNDATED.get(kind)
+        )
     return buffer.getvalue()

@@ -25,7 +25,8 @@ def _plain(value: Any) -> Any:
         return {"factors": list(points), "points": _rows(points), "weights": _plain(value.weights)}
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value)]
-        names += ["design"] * (hasattr(value, "design") and "design" not in names)
+        if hasattr(value, "design") and "design" not in names:
+            names.append("design")
         return {n: _plain(getattr(value, n)) for n in names if n[0] != "_" and n not in _LEFT_OUT}
     if isinstance(value, pd.DataFrame):
         if isinstance(value.index, pd.RangeIndex):

@@ -3,6 +3,7 @@
 import base64
 import html
 import os
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,16 @@ import pandas as pd
 from optdes import __version__
 from optdes.common.display import table_html
 from optdes.errors import OptdesError
-from optdes.evaluation.evaluate import Evaluation
 from optdes.inputs.tables import write_bytes
 from optdes.output.figures import figure_bytes
+from optdes.output.sensitivity import DesignResult
 from optdes.output.summary import facts_html
-from optdes.planning.result import Plan
-from optdes.sizing.power import Power
-from optdes.solving.result import Result
+
+if TYPE_CHECKING:
+    from optdes.evaluation.result import Evaluation
+    from optdes.planning.result import Plan
+    from optdes.sizing.power import Power
+    from optdes.solving.result import Result
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
@@ -42,22 +46,34 @@ _READING = (
 
 
 def write_report(
-    result: Result | Plan | Evaluation, path: str | os.PathLike[str], power: Power | None = None
+    result: "Result | Plan | Evaluation", path: str | os.PathLike[str], power: "Power | None" = None
 ) -> None:
-    """Write the problem, design or run sheet, sensitivity plot, standard errors and bound.
+    """Write one HTML page with the problem, design or run sheet, plot, standard errors and bound.
 
-    With `power`, the page has that as well.
+    Args:
+        result: What `solve`, `plan`, `sample_size` or `evaluate` returned.
+        path: The file to write. It needs no other file to be read.
+        power: What `power` returned for the plan, to show as well.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> import optdes as od
+        >>> problem = od.Problem(od.Normal("x"), od.Region({"x": (0, 1)}))
+        >>> od.write_report(od.plan(problem, runs=6), "protocol.html")
     """
-    if not isinstance(result, Result | Plan | Evaluation):
+    if not isinstance(result, DesignResult):
         raise OptdesError("A report is made from what solve, plan or evaluate returns.")
-    summary, is_plan = result.summary(), isinstance(result, Plan)
-    tables = dict(summary.tables)
-    if not is_plan:
+    summary, sheet = result.summary(), getattr(result, "table", None)
+    tables, reading = dict(summary.tables), _READING
+    if sheet is None:
         errors = pd.Series(np.sqrt(np.diag(result.covariance) / 100), result.covariance.index)
         caption = "Standard errors with 100 observations (four times as many halve them)"
         tables[caption] = errors.rename_axis("target").reset_index(name="std. error")
+    else:
+        reading += " The function is that of the approximate optimum."
     image = base64.b64encode(figure_bytes(result, "png")).decode()
-    reading = _READING + " The function is that of the approximate optimum." * is_plan
     sections = {"Problem": facts_html(summary.problem)}
     sections |= {caption: table_html(table, None) for caption, table in tables.items()}
     sections["Sensitivity"] = (
@@ -71,8 +87,8 @@ def write_report(
         tested = power.summary()
         facts = {"Test": tested.problem["Test"]} | tested.findings
         sections["Power"] = facts_html(facts) + _paragraphs(tested.notes)
-    if isinstance(result, Plan):
-        sections["Run sheet"] = table_html(result.table, None)
+    if sheet is not None:
+        sections["Run sheet"] = table_html(sheet, None)
     body = "\n".join(f"<h2>{html.escape(name)}</h2>\n{part}" for name, part in sections.items())
     title = html.escape(summary.title)
     page = (

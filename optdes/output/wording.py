@@ -4,37 +4,35 @@ import math
 
 from optdes.common.display import number
 from optdes.problem import Problem
-from optdes.uncertainty import Bayesian, Maximin, ParameterSet
+
+_LEAST_SAVING = 1e-4  # percent; the printed bound has no more digits
+_ROUNDING = 1e-9  # keeps a figure that is already round from being rounded up
 
 
 def kind_of(problem: Problem) -> str:
-    kinds = {Bayesian: "Bayesian ", Maximin: "Standardised maximin "}
-    local = "" if problem.model.beta is None else "Locally "
-    return f"{kinds.get(type(problem.robust), local)}{problem.criterion.name}-optimal"  # type: ignore[arg-type]
+    return f"{problem.compiled.scenario.adjective} {problem.criterion.name}-optimal".strip()
 
 
 def size_text(runs: int, units: int | None) -> str:
-    return ("" if units is None else f"{units:,} unit{'s' * (units > 1)}, ") + f"{runs:,} runs"
+    if units is None:
+        return f"{runs:,} runs"
+    return f"{units:,} {'unit' if units == 1 else 'units'}, {runs:,} runs"
 
 
 def sample_noun(problem: Problem) -> str:
-    return "units" if problem.model.family == "poisson-gamma" else "observations"
+    return "units" if problem.compiled.regression.has_units else "observations"
 
 
 def criterion_fact(problem: Problem, value: float) -> dict[str, str]:
-    meaning = problem.criterion.meaning
-    if isinstance(problem.robust, Bayesian):
-        meaning = f"prior mean of {meaning}"
-    elif isinstance(problem.robust, Maximin):
-        meaning = f"worst {problem.criterion.name}-efficiency, maximised"
+    meaning = problem.compiled.scenario.meaning(problem.criterion)
     return {"Criterion": f"{number(value)} ({meaning})"}
 
 
 def bound_meaning(problem: Problem, bound: float, subject: str = "design") -> str:
     """What the bound promises, what it rests on, and what it leaves open."""
-    saving = 100 * (1 - bound)
-    step = 10.0 ** (math.floor(math.log10(max(saving, 1e-4))) - 1)
-    shown = min(math.ceil(max(saving, 1e-4) / step - 1e-9) * step, 100)
+    saving = max(100 * (1 - bound), _LEAST_SAVING)
+    step = 10.0 ** (math.floor(math.log10(saving)) - 1)  # two digits, rounded up
+    shown = min(math.ceil(saving / step - _ROUNDING) * step, 100)
     rivals = "No design within the limits" if problem.limits else "No design on this region"
     return (
         f"{rivals} matches this {subject} with a saving of more than {shown:g}% of the "
@@ -43,21 +41,14 @@ def bound_meaning(problem: Problem, bound: float, subject: str = "design") -> st
 
 
 def bound_basis(problem: Problem) -> str:
-    box = problem._uncertainty
-    if problem.compiled.domain.is_listed:
+    compiled = problem.compiled
+    if compiled.is_exhaustive:
         basis = "The equivalence theorem was checked at every setting, so the bound is a proof."
+    elif compiled.domain.is_listed:
+        basis = "The equivalence theorem was checked at every setting."
     else:
         basis = (
             "The bound comes from the equivalence theorem and rests on a numerical search of the "
             "region for the highest sensitivity, so it is not a formal proof."
         )
-    if isinstance(box, ParameterSet):
-        scope = "It holds for the stated parameter values."
-        if len(box.free):
-            basis = basis.replace(", so the bound is a proof", "")
-            scope = "The worst case rests on a search of the parameter ranges."
-    elif box is not None:
-        scope = "It assumes the model and the prior."
-    else:
-        scope = "It assumes the model" + ("." if problem.model.beta is None else " and the guess.")
-    return f"{basis} {scope}"
+    return f"{basis} {compiled.scenario.assumption}"

@@ -1,28 +1,49 @@
 """What `plan` returns, and how it reads."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from optdes.common.arrays import pool_equal
 from optdes.common.display import at_least
 from optdes.compiled.layout import Layout
-from optdes.design import Design, sort_order, spare_name
-from optdes.inputs.tables import write_table
-from optdes.output.sensitivity import Sensitivity
-from optdes.output.summary import Displayed, Summary
+from optdes.design import Design, sort_order
+from optdes.errors import OptdesError
+from optdes.inputs.sheets import Sheet, spare_name
+from optdes.inputs.tables import TableSource, as_table, write_table
+from optdes.output.sensitivity import DesignResult, Sensitivity
+from optdes.output.summary import Summary
 from optdes.output.wording import bound_meaning, criterion_fact, kind_of, size_text
 from optdes.problem import Problem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan(Displayed):
-    """A study that can be run. `table` is its run sheet, in random order, without existing runs.
+class Plan(DesignResult):
+    """A study that can be run, as `plan` and `sample_size` return it.
 
-    `value`, `efficiency_bound`, `standard_errors` and `covariance` count existing runs too.
+    Attributes:
+        problem: The problem that it was made for.
+        table: The run sheet, in random order, without existing runs.
+        runs: The number of new observations.
+        units: The number of new units, or None if the model has none.
+        existing_runs: The number of observations already made. They count in the next five.
+        value: The criterion's value, per observation.
+        efficiency_bound: The plan is at least this efficient, against the approximate optimum.
+        bound_is_proof: False where that bound rests on a numerical search.
+        standard_errors: Those to expect of the coefficients.
+        covariance: That of the coefficients.
+        sensitivity: That of the approximate optimum.
+
+    Example:
+        >>> import optdes as od
+        >>> plan = od.plan(od.Problem(od.Normal("x"), od.Region({"x": (-1, 1)})), runs=4)
+        >>> plan.standard_errors.round(6).to_dict()
+        {'Intercept': 0.5, 'x': 0.5}
+        >>> plan.save("runs.csv")
     """
 
     problem: Problem
@@ -42,18 +63,12 @@ class Plan(Displayed):
     @property
     def design(self) -> Design:
         """The share of the new runs at each setting."""
-        points, places = np.unique(self._new.points, axis=0, return_inverse=True)
-        return Design.sorted(
-            self.problem.region.factors, points, np.bincount(places, self._new.totals)
-        )
+        pooled = pool_equal(self._new.points, self._new.totals)
+        return Design.sorted(self.problem.region.factors, *pooled)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the run sheet as CSV, TSV or xlsx."""
+        """Write the run sheet to `path`, as CSV, TSV or xlsx by its ending."""
         write_table(self.table, path)
-
-    def plot(self, ax: Any = None) -> Any:
-        """The plan's settings on the sensitivity function of the approximate optimum."""
-        return self.sensitivity.plot(self.design, ax)
 
     def summary(self) -> Summary:
         problem = self.problem
@@ -93,3 +108,17 @@ class Plan(Displayed):
             0, name("units"), np.where(first, layout.copies[layout.kinds[order]].astype(str), "")
         )
         return {"How many units get each set of settings": table}
+
+
+PlanSource: TypeAlias = Plan | TableSource
+
+
+def layout_of(problem: Problem, plan: PlanSource) -> Layout:
+    """All runs of a Plan, which may have been made for another problem, or of a run sheet."""
+    factors, grouped = problem.region.factors, problem.compiled.regression.has_units
+    if not isinstance(plan, Plan):
+        return Layout.read(Sheet(plan, factors, "the plan"), grouped)
+    if grouped and plan.units is None:
+        raise OptdesError(f"This plan has no units, which the {problem.model.family} family needs.")
+    settings = plan.problem.region.factors.frame(plan._whole.points)
+    return replace(plan._whole, points=factors.encode(as_table(settings, what="the plan")))

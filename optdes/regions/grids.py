@@ -12,6 +12,8 @@ from optdes.errors import OptdesError, listing
 from optdes.inputs.factors import Factors
 from optdes.regions.region import Region, distinct, name_of
 
+GridSize = int | Mapping[str, int] | None  # the points on every interval, or on each by name
+
 _POINTS_PER_AXIS = {1: 401, 2: 41, 3: 13, 4: 7, 5: 5}  # beyond that, ends and middle
 _LARGEST_DEFAULT_GRID = 20_000
 _LARGEST_LISTING = 60_000_000  # settings times columns; a larger finite region is searched
@@ -55,7 +57,7 @@ def listed(region: Region, columns: int) -> Array | None:
     return points[region.contains(points)] if region.constraints else points
 
 
-def covering(region: Region, grid: Any = None, columns: int = 1) -> Array:
+def covering(region: Region, grid: GridSize = None, columns: int = 1) -> Array:
     """A grid where one fits and a Sobol sample, with the points outside moved to the boundary.
 
     `grid` is the number of points on each interval, or a mapping of such numbers by factor.
@@ -69,7 +71,7 @@ def covering(region: Region, grid: Any = None, columns: int = 1) -> Array:
     return points
 
 
-def _feasible(region: Region, grid: Any, columns: int) -> Array:
+def _feasible(region: Region, grid: GridSize, columns: int) -> Array:
     factors = region.factors
     if region.candidates is not None:
         return region.candidates[region.contains(region.candidates)]
@@ -100,7 +102,7 @@ def _feasible(region: Region, grid: Any, columns: int) -> Array:
     return distinct(points)
 
 
-def _counts(factors: Factors, grid: Any) -> list[int]:
+def _counts(factors: Factors, grid: GridSize) -> list[int]:
     combinations = math.prod(len(factor.levels) or 1 for factor in factors)
     intervals = int(factors.continuous.sum())
     default = _POINTS_PER_AXIS.get(intervals, 3)

@@ -1,30 +1,26 @@
 """A plan simulated and refitted many times."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
 from optdes.common.arrays import Array
 from optdes.compiled.layout import Layout
 from optdes.errors import FitError
-from optdes.inference.estimation import estimate
-from optdes.models import PoissonGamma
+from optdes.inference.estimation import Estimate, estimate
+from optdes.inference.likelihood import Linearise
 from optdes.sizing.simulate import draw, means
-from optdes.sizing.wald import WaldTest
+from optdes.sizing.wald import Alternative, WaldTest
 
 
 class Study:
     """One plan, simulated and refitted. Each simulation has a seed of its own."""
 
-    def __init__(
-        self, wald: WaldTest, layout: Layout, thetas: Array, masses: Array, seed: int
-    ) -> None:
+    def __init__(self, wald: WaldTest, layout: Layout, alternative: Alternative, seed: int) -> None:
         self._regression = wald.problem.compiled.regression
         self._estimands, self._alpha, self._points = wald.estimands, wald.alpha, layout.points
-        self._thetas, self._masses, self._seed = thetas, masses, seed
+        self._thetas, self._masses, self._seed = alternative.thetas, alternative.masses, seed
         self._indices, units = layout.observations()
-        self._units = units if isinstance(self._regression.model, PoissonGamma) else None
+        self._units = units if self._regression.has_units else None
 
     def run(self, numbers: range) -> tuple[int, int]:
         """How many of these simulations reject, and how many fits fail."""
@@ -39,7 +35,7 @@ class Study:
                     self._linearise(theta),
                 )
             mean, linearise = known[node]
-            y = draw(regression, mean, self._units, theta, rng).astype(float)
+            y = draw(regression.model, mean, self._units, theta, rng).astype(float)
             try:
                 rejected += self._rejects(
                     estimate(regression.model, linearise, y, self._units, theta[:-1])
@@ -48,7 +44,7 @@ class Study:
                 failed += 1
         return rejected, failed
 
-    def _linearise(self, theta: Array) -> Any:
+    def _linearise(self, theta: Array) -> Linearise:
         """The fit has rate = shape, so the unit effect's mean enters as a known offset."""
         regression, offset = self._regression, self._regression.model.log_unit_mean(theta[-1:])
 
@@ -61,7 +57,7 @@ class Study:
         base, f = general(np.zeros(len(theta) - 1))
         return lambda beta: (base + f @ beta, f)
 
-    def _rejects(self, found: Any) -> bool:
+    def _rejects(self, found: Estimate) -> bool:
         (values,), (gradients,) = self._estimands(found.beta[None])
         statistic = values @ np.linalg.solve(gradients.T @ found.covariance @ gradients, values)
         if not np.isfinite(statistic):

@@ -1,34 +1,49 @@
 """The power of a plan, from its information and by simulation."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from optdes.common import caps, checks
-from optdes.common.linalg import estimable_columns
+from optdes.common.linalg import check_full_rank
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs, run_all
+from optdes.criteria import Targets
 from optdes.errors import OptdesError, listing
-from optdes.evaluation.user_design import layout_of
 from optdes.inputs.factors import describe
-from optdes.models import PoissonGamma
 from optdes.output.summary import Displayed, Summary
 from optdes.output.wording import size_text
+from optdes.planning.result import PlanSource, layout_of
 from optdes.problem import Problem
 from optdes.sizing.monte_carlo import Study
 from optdes.sizing.wald import WaldTest
-from optdes.solving.result import uncertain_values
 
-_SIMULATIONS_PER_TASK = 100
+_SIMULATIONS_PER_TASK = 100  # enough to outweigh sending the task to a worker
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Power(Displayed):
-    """`power` is the large-sample figure: under a prior its mean, under maximin its least.
+    """The power of a test, as `power` returns it.
 
-    `simulated_power` counts a failed fit as no rejection; `simulation_error` is its standard error.
+    Attributes:
+        problem: The problem whose model and guesses were assumed.
+        test: The quantities that the hypothesis sets to zero.
+        alpha: The level of the test.
+        runs: The number of observations, existing ones included.
+        units: The number of units, or None if the model has none.
+        power: The large-sample figure: under a prior its mean, and under maximin its least.
+        simulations: How many studies were simulated and refitted.
+        simulated_power: The share of them that rejected; a failed fit counts as no rejection.
+        simulation_error: The standard error of that share.
+        failed_fits: How many of the fits failed.
+        worst_parameters: For maximin, where the power is least.
+
+    Example:
+        >>> import optdes as od
+        >>> problem = od.Problem(od.Poisson("x", [1, 0.5]), od.Region({"x": (0, 1)}))
+        >>> found = od.power(problem, {"x": [0, 1] * 20}, "x", simulations=100)
+        >>> abs(found.simulated_power - found.power) < 4 * found.simulation_error
+        True
     """
 
     problem: Problem
@@ -64,60 +79,72 @@ class Power(Displayed):
 
 def power(
     problem: Problem,
-    plan: Any,
-    test: Any,
+    plan: PlanSource,
+    test: Targets,
     alpha: float = 0.05,
     simulations: int = 0,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Power:
-    """The power of `plan`, a Plan or a run sheet, against the hypothesis that `test` is zero.
+    """Find the power of a plan's two-sided Wald test that some quantities are zero.
 
-    `test` is a coefficient, a term, an expression such as "x1 - x2", a vector, or a list of these.
-    With `simulations`, that many studies are also simulated and refitted.
+    Args:
+        problem: Its model gives the effect and the variability.
+        plan: A `Plan`, or a run sheet as a table or file.
+        test: A coefficient, a term, an expression such as "x1 - x2", a vector, or a list of these.
+        alpha: The level of the test.
+        simulations: How many studies to simulate and refit as well.
+        seed: Fixes the simulations.
+        n_jobs: Workers for the simulations; -1 for all cores.
+        progress: Whether to show a progress line, as in `solve`.
+
+    Returns:
+        A `Power`.
+
+    Example:
+        >>> import optdes as od
+        >>> problem = od.Problem(od.Poisson("x", [1, 0.5]), od.Region({"x": (0, 1)}))
+        >>> round(od.power(problem, od.plan(problem, runs=40), test="x").power, 2)
+        0.83
     """
     wald = WaldTest(problem, test, alpha)
     wald.check_effect()
-    simulations, seed = (
-        checks.whole(simulations or 0, "simulations", 0),
-        checks.whole(seed, "seed", 0),
-    )
+    simulations = checks.whole(simulations or 0, "simulations", 0)
+    seed, compiled = checks.whole(seed, "seed", 0), problem.compiled
     if simulations > caps.SIMULATIONS:
         raise OptdesError(f"simulations is beyond the limit of {caps.SIMULATIONS:,}.")
     check_jobs(n_jobs)
     with Monitor(progress=progress).running() as monitor:
-        layout, names = layout_of(problem, plan), problem.parameters
-        rows = layout.raw_rows(problem.compiled.regression, problem._theta[None])[0]
-        estimable_columns(rows, np.eye(len(names)), names, "in this plan")
-        figure, thetas, masses = wald.power(layout)
-        units = int(layout.copies.sum()) if isinstance(problem.model, PoissonGamma) else None
-        worst = uncertain_values(problem, thetas[0])
-        result = partial(
-            Power,
-            problem,
-            wald.estimands.labels,
-            wald.alpha,
-            int(layout.size),
-            units,
-            figure,
-            worst_parameters=worst,
+        layout = layout_of(problem, plan)
+        rows = layout.raw_rows(compiled.regression, compiled.scenario.centre[None])[0]
+        check_full_rank(rows, problem.parameters, "in this plan")
+        alternative = wald.alternative(layout)
+        found = Power(
+            problem=problem,
+            test=wald.estimands.labels,
+            alpha=wald.alpha,
+            runs=int(layout.size),
+            units=layout.units if compiled.regression.has_units else None,
+            power=wald.power(alternative),
+            worst_parameters=compiled.scenario.worst_parameters(alternative.thetas[0]),
         )
         if not simulations:
-            return result()
-        if problem.model.has_dispersion and layout.size <= len(names):
+            return found
+        if problem.model.has_dispersion and layout.size <= len(problem.parameters):
             raise OptdesError(
                 "The plan leaves no residual degrees of freedom for a test; add runs."
             )
-        tasks = [
-            range(i, min(i + _SIMULATIONS_PER_TASK, simulations))
-            for i in range(0, simulations, _SIMULATIONS_PER_TASK)
-        ]
-        study = Study(wald, layout, thetas, masses, seed)
-        rejected, failed = np.sum(
-            run_all(study.run, tasks, n_jobs, monitor, "batch of simulations"), axis=0
-        )
-    share = float(rejected / simulations)
-    return result(
-        simulations, share, float(np.sqrt(share * (1 - share) / simulations)), int(failed)
+        starts = range(0, simulations, _SIMULATIONS_PER_TASK)
+        tasks = [range(i, min(i + _SIMULATIONS_PER_TASK, simulations)) for i in starts]
+        study = Study(wald, layout, alternative, seed)
+        counts = run_all(study.run, tasks, n_jobs, monitor, "batch of simulations")
+    rejected, failed = np.sum(counts, axis=0).tolist()
+    share = rejected / simulations
+    return replace(
+        found,
+        simulations=simulations,
+        simulated_power=share,
+        simulation_error=float(np.sqrt(share * (1 - share) / simulations)),
+        failed_fits=failed,
     )

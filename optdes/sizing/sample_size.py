@@ -2,136 +2,179 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
 
 from optdes.common import caps, checks
 from optdes.common.monitor import Monitor
-from optdes.engine.exact.planner import NoPlanError
+from optdes.criteria import Targets
+from optdes.engine.exact.lattice import Resolution
+from optdes.engine.exact.planner import SMALL_PLAN, NoPlanError
 from optdes.errors import OptdesError
-from optdes.planning.plan import PlanMaker
-from optdes.planning.result import Plan
+from optdes.planning.maker import PlanMaker
+from optdes.planning.result import Plan, PlanSource
 from optdes.problem import Problem
 from optdes.sizing.wald import WaldTest
 
-_SMALL = 60  # runs; in such plans one more run can lower the power, as the settings shift
+Shortfall = Callable[[Plan], float]  # the factor by which a plan's information must grow
+
+_LOG_COPIES, _BISECTIONS = 32.0, 24  # a range beyond any plan, narrowed to a few millionths
+_FIRST_GUESS = 4  # times the smallest plan: large enough to scale up from
+_SIZES_UNDER_LIMITS = 40  # in a row that may have no plan, as with a share of 0.325
+_OUT_OF_REACH = 3  # times the largest plan: more than a better design could make up for
+_MOST_MISSES = 3  # in a small plan one more run can lower the power, as the settings shift
 
 
 def sample_size(
     problem: Problem,
-    test: Any,
+    test: Targets,
     power: float | None = None,
     standard_error: float | None = None,
     alpha: float = 0.05,
     *,
-    existing: Any = None,
+    existing: PlanSource | None = None,
     max_replicates: int | None = None,
-    resolution: Any = None,
+    resolution: Resolution = None,
     restarts: int | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Plan:
-    """The smallest of `plan`'s plans whose Wald test of `test` reaches `power`, or whose
-    standard errors for `test` are at most `standard_error`. The other options are `plan`'s."""
+    """Find the smallest of `plan`'s plans that reaches a power or a standard error.
+
+    Args:
+        problem: What each plan optimises; its model gives the effect and the variability.
+        test: The quantities to test or estimate, as for `power`.
+        power: The power that their Wald test must reach.
+        standard_error: Instead, the largest standard error that they may have.
+        alpha: The level of the test.
+        existing: Runs already made, as for `plan`.
+        max_replicates: The most runs at one setting, as for `plan`.
+        resolution: The step between settings, as for `plan`.
+        restarts: The random starts for each size, as for `plan`.
+        seed: Fixes the restarts and the order of the run sheet.
+        n_jobs: Workers for the restarts; -1 for all cores.
+        progress: Whether to show a progress line, as in `solve`.
+
+    Returns:
+        A `Plan`.
+
+    Example:
+        >>> import optdes as od
+        >>> problem = od.Problem(od.Normal("x", sigma=2), od.Region({"x": (0, 1)}))
+        >>> od.sample_size(problem, "x", standard_error=0.41).runs
+        96
+    """
     wald = WaldTest(problem, test, alpha)
     if (power is None) == (standard_error is None):
         raise OptdesError("Give either the power or the standard_error to reach, and not both.")
     if power is None:
-        goal = checks.positive(standard_error, "standard_error")
-
-        def shortfall(plan: Plan) -> float:
-            return (wald.standard_error(plan._whole) / goal) ** 2
-
+        shortfall = partial(
+            _error_shortfall, wald, checks.positive(standard_error, "standard_error")
+        )
     else:
         wald.check_effect()
-        goal = checks.probability(power, "power")
-
-        def shortfall(plan: Plan) -> float:
-            return _copies_needed(lambda scale: wald.power(plan._whole, scale)[0] >= goal)
-
+        shortfall = partial(_power_shortfall, wald, checks.probability(power, "power"))
     with Monitor(progress=progress).running() as monitor:
         maker = PlanMaker(
             problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs
         )
         least = maker.smallest
-        if power is not None and problem.model.has_dispersion and existing is None:
-            least += 1  # the test needs a residual degree of freedom
-        return _Search(maker, shortfall, 40 if problem.limits else 1).smallest(least)
+        if power is not None and problem.model.has_dispersion:
+            # The test needs a residual degree of freedom.
+            lacking = len(problem.parameters) + 1 - maker.existing_runs
+            least = max(least, math.ceil(lacking / maker.per_unit))
+        patience = _SIZES_UNDER_LIMITS if problem.limits else 1
+        return _SizeSearch(maker, shortfall, patience).smallest(least)
 
 
-def _copies_needed(enough: Callable[[float], bool]) -> float:
-    """The least scale that is enough, by bisection from 1, so that it is exact on that side."""
-    low, high = -32.0, 32.0
-    for _ in range(24):
+def _error_shortfall(wald: WaldTest, goal: float, plan: Plan) -> float:
+    return (wald.standard_error(plan._whole) / goal) ** 2
+
+
+def _power_shortfall(wald: WaldTest, goal: float, plan: Plan) -> float:
+    """By bisection from one copy of the plan, so that it is exact on which side of 1 it lies."""
+    alternative, low, high = wald.alternative(plan._whole), -_LOG_COPIES, _LOG_COPIES
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        low, high = (low, middle) if enough(math.exp(middle)) else (middle, high)
+        enough = wald.power(alternative, math.exp(middle)) >= goal
+        low, high = (low, middle) if enough else (middle, high)
     return math.exp(high)
 
 
-class _Search:
-    """`shortfall` is the factor by which a plan's information must grow; 1 or less will do."""
+@dataclass(frozen=True)
+class _Trial:
+    """The plan of one size, and its shortfall; 1 or less will do."""
 
-    def __init__(self, maker: PlanMaker, shortfall: Callable[[Plan], float], patience: int) -> None:
-        self._patience = patience
-        self._maker, self._shortfall = maker, shortfall
-        self._tried: dict[int, tuple[Plan, float] | NoPlanError] = {}
+    size: int
+    plan: Plan
+    shortfall: float
 
-    def _try(self, size: int) -> tuple[Plan, float] | NoPlanError:
-        if size not in self._tried:
-            try:
-                plan = self._maker.make(size)
-                self._tried[size] = plan, self._shortfall(plan)
-            except NoPlanError as error:
-                self._tried[size] = error
-        return self._tried[size]
 
-    def _next(self, start: int, stop: int) -> tuple[int, Plan, float] | None:
-        """The first size from `start` that has a plan at all: a limit may rule many out."""
-        for size in range(start, min(stop, start + self._patience)):
-            if isinstance(outcome := self._try(size), tuple):
-                return size, *outcome
-        return None
+class _SizeSearch:
+    """Brackets the smallest size, guessing each next one from the last plan's shortfall."""
+
+    def __init__(self, maker: PlanMaker, shortfall: Shortfall, patience: int) -> None:
+        self._maker, self._shortfall, self._patience = maker, shortfall, patience
+        self._trials: dict[int, _Trial] = {}
+        self._errors: dict[int, NoPlanError] = {}
 
     def smallest(self, least: int) -> Plan:
         maker, best = self._maker, None
-        largest = caps.PLAN_RUNS // maker.per_unit
+        largest, done = caps.PLAN_RUNS // maker.per_unit, maker.existing_runs / maker.per_unit
         failing, passing = least - 1, largest + 1
-        size = min(4 * least, largest)
+        size = min(_FIRST_GUESS * least, largest)
         while passing - failing > 1:
-            if (found := self._next(size, passing)) is None:
+            if (trial := self._next(size, passing)) is None:
                 passing, size = size, (failing + size + 1) // 2
                 continue
-            reached, plan, shortfall = found
-            done = plan.existing_runs / maker.per_unit
-            needed = shortfall * (reached + done) - done
-            if shortfall <= 1:
-                best, passing = plan, size
-            elif needed > 3 * largest:
+            needed = trial.shortfall * (trial.size + done) - done
+            if trial.shortfall <= 1:
+                best, passing = trial.plan, size
+            elif needed > _OUT_OF_REACH * largest:
                 break
             else:
-                failing = reached
+                failing = trial.size
             size = min(max(math.ceil(needed), failing + 1), passing - 1)
             if best is None and needed >= passing:
                 size = (failing + passing) // 2
         if best is None:
-            raise self._failure(passing <= largest)
-        size, misses = passing - 1, 0
-        while size >= least and misses < 3 and size * maker.per_unit <= _SMALL:
-            outcome = self._try(size)
-            if isinstance(outcome, tuple) and outcome[1] <= 1:
-                best, misses = outcome[0], 0
-            else:
-                misses += 1
-            size -= 1
+            raise self._failure(capped=passing <= largest)
+        if (passing - 1) * maker.per_unit > SMALL_PLAN:
+            return best
+        return self._look_below(passing, least) or best
+
+    def _look_below(self, passing: int, least: int) -> Plan | None:
+        """The smallest plan that will do among the sizes just under the bracket."""
+        best, misses = None, 0
+        for size in range(passing - 1, least - 1, -1):
+            if (trial := self._try(size)) is not None and trial.shortfall <= 1:
+                best, misses = trial.plan, 0
+            elif (misses := misses + 1) == _MOST_MISSES:
+                break
         return best
 
+    def _try(self, size: int) -> _Trial | None:
+        if size not in self._trials and size not in self._errors:
+            try:
+                plan = self._maker.make(size)
+                self._trials[size] = _Trial(size, plan, self._shortfall(plan))
+            except NoPlanError as error:
+                self._errors[size] = error
+        return self._trials.get(size)
+
+    def _next(self, start: int, stop: int) -> _Trial | None:
+        """The first size from `start` that has a plan at all: a limit may rule many out."""
+        sizes = range(start, min(stop, start + self._patience))
+        return next(filter(None, map(self._try, sizes)), None)
+
     def _failure(self, capped: bool) -> OptdesError:
-        plans = [outcome[0].runs for outcome in self._tried.values() if isinstance(outcome, tuple)]
-        if not plans:
-            return next(error for error in self._tried.values() if isinstance(error, OptdesError))
+        if not self._trials:
+            return next(iter(self._errors.values()))
         if capped:
+            most = max(trial.plan.runs for trial in self._trials.values())
             return OptdesError(
-                f"The largest plan found that meets the conditions has {max(plans):,} runs, and "
+                f"The largest plan found that meets the conditions has {most:,} runs, and "
                 "falls short of the goal. Raise max_replicates, relax a limit, or ask for less."
             )
         return OptdesError(

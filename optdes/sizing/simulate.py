@@ -1,51 +1,61 @@
 """Responses drawn from the model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.errors import OptdesError
-from optdes.models import PoissonGamma, Regression
+from optdes.inputs.sheets import Sheet
+from optdes.models import Model, Regression
 from optdes.models.links import LINKS
-from optdes.planning.result import Plan
-from optdes.planning.sheets import design_table
+from optdes.planning.result import Plan, PlanSource
 from optdes.problem import Problem
 
+_LARGEST_COUNT = 1e15  # beyond it, floats no longer hold every whole number
 
-def simulate(problem: Problem, plan: Any, seed: int = 0, *, response: str = "y") -> pd.DataFrame:
-    """The run sheet of `plan`, a Plan or a table of runs, with a column of simulated responses.
 
-    The responses follow the model's own `beta`, also in a robust problem.
+def simulate(
+    problem: Problem, plan: PlanSource, seed: int = 0, *, response: str = "y"
+) -> pd.DataFrame:
+    """Draw responses for a run sheet.
+
+    Args:
+        problem: Its model gives the responses, at its own `beta` also in a robust problem.
+        plan: A `Plan`, or a table or file with a row for each run, and its `unit` if the model
+            has units.
+        seed: Fixes the draws.
+        response: The name of the new column.
+
+    Returns:
+        The run sheet with a column of responses.
+
+    Example:
+        >>> import optdes as od
+        >>> problem = od.Problem(od.Poisson("x", [2, -1]), od.Region({"x": (0, 5)}))
+        >>> list(od.simulate(problem, od.plan(problem, runs=4)))
+        ['run', 'x', 'y']
     """
     checks.instance(problem, Problem, "The problem")
-    regression, rng = (
-        problem.compiled.regression,
-        np.random.default_rng(checks.whole(seed, "seed", 0)),
-    )
+    regression, theta = problem.compiled.regression, problem.compiled.regression.theta
+    rng = np.random.default_rng(checks.whole(seed, "seed", 0))
     source = plan.table if isinstance(plan, Plan) else plan
-    table, columns = design_table(source, regression.factors, "the plan")
-    grouped = isinstance(problem.model, PoissonGamma)
-    if "count" in columns or "weight" in columns or (grouped and "unit" not in columns):
-        raise OptdesError(
-            f"Give a plan, or a table with a row for each run{' and its `unit`' * grouped}."
-        )
-    if table.find(response):
+    sheet = Sheet(source, regression.factors, "the plan")
+    unnamed = regression.has_units and "unit" not in sheet.headers
+    if sheet.headers.keys() & {"count", "weight"} or unnamed:
+        also = " and its `unit`" if regression.has_units else ""
+        raise OptdesError(f"Give a plan, or a table with a row for each run{also}.")
+    if sheet.table.find(response):
         raise OptdesError(
             f"The plan has a column '{response}' already; name another as `response`."
         )
-    points, units = regression.factors.encode(table), None
+    points, units = sheet.points(), None
     frame = source.copy() if isinstance(source, pd.DataFrame) else regression.factors.frame(points)
-    if grouped:
-        labels = table.labels(columns["unit"])
-        units = pd.factorize(labels)[0]
+    if regression.has_units:
+        units = pd.factorize(sheet.unit_labels())[0]
         if not isinstance(source, pd.DataFrame):
-            frame.insert(0, columns["unit"], labels)
-    frame[response] = draw(
-        regression, means(regression, points, regression.theta), units, regression.theta, rng
-    )
+            frame.insert(0, sheet.headers["unit"], sheet.unit_labels())
+    frame[response] = draw(problem.model, means(regression, points, theta), units, theta, rng)
     return frame
 
 
@@ -54,15 +64,15 @@ def means(regression: Regression, points: Array, theta: Array) -> Array:
     model, eta = regression.model, regression.linearise(points, theta[None])[0][0]
     with np.errstate(over="ignore"):
         mean = LINKS[model.link].mean(eta) * np.exp(model.log_unit_mean(theta[-1:]))
-    if model.counts and not mean.max() < 1e15:
+    if model.counts and not mean.max() < _LARGEST_COUNT:
         raise OptdesError(f"An expected count of {mean.max():.3g} cannot be simulated; check beta.")
     return mean
 
 
 def draw(
-    regression: Regression, mean: Array, units: Array | None, theta: Array, rng: np.random.Generator
+    model: Model, mean: Array, units: Array | None, theta: Array, rng: np.random.Generator
 ) -> Array:
-    shape = float(theta[-1])
-    if units is not None:
-        mean = mean * rng.gamma(shape, 1 / shape, units.max() + 1)[units]
-    return regression.model.draw(rng, mean, shape)
+    shape, effect = float(theta[-1]), model.unit_effect
+    if effect is not None and units is not None:
+        mean = effect.draw(rng, mean, units, shape)
+    return model.draw(rng, mean, shape)

@@ -1,10 +1,11 @@
 """Optimal weights on a bare matrix of information rows."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from optdes.common import caps, checks
 from optdes.common.arrays import Array
@@ -12,17 +13,39 @@ from optdes.common.display import at_least, number
 from optdes.common.linalg import estimable_columns, triangular_root
 from optdes.common.monitor import Monitor
 from optdes.common.spanning import prospect
-from optdes.criteria import Criterion, Target
-from optdes.engine.objective import Objective, precondition
+from optdes.compiled.target import Target
+from optdes.criteria import Criterion
+from optdes.engine.objective import Objective, precondition, stacks
+from optdes.engine.search.scenarios import DEFAULT_TOL
+from optdes.engine.stopping import gap_for
 from optdes.engine.weights import Candidates, Method, find_weights, read_method
+from optdes.engine.weights.methods import is_baseline
+from optdes.engine.weights.simplify import simplify_weights
 from optdes.errors import OptdesError
 from optdes.output.summary import Displayed, Summary
-from optdes.solving.solve import history_table, warn_if_short
+from optdes.solving.convergence import history_table, warn_if_short
+
+_BLOCK = 8192  # rows factorised at a time, so that the matrix is never copied
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WeightsResult(Displayed):
-    """`weights` has one entry for each row, most of them zero."""
+    """Optimal weights on the rows of a matrix, as `optimal_weights` returns them.
+
+    Attributes:
+        weights: One for each row, most of them zero.
+        value: The criterion's value.
+        efficiency_bound: The weights are proved to be at least this efficient.
+        converged: Whether that bound reaches 1 - `tol`.
+        method: The method that ran.
+        history: The seconds, value and bound after each step.
+
+    Example:
+        >>> import optdes as od
+        >>> result = od.optimal_weights([[1, -1], [1, 0], [1, 1]], "A", "newton")
+        >>> round(result.value, 6), result.converged, result.method
+        (2.0, True, 'newton')
+    """
 
     weights: Array
     value: float
@@ -37,7 +60,7 @@ class WeightsResult(Displayed):
         findings = {
             "Value": number(self.value),
             "Efficiency": f"at least {at_least(self.efficiency_bound)}",
-            "Method": self.method + " (not converged)" * (not self.converged),
+            "Method": self.method if self.converged else f"{self.method} (not converged)",
         }
         return Summary(
             f"Optimal weights on {len(self.weights):,} rows", {}, {"Support": table}, findings
@@ -45,10 +68,10 @@ class WeightsResult(Displayed):
 
 
 def optimal_weights(
-    rows: Any,
+    rows: ArrayLike,
     criterion: str | Criterion = "D",
     method: Method = "auto",
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     time_limit: float | None = None,
     progress: bool | None = None,
     *,
@@ -56,11 +79,28 @@ def optimal_weights(
     shape: float | None = None,
     rate: float | None = None,
 ) -> WeightsResult:
-    """Weights on the rows g of an N x p array, whose information is the weighted sum of g g'.
+    """Find weights on the rows g of a matrix, whose information is the weighted sum of g g'.
 
-    The columns are named b0, b1, ... unless `rows` is a DataFrame; the first is the intercept
-    for Ds. With `m` and `shape`, the rows are those of a Poisson model with an intercept and the
-    weights are for its Poisson-Gamma version.
+    Args:
+        rows: An N x p array. Its columns are named b0, b1, ... unless it is a DataFrame; the
+            first is the intercept for Ds. A float64 array is not copied.
+        criterion: A name or a `Criterion`, whose targets are linear in the columns.
+        method: "auto", "cvxpy", "newton", "fedorov-wynn", "multiplicative" or a `FedorovWynn`.
+        tol: One minus the efficiency to certify.
+        time_limit: Seconds after which the best weights so far are returned.
+        progress: Whether to show a progress line, as in `solve`.
+        m: With `shape`, the rows are taken for a Poisson model's with an intercept, and the
+            weights are for its Poisson-Gamma version with m counts in a unit.
+        shape: The shape of that unit effect.
+        rate: Its rate, by default the shape.
+
+    Returns:
+        A `WeightsResult`. If it misses `tol`, a `ConvergenceWarning` says why.
+
+    Example:
+        >>> import optdes as od
+        >>> od.optimal_weights([[1, -1], [1, 0], [1, 1]]).weights.round(6).tolist()
+        [0.5, 0.0, 0.5]
     """
     matrix, criterion = _matrix(rows), Criterion.read(criterion)
     method, tol = read_method(method), checks.probability(tol, "tol")
@@ -71,26 +111,23 @@ def optimal_weights(
         start, first_scan = prospect(matrix)
         target = _target(criterion, names, matrix)
         transform, objective = _objective(target, names, matrix[start], m, shape, rate)
-        candidates = Candidates(matrix[None], np.empty((len(matrix), 0)), transform)
+        candidates = Candidates(stacks.singles(matrix[None]), np.empty((len(matrix), 0)), transform)
         candidates.remember(*first_scan)
         del first_scan
-        found, name = find_weights(
-            objective, candidates, start, method, -0.98 * np.log1p(-tol), monitor
-        )
+        found, name = find_weights(objective, candidates, start, method, gap_for(tol), monitor)
+        if not is_baseline(method):
+            found = simplify_weights(objective, candidates, found, gap_for(tol), monitor.deadline)
     weights = np.zeros(len(matrix))
-    weights[found.support] = found.weights
+    weights[found.indices] = found.weights
     bound = objective.bound(found.value, found.ceiling)
-    warn_if_short(bound, tol, monitor, objective.rounding)
-
-    def value(log_information: Any) -> Any:
-        return criterion.value(log_information, target.rank)
-
+    warn_if_short(bound, tol, found.stop, objective.rounding)
+    value = partial(criterion.value, rank=target.rank)
     history = history_table(monitor, objective, value)
     reached = float(value(objective.reported(found.value)))
     return WeightsResult(weights, reached, bound, bound >= 1 - tol, name, history)
 
 
-def _matrix(rows: Any) -> Array:
+def _matrix(rows: ArrayLike) -> Array:
     """The rows as floats, without a copy where they already are."""
     try:
         matrix = np.asarray(rows)
@@ -110,7 +147,7 @@ def _target(criterion: Criterion, names: list[str], matrix: Array) -> Target:
         raise OptdesError("On a bare matrix the I criterion averages over the rows; use L with B.")
 
     def over_rows(thetas: Array) -> tuple[Array, Array]:
-        blocks = np.array_split(matrix, 1 + len(matrix) // 8192)
+        blocks = np.array_split(matrix, 1 + len(matrix) // _BLOCK)
         root = triangular_root(np.vstack([triangular_root(block) for block in blocks]))
         return root.T[None], np.array([-np.log(len(matrix))])
 
@@ -124,7 +161,12 @@ def _target(criterion: Criterion, names: list[str], matrix: Array) -> Target:
 
 
 def _objective(
-    target: Target, names: list[str], reference: Array, m: Any, shape: Any, rate: Any
+    target: Target,
+    names: list[str],
+    reference: Array,
+    m: int | None,
+    shape: float | None,
+    rate: float | None,
 ) -> tuple[Array, Objective]:
     targets, log_factor = target(np.zeros((1, len(names) + 1)))
     columns = estimable_columns(reference, targets[0], names, "in these rows")
@@ -137,5 +179,5 @@ def _objective(
     raw = Objective(
         targets[:, columns], fixed, offsets, np.ones(1), order, 0, target.rank < len(columns)
     )
-    transform, objective = precondition(raw, reference[None, :, columns], unit)
+    transform, objective = precondition(raw, stacks.singles(reference[None, :, columns]), unit)
     return np.eye(len(names))[:, columns] @ transform, objective

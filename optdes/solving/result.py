@@ -1,7 +1,6 @@
 """What `solve` returns, and how it reads."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,27 +8,48 @@ import pandas as pd
 from optdes.common.arrays import Array
 from optdes.common.display import at_least
 from optdes.design import Design
-from optdes.engine.search.induced import InducedSpace
-from optdes.engine.search.maximin import least_favourable
+from optdes.engine.search.assessment import design_covariance
 from optdes.engine.search.optimum import Optimum
 from optdes.errors import NoClosedFormError
 from optdes.inputs.factors import describe
-from optdes.models import PoissonGamma
-from optdes.output.sensitivity import Sensitivity
-from optdes.output.summary import Displayed, Summary
+from optdes.output.sensitivity import DesignResult, Sensitivity
+from optdes.output.summary import Summary
 from optdes.output.wording import bound_meaning, criterion_fact, kind_of
 from optdes.problem import Problem
 from optdes.theory import closed_form_with_source
-from optdes.uncertainty import ParameterSet
+
+# Smaller errors than these differ between machines, and the printout must not.
+_LEAST_INTEGRATION_ERROR, _LEAST_DIFFERENCE = 1e-12, 1e-7
+_AGREEMENT = 1e-3  # a gap of 1e-6 leaves points free by about its root
+_ROUNDING = 1e-9  # keeps a power of ten from being rounded up to the next
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Displayed):
-    """An optimal design and its certificate.
+class Result(DesignResult):
+    """An optimal design and its certificate, as `solve` returns them.
 
-    `bound_is_proof` is False where the bound rests on a numerical search. `covariance` is C at
-    the guess, and `history` has the bound after each step. `integration_error` is the relative
-    error of a prior's or the I criterion's average. The last two fields belong to maximin.
+    Attributes:
+        problem: The problem that was solved.
+        design: The settings and their weights.
+        value: The criterion's value; for maximin, the worst efficiency.
+        efficiency_bound: The design is at least this efficient.
+        converged: Whether that bound reaches 1 - `tol`.
+        method: The method that found the weights on the grid.
+        bound_is_proof: False where the bound rests on a numerical search.
+        covariance: C, the covariance of the targets per observation, at the guess.
+        history: The seconds, value and bound after each step.
+        sensitivity: The equivalence theorem's function; call it on a table of settings.
+        integration_error: The relative error of a prior's or the I criterion's average.
+        worst_parameters: For maximin, where the design is least efficient.
+        least_favourable_prior: For maximin, the prior under which it is also Bayesian optimal.
+
+    Example:
+        >>> import optdes as od
+        >>> result = od.solve(od.Problem(od.Normal("x"), od.Region({"x": (-1, 1)}), "A"))
+        >>> round(result.value, 6), result.converged
+        (2.0, True)
+        >>> result.sensitivity({"x": [0, 1]}).round(6).tolist()
+        [0.5, 1.0]
     """
 
     problem: Problem
@@ -47,37 +67,34 @@ class Result(Displayed):
     least_favourable_prior: pd.DataFrame | None = None
 
     @classmethod
-    def of(cls, answer: Optimum, tol: float, history: pd.DataFrame) -> "Result":
-        problem, found = answer.problem, answer.solution
-        covariance = design_covariance(problem, found.support, found.weights)
-        error = answer.integration_error
-        if (prediction := problem.compiled.prediction) is not None:
-            error = (error or 0.0) + prediction.error
+    def of(cls, answer: tuple[Problem, Optimum], tol: float, history: pd.DataFrame) -> "Result":
+        """How `solve` builds it, from an `answer` of the engine, its `tol` and its `history`."""
+        problem, optimum = answer
+        compiled, found = problem.compiled, optimum.design
+        error = None if problem.robust is None else optimum.integration_error
+        if compiled.prediction is not None:
+            error = (error or 0.0) + compiled.prediction.error
         return cls(
             problem=problem,
-            design=Design.sorted(problem.region.factors, found.support, found.weights),
-            value=float(answer.value(answer.best)),
-            efficiency_bound=answer.bound,
-            converged=answer.bound >= 1 - tol,
-            method=answer.method,
-            bound_is_proof=is_proof(problem),
-            covariance=covariance,
+            design=Design.sorted(problem.region.factors, found.points, found.weights),
+            value=float(optimum.criterion_value(optimum.log_information)),
+            efficiency_bound=optimum.bound,
+            converged=optimum.bound >= 1 - tol,
+            method=optimum.method,
+            bound_is_proof=compiled.is_exhaustive,
+            covariance=covariance_table(problem, found.points, found.weights),
             history=history,
-            sensitivity=Sensitivity(answer.space, found.certificate, found.value),
+            sensitivity=Sensitivity(optimum.space, found.certificate, found.value),
             integration_error=error,
-            worst_parameters=uncertain_values(problem, answer.worst),
-            least_favourable_prior=_least_favourable(answer),
+            worst_parameters=compiled.scenario.worst_parameters(optimum.worst),
+            least_favourable_prior=_least_favourable(optimum),
         )
-
-    def plot(self, ax: Any = None) -> Any:
-        """The design on its sensitivity function. Returns the matplotlib axes drawn on."""
-        return self.sensitivity.plot(self.design, ax)
 
     def summary(self) -> Summary:
         problem, design = self.problem, self.design
         caption = "Share of the observations at each setting"
-        if isinstance(problem.model, PoissonGamma):
-            caption = f"Share of each unit's {problem.model.m} observations at each setting"
+        if (effect := problem.model.unit_effect) is not None:
+            caption = f"Share of each unit's {effect.size} observations at each setting"
         tables = {caption: design.to_frame()}
         findings = criterion_fact(problem, self.value)
         if self.least_favourable_prior is not None and self.worst_parameters is not None:
@@ -87,7 +104,7 @@ class Result(Displayed):
         if not self.converged:
             findings["Efficiency"] += " (not converged)"
         if self.integration_error:
-            error = max(self.integration_error, 1e-12)
+            error = max(self.integration_error, _LEAST_INTEGRATION_ERROR)
             findings["Integration"] = f"relative error below {_ceil(error)}, judged on fresh nodes"
         findings |= self._agreement() | {"Method": self.method}
         notes = [bound_meaning(problem, self.efficiency_bound)]
@@ -110,50 +127,26 @@ class Result(Displayed):
             }
         width = np.where(factors.continuous, factors.high - factors.low, 1.0)
         apart = np.abs(exact.encoded(factors) - self.design.encoded(factors)) / width
-        error = max(apart.max(), np.abs(exact.weights - self.design.weights).max(), 1e-7)
-        verb = "agrees to" if error < 1e-3 else "differs by up to"
+        error = max(
+            apart.max(), np.abs(exact.weights - self.design.weights).max(), _LEAST_DIFFERENCE
+        )
+        verb = "agrees to" if error < _AGREEMENT else "differs by up to"
         return {"Closed form": f"{source}; {verb} {_ceil(error)} in weights and scaled points"}
 
 
 def _ceil(error: float) -> str:
     """The next power of ten; more digits of an error would differ between machines."""
-    return f"{10 ** np.ceil(np.log10(error) - 1e-9):.0e}"
+    return f"{10 ** np.ceil(np.log10(error) - _ROUNDING):.0e}"
 
 
-def is_proof(problem: Problem) -> bool:
-    box = problem._uncertainty
-    return problem.compiled.domain.is_listed and not (
-        isinstance(box, ParameterSet) and len(box.free)
-    )
+def covariance_table(problem: Problem, points: Array, weights: Array) -> pd.DataFrame:
+    labels = problem.compiled.target.estimands.labels
+    return pd.DataFrame(design_covariance(problem.compiled, points, weights), labels, labels)
 
 
-def design_covariance(problem: Problem, points: Array, weights: Array) -> pd.DataFrame:
-    theta, estimands = problem._theta[None], problem.compiled.target.estimands
-    space = InducedSpace(problem.compiled, theta, near=points)
-    covariance = space.covariance(points, weights, estimands(theta[:, :-1])[1][0])
-    return pd.DataFrame(covariance, estimands.labels, estimands.labels)
-
-
-def uncertain_values(problem: Problem, theta: Array | None) -> dict[str, float] | None:
-    """The entries of a guess that a maximin problem varies, by name."""
-    box, names = problem._uncertainty, problem.compiled.regression.parameters
-    if theta is None or not isinstance(box, ParameterSet):
+def _least_favourable(optimum: Optimum) -> pd.DataFrame | None:
+    if (prior := optimum.least_favourable_prior()) is None:
         return None
-    return {names[j]: float(theta[j]) for j in box.varied}
-
-
-def _least_favourable(answer: Optimum) -> pd.DataFrame | None:
-    box = answer.problem._uncertainty
-    if not isinstance(box, ParameterSet):
-        return None
-    shares = least_favourable(answer.space, answer.solution)
-    thetas, shares = answer.space.thetas[shares > 1e-6], shares[shares > 1e-6]
-    # The exchange brackets an inner worst case with two close guesses; they are one point.
-    groups = box.leaders(thetas)
-    rows = []
-    for head in np.unique(groups):
-        members = groups == head
-        shift = np.average(thetas[members] - thetas[head], axis=0, weights=shares[members])
-        values = uncertain_values(answer.problem, thetas[head] + shift) or {}
-        rows.append(values | {"weight": shares[members].sum() / shares.sum()})
-    return pd.DataFrame(rows)
+    thetas, masses = prior
+    named = pd.DataFrame(map(optimum.compiled.scenario.worst_parameters, thetas))
+    return named.assign(weight=masses)

@@ -66,7 +66,9 @@ class Bayesian:
         for key, frozen in self.distributions.items():
             kind = frozen.dist.name if hasattr(frozen, "dist") else "jointly normal"
             parts.append(f"{key if isinstance(key, str) else listing(key)} {kind}")
-        return "; ".join(parts + ["a table of draws"] * (self.draws is not None))
+        if self.draws is not None:
+            parts.append("a table of draws")
+        return "; ".join(parts)
 
 
 class Prior:

@@ -1,16 +1,16 @@
 """A set of parameter values to guard against, and the grid that scans it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from optdes.common import caps, checks
 from optdes.common.arrays import Array, squared_norms
 from optdes.errors import OptdesError
-from optdes.inputs.factors import Factor
+from optdes.inputs.factors import Factor, Levels
 from optdes.models import Regression
 from optdes.models.names import position
 from optdes.regions.grids import product, sobol
@@ -23,6 +23,8 @@ from optdes.uncertainty.guesses import (
     snapshot,
     tabled,
 )
+
+Range: TypeAlias = Sequence[float] | Levels  # (low, high), or the only values
 
 _SCAN_POINTS = {1: 25, 2: 7, 3: 4}  # per parameter of a maximin box
 
@@ -48,7 +50,9 @@ class Maximin:
 
     def describe(self) -> str:
         parts = [_range(name, spec).describe() for name, spec in self.ranges.items()]
-        return "; ".join(parts + ["a table of values"] * (self.values is not None))
+        if self.values is not None:
+            parts.append("a table of values")
+        return "; ".join(parts)
 
 
 def _range(name: str, spec: Any) -> Factor:

@@ -67,7 +67,7 @@ def test_draws_from_a_file(tmp_path):
     text = TEXT + '[bayesian]\ndraws = "draws.csv"\n'
     with pytest.warns(od.OptdesWarning, match="chain names no parameter"):
         problem = load(tmp_path, text, draws="chain,DOSE µg,weight\n1,-1,25%\n1,-2,75%\n")
-    thetas, masses = problem._uncertainty.rule()
+    thetas, masses = problem.compiled.scenario.rule()
     assert (thetas[:, 1].tolist(), masses.tolist()) == ([-1, -2], [0.25, 0.75])
     with pytest.raises(od.OptdesError, match="Did you mean 'dose µg'"):
         load(tmp_path, text, draws="Intercept,dose ug\n0,-1\n")

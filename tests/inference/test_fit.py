@@ -78,7 +78,7 @@ def test_a_fit_goes_straight_into_a_problem(ships):
     assert od.solve(od.Problem(model, region)).converged
     table = tomllib.loads(ships.model_table(8))["model"]
     assert table["beta"] == pytest.approx(dict(ships.beta))
-    thetas, masses = od.Problem(model, region, robust=ships.prior())._uncertainty.rule(1)
+    thetas, masses = od.Problem(model, region, robust=ships.prior()).compiled.scenario.rule(1)
     np.testing.assert_allclose(
         np.cov(thetas[:, :-1].T, aweights=masses), ships.covariance, atol=5e-4
     )

@@ -6,14 +6,15 @@ import pytest
 from optdes.engine.objective import Expansion, Objective
 
 SHAPES = [
-    (order, pooling, guesses, rank, fixed)
+    (order, pooling, guesses, rank, fixed, stack)
     for order in (0, 1, np.inf)
     for pooling, guesses in ((min(order, 1), 1), (min(order, 1), 3), (np.inf, 3))
     for rank, fixed in ((4, 0), (4, 1), (2, 1))
+    for stack in (1, 3)
 ]
 
 
-def random_objective(order, pooling, guesses, rank, fixed):
+def random_objective(order, pooling, guesses, rank, fixed, stack):
     rng = np.random.default_rng(0)
     raw = Objective(
         targets=rng.normal(size=(guesses, 4, rank)),
@@ -24,7 +25,7 @@ def random_objective(order, pooling, guesses, rank, fixed):
         pooling=pooling,
         partial=rank < 4,
     )
-    return raw.transformed(np.eye(4)), rng.normal(size=(guesses, 9, 4)), rng
+    return raw.transformed(np.eye(4)), rng.normal(size=(guesses, 9, stack, 4)), rng
 
 
 @pytest.mark.parametrize("shape", SHAPES)

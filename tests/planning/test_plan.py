@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import optdes as od
-from optdes.engine.exact.exchange import efficient_rounding
+from optdes.engine.exact.rounding import efficient_rounding
 from tests.truth import QUADRATIC, first_order, gamma_information, line, paper, square
 
 LEVELS = np.array([0, 0.5, 1, 2, 3.5])

@@ -1,7 +1,6 @@
 """Settings that can be dialled in."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -11,13 +10,21 @@ from optdes.compiled.domain import Domain
 from optdes.errors import OptdesError
 from optdes.regions.grids import product
 
+Resolution = float | Mapping[str, float] | None  # a step for every interval, or for some by name
+
+_DEFAULT_STEPS = 100  # across an interval whose settings must be told apart
+_ON_LATTICE = 1e-9  # in steps: an end of the range this near a multiple is that multiple
+_KEPT_DIGITS = 6  # beyond the step's first
+_MOST_FULL_AXES = 3  # up to so many, all the neighbouring points are few enough to offer
+_MOST_PAIRS, _RANDOM_NEIGHBOURS = 100, 40  # and beyond that, a sample of about as many
+
 
 class Lattice:
     """Multiples of each factor's `resolution`. With `every`, other intervals get 101 settings."""
 
-    def __init__(self, domain: Domain, resolution: Any, every: bool) -> None:
+    def __init__(self, domain: Domain, resolution: Resolution, every: bool) -> None:
         self._domain, factors = domain, domain.factors
-        self._steps = domain.width / 100 * every
+        self._steps: Array = domain.width / _DEFAULT_STEPS if every else np.zeros(len(factors))
         self._origin = factors.low.copy()
         if resolution is not None and not isinstance(resolution, Mapping):
             resolution = {factor.name: resolution for factor in factors if not factor.levels}
@@ -30,8 +37,8 @@ class Lattice:
             self._steps[axis] = checks.positive(step, f"The resolution of '{name}'")
             self._origin[axis] = 0.0
         self.axes = np.flatnonzero(self._steps)
-        self._first = np.ceil(self._places(factors.low[None])[0] - 1e-9)
-        self._last = np.floor(self._places(factors.high[None])[0] + 1e-9)
+        self._first = np.ceil(self._places(factors.low[None])[0] - _ON_LATTICE)
+        self._last = np.floor(self._places(factors.high[None])[0] + _ON_LATTICE)
         for axis in self.axes[self._first > self._last]:
             raise OptdesError(
                 f"No multiple of {self._steps[axis]:g} lies in the range of "
@@ -51,7 +58,9 @@ class Lattice:
         points = np.repeat(points, len(offsets), axis=0)
         points[:, axes] = self._origin[axes] + places.reshape(-1, len(axes)) * self._steps[axes]
         for axis in axes:  # 3 * 0.1 is to read 0.3
-            points[:, axis] = points[:, axis].round(6 - int(np.log10(self._steps[axis]) // 1))
+            points[:, axis] = points[:, axis].round(
+                _KEPT_DIGITS - int(np.log10(self._steps[axis]) // 1)
+            )
         free = domain.width * (self._steps == 0)
         moved, inside = domain.pull(np.unique(points, axis=0), free)
         return moved[inside]
@@ -59,10 +68,12 @@ class Lattice:
     def around(self, points: Array) -> Array:
         """Lattice points near these. Factors move together too, as an equality requires."""
         size = len(self.axes)
-        if size <= 3:
+        if size <= _MOST_FULL_AXES:
             return self.snapped(
-                points, product([range(-2, 3) if size < 3 else range(-1, 2)] * size)
+                points, product([range(-2, 3) if size < _MOST_FULL_AXES else range(-1, 2)] * size)
             )
         pairs = (np.eye(size)[:, None] - np.eye(size)).reshape(-1, size)
-        random = np.random.default_rng(0).integers(-1, 2, (40, size))
-        return self.snapped(points, np.vstack([np.eye(size), -np.eye(size), pairs[:100], random]))
+        random = np.random.default_rng(0).integers(-1, 2, (_RANDOM_NEIGHBOURS, size))
+        return self.snapped(
+            points, np.vstack([np.eye(size), -np.eye(size), pairs[:_MOST_PAIRS], random])
+        )

@@ -2,26 +2,42 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from optdes.common.arrays import Array, spread_sample, squared_norms
+from optdes.common.arrays import TINY, Array, spread_sample, squared_norms
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import run_all
 from optdes.compiled.layout import Layout
-from optdes.engine.exact.exchange import Exchange, Menu, efficient_rounding
+from optdes.engine.exact.exchange import Exchange, Menu
 from optdes.engine.exact.lattice import Lattice
-from optdes.engine.exact.plan_space import PlanSpace
-from optdes.engine.search.induced import InducedSpace
+from optdes.engine.exact.plan_space import TIE, PlanSpace
+from optdes.engine.exact.rounding import efficient_rounding
+from optdes.engine.search.assessment import plan_information
 from optdes.engine.search.optimum import Optimum
 from optdes.errors import OptdesError, listing
-from optdes.uncertainty import ParameterSet, extremes
 
 _MENU = 1000  # settings on offer, beside those near the optimum
+_GUESSES_PER_HALVING, _EIGENVALUE_COST = 8, 5  # dearer offers get a shorter menu
+_CHOICE_PER_SETTING = 3  # further settings for each that max_replicates forces into the plan
+_LEVELS_APART = 1e3  # in ranges of an interval, so that the nearest setting keeps its levels
+_SAME_SETTING = 1e-9  # relatively: an existing run's setting has been through a file
+
 _EFFORT = 1.2  # about the seconds that restarts may take; it is counted in work, not measured
+_SECONDS_PER_RUN = 1e-5  # what a restart costs beside its offers
 _MOST_RESTARTS = 120
+_MOST_RESTARTED_RUNS = 20_000  # rounding alone serves a large plan well
 _RESTARTS_PER_TASK = 4
+_SHAKEN_PER_COLUMN = 4  # runs that a restart redraws; every third redraws only one per column
+
+SMALL_PLAN = 60  # runs; such a plan may lie far from the rounded optimum
+_EQUAL_DIGITS = 9  # restarts whose values agree so far have found the same plan
+# Polishing reorders the restarts of small plans, so more of those are polished.
+_FINALISTS, _FINALISTS_IF_SMALL, _FINALISTS_IF_SMALL_AND_PLAIN = 2, 3, 8
+_MOST_CYCLES, _MOST_CYCLES_ON_LEVELS = 4, 20
+_MOST_SURROUNDED = 300  # settings of a plan whose neighbours are offered
+_WORTHWHILE = 1e-5  # in log information; the bound is printed to about that
+_MOST_WORST_CASES = 4
 
 
 class NoPlanError(OptdesError):
@@ -30,6 +46,8 @@ class NoPlanError(OptdesError):
 
 @dataclass(frozen=True)
 class Options:
+    """What the user asks of a plan beside its size, checked."""
+
     existing: Layout | None
     max_replicates: int | None
     lattice: Lattice
@@ -39,68 +57,52 @@ class Options:
 
 
 class Planner:
-    """Plans of `units` rows of `per_unit` slots, near the approximate optimum in `answer`."""
+    """Plans of `units` rows of `per_unit` slots, near an approximate optimum."""
 
     def __init__(
-        self, answer: Optimum, units: int, per_unit: int, options: Options, monitor: Monitor
+        self, optimum: Optimum, units: int, per_unit: int, options: Options, monitor: Monitor
     ) -> None:
-        self._answer, self._options, self._monitor = answer, options, monitor
-        self._units, self._per_unit = units, per_unit
-        self._domain, self._grouped = (
-            answer.space.domain,
-            answer.space.compiled.unit_size is not None,
-        )
-        self._thetas = answer.space.thetas
-        if isinstance(box := answer.problem._uncertainty, ParameterSet):
-            self._thetas = np.unique(
-                np.vstack([self._thetas, extremes(box.grid, box.centre, 4 + 4 * len(box.varied))]),
-                axis=0,
-            )
-        self._build_arenas()
+        self._optimum, self._options, self._monitor = optimum, options, monitor
+        self._units, self._per_unit, self._runs = units, per_unit, units * per_unit
+        self._domain, self._grouped = optimum.space.domain, optimum.compiled.regression.has_units
+        self._guarded = optimum.worst is not None
+        self._judge_on(optimum.space.thetas[:0])
 
-    def _build_arenas(self) -> None:
-        """One arena on every guess, and one on few enough for thousands of exchanges."""
-        answer, standards = self._answer, self._answer.standards
-        compiled, near = (
-            answer.space.compiled.for_plan(None, None, 1.0),
-            answer.solution.support[:200],
-        )
-        if standards is None:
-            full = InducedSpace(compiled, self._thetas, answer.space.objective.masses, near=near)
-        else:
-            full = InducedSpace(
-                compiled, self._thetas, near=near, standards=standards.values(self._thetas)
-            )
-        size, existing = self._units * self._per_unit, self._options.existing
-        self._arena = self._quick = PlanSpace(full, size, self._per_unit, existing)
-        if standards is None and (coarse := full.coarse(24)) is not full:
-            self._quick = PlanSpace(coarse, size, self._per_unit, existing)
-        cost = 1 + len(self._quick.space.thetas) // 8 + 5 * (full.objective.order == np.inf)
+    def _judge_on(self, worst: Array) -> None:
+        """Plans are judged on every guess and these worst cases, and exchanged on a few."""
+        full, quick = self._optimum.spaces_for_plans(worst)
+        size = self._runs, self._per_unit, self._options.existing
+        self._worst, self._plans = worst, PlanSpace(full, *size)
+        self._quick = self._plans if quick is full else PlanSpace(quick, *size)
+        cost = 1 + len(quick.thetas) // _GUESSES_PER_HALVING
+        if full.objective.order == np.inf:
+            cost += _EIGENVALUE_COST
         self._menu_size = _MENU // cost
 
     def best(self) -> Layout:
         settings = self._settings()
-        found = [self._improved(layout, settings) for layout in self._starts(settings)]
+        found = [self._improve(layout, settings) for layout in self._starts(settings)]
         layout = max(found, key=self._value)
         if self._value(layout) == -np.inf:
             raise self._failure()
-        for _ in range(4 if self._answer.standards else 0):
-            whole = layout.joined(self._options.existing)
-            value, worst = self._answer.assess(
-                whole.judge(self._arena.space.compiled), self._monitor
-            )
-            if worst is None or value > self._value(layout) - 1e-5:
+        return self._guard(layout, settings) if self._guarded else layout
+
+    def _guard(self, layout: Layout, settings: Array) -> Layout:
+        """Improve the plan against each worst case that the guesses so far have missed."""
+        for _ in range(_MOST_WORST_CASES):
+            whole = plan_information(self._optimum.compiled, layout.joined(self._options.existing))
+            value, worst = self._optimum.assess(whole, self._monitor.deadline)
+            if worst is None or value > self._value(layout) - _WORTHWHILE:
                 break
-            self._thetas = np.vstack([self._thetas, worst])
-            self._build_arenas()
-            layout = self._improved(layout, settings)
+            self._judge_on(np.vstack([self._worst, worst]))
+            layout = self._improve(layout, settings)
         return layout
 
     def _value(self, layout: Layout) -> float:
         room = self._room(layout.points)
         if room is not None and (layout.counts > room).any():
             return -np.inf
-        return self._arena.value(layout)
+        return self._plans.value(layout)
 
     def _room(self, settings: Array) -> Array | None:
         most, existing = self._options.max_replicates, self._options.existing
@@ -109,34 +111,23 @@ class Planner:
         room = np.full(len(settings), float(most))
         if existing is not None and not self._grouped:
             for point, count in zip(existing.points, existing.totals):
-                room -= count * np.isclose(settings, point, rtol=1e-9, atol=0).all(axis=1)
+                room -= count * np.isclose(settings, point, rtol=_SAME_SETTING, atol=0).all(axis=1)
         return room
 
     def _settings(self) -> Array:
         """The optimum's support and surroundings, and the more promising part of the grid."""
-        answer, domain, lattice = self._answer, self._domain, self._options.lattice
-        support, grid = answer.solution.support, domain.grid
-        most = self._menu_size
+        space, design, lattice = self._optimum.space, self._optimum.design, self._options.lattice
+        grid, most = self._domain.grid, self._menu_size
+        needed = self._per_unit if self._grouped else self._units  # the runs that share the room
         if self._options.max_replicates is not None:
-            most += (
-                3
-                * (self._per_unit if self._grouped else self._units)
-                // self._options.max_replicates
-            )
-        if len(grid) > max(2 * most, _MENU * domain.is_listed):
-            heights = answer.space.sensitivity(answer.solution.certificate, grid)
-            highest = np.argsort(-heights, kind="stable")[
-                : most // 2 if domain.width.any() else most
-            ]
+            most += _CHOICE_PER_SETTING * needed // self._options.max_replicates
+        if len(grid) > max(2 * most, _MENU if self._domain.is_listed else 0):
+            ranking = np.argsort(-space.sensitivity(design.certificate, grid), kind="stable")
+            highest = ranking[: most // 2 if self._domain.has_intervals else most]
             grid = grid[np.union1d(highest, spread_sample(len(grid), most // 2))]
-        parts = [
-            lattice.snapped(np.vstack([grid, answer.space.reference])),
-            self._near(support),
-        ]
-        settings = np.unique(
-            np.vstack([*parts, lattice.snapped(answer.space.compiled.affordable)]), axis=0
-        )
-        room, needed = self._room(settings), self._per_unit if self._grouped else self._units
+        far = lattice.snapped(np.vstack([grid, space.reference, space.compiled.affordable]))
+        settings = np.unique(np.vstack([far, self._near(design.points)]), axis=0)
+        room = self._room(settings)
         if not len(settings) or (room is not None and room.clip(0).sum() < needed):
             raise self._failure()
         return settings
@@ -151,101 +142,96 @@ class Planner:
         return np.vstack([lattice.around(points) if len(lattice.axes) else points, lines])
 
     def _nearest(self, points: Array, settings: Array) -> Array:
-        factors = self._domain.factors
-        reach = np.where(
-            self._domain.width > 0, self._domain.width, 1e-3 * (factors.high - factors.low) + 1e-300
-        )
+        factors, width = self._domain.factors, self._domain.width
+        reach = np.where(width > 0, width, (factors.high - factors.low) / _LEVELS_APART + TINY)
         return np.array([squared_norms((settings - point) / reach).argmin() for point in points])
 
     def _starts(self, settings: Array) -> list[Layout]:
-        """The rounded optimum after an exchange, and the best few different restarts."""
-        found, options = self._answer.solution, self._options
-        counts = efficient_rounding(found.weights, self._units * self._per_unit)
+        """The best few different plans that exchange finds from the rounded optimum."""
+        design, options = self._optimum.design, self._options
+        counts = efficient_rounding(design.weights, self._runs)
         # Dealt out like cards, every unit gets nearly the optimal shares.
-        deck = np.repeat(self._nearest(found.support, settings), counts)
+        deck = np.repeat(self._nearest(design.points, settings), counts)
         rounding = deck.reshape(self._per_unit, self._units).T
         menu = self._quick.menu(settings, self._room(settings))
-        task, count = partial(_restart, menu, rounding, options.seed), options.restarts
-        first = [task(range(1 if count == 0 else 2))]
-        if count is None:
-            seconds = first[0][1].offers * menu.seconds_per_offer + 1e-5 * rounding.size
-            count = min(int(_EFFORT / seconds), _MOST_RESTARTS, 20_000 // rounding.size)
-        numbers = range(2, count + 1)
-        tasks = [
-            numbers[i : i + _RESTARTS_PER_TASK] for i in range(0, len(numbers), _RESTARTS_PER_TASK)
-        ]
-        batches = first + run_all(task, tasks, options.n_jobs, self._monitor, "batch of restarts")
         layouts = [
-            Layout.of_slots(settings, run.slots, self._grouped)
-            for batch in batches
-            for run in batch
+            Layout.of_slots(settings, slots, self._grouped)
+            for slots in self._restarts(menu, rounding)
         ]
         values = np.array([self._value(layout) for layout in layouts])
-        _, ranking = np.unique(-values.round(9), return_index=True)
-        small = rounding.size <= 60 and len(menu.rows) == 1
-        many = (
-            2
-            if not (small and self._domain.width.any())
-            else 8
-            if menu.objective.is_plain(menu.costs)
-            else 3
-        )
-        chosen = [layouts[i] for i in ranking[:many]]
-        if options.max_replicates is None and not len(options.lattice.axes) and rounding.size > 60:
+        _, ranking = np.unique(-values.round(_EQUAL_DIGITS), return_index=True)
+        chosen = [layouts[i] for i in ranking[: self._finalists(menu)]]
+        free = options.max_replicates is None and not len(options.lattice.axes)
+        if free and self._runs > SMALL_PLAN:  # it has few kinds of unit, and so can be polished
             chosen.append(Layout.of_slots(settings, rounding, self._grouped))
         return chosen
 
-    def _improved(self, layout: Layout, settings: Array) -> Layout:
+    def _restarts(self, menu: Menu, rounding: Array) -> list[Array]:
+        """The slots that each restart ends on. The first shows how many the effort allows."""
+        options = self._options
+        task, count = partial(_restart, menu, rounding, options.seed), options.restarts
+        first = task(range(1 if count == 0 else 2))
+        if count is None:
+            seconds = first[1][1] * menu.seconds_per_offer + _SECONDS_PER_RUN * self._runs
+            count = min(int(_EFFORT / seconds), _MOST_RESTARTS, _MOST_RESTARTED_RUNS // self._runs)
+        starts = range(2, count + 1, _RESTARTS_PER_TASK)
+        tasks = [range(start, min(start + _RESTARTS_PER_TASK, count + 1)) for start in starts]
+        batches = run_all(task, tasks, options.n_jobs, self._monitor, "batch of restarts")
+        return [slots for batch in [first, *batches] for slots, _ in batch]
+
+    def _finalists(self, menu: Menu) -> int:
+        if self._runs > SMALL_PLAN or len(menu.rows) > 1 or not self._domain.has_intervals:
+            return _FINALISTS
+        plain = menu.objective.is_plain(menu.costs)
+        return _FINALISTS_IF_SMALL_AND_PLAIN if plain else _FINALISTS_IF_SMALL
+
+    def _improve(self, layout: Layout, settings: Array) -> Layout:
         """Polish, then exchange among the settings around the result, while that gains."""
         pinned, value = self._options.lattice.axes, self._value(layout)
-        for cycle in range(4 if self._domain.width.any() else 20):
-            trial = layout
-            if cycle or self._answer.standards:
-                offered = np.vstack(
-                    [layout.points, self._near(layout.points[:300]), settings[:: 1 + cycle]]
-                )
-                offered, places = np.unique(offered, axis=0, return_inverse=True)
-                slots = places[layout.observations()[0]].reshape(self._units, self._per_unit)
-                menu = self._quick.menu(offered, self._room(offered))
-                slots = Exchange(menu, slots).run(np.random.default_rng(cycle))
-                trial = Layout.of_slots(offered, slots, self._grouped)
-            trial = self._arena.polished(trial, pinned)
+        for cycle in range(_MOST_CYCLES if self._domain.has_intervals else _MOST_CYCLES_ON_LEVELS):
+            # A plan comes fresh from the exchange, unless the guesses have changed since.
+            trial = self._exchange(layout, settings, cycle) if cycle or self._guarded else layout
+            trial = self._plans.polish(trial, pinned)
             before, reached = value, self._value(trial)
-            if reached >= value - 1e-12:  # a tie goes to the tidier digits
+            if reached >= value - TIE:
                 layout, value = trial, reached
-            if self._domain.is_listed or (cycle and not value > before + 1e-5):
+            if self._domain.is_listed or (cycle and not value > before + _WORTHWHILE):
                 break
         return layout
 
+    def _exchange(self, layout: Layout, settings: Array, cycle: int) -> Layout:
+        near = self._near(layout.points[:_MOST_SURROUNDED])
+        offered = np.vstack([layout.points, near, settings[:: 1 + cycle]])
+        offered, places = np.unique(offered, axis=0, return_inverse=True)
+        slots = places[layout.observations()[0]].reshape(self._units, self._per_unit)
+        exchange = Exchange(self._quick.menu(offered, self._room(offered)), slots)
+        return Layout.of_slots(offered, exchange.run(np.random.default_rng(cycle)), self._grouped)
+
     def _failure(self) -> NoPlanError:
-        options, limits = self._options, self._answer.problem.limits
+        options, limits = self._options, dict.fromkeys(self._optimum.compiled.limits.sources)
         conditions = [f"the limit '{text}'" for text in limits]
         if options.max_replicates is not None:
             conditions.append(f"max_replicates = {options.max_replicates}")
         if len(options.lattice.axes):
             conditions.append("the resolution")
-        size = f"{self._units} {'units' if self._grouped else 'runs'}"
+        noun = "units" if self._grouped else "runs"
+        fault = f"No plan of {self._units} {noun} was found that estimates every parameter"
+        if not conditions:
+            return NoPlanError(f"{fault}. Change the size.")
         return NoPlanError(
-            f"No plan of {size} was found that estimates every parameter"
-            f"{' and meets ' + listing(conditions) if conditions else ''}. "
-            f"Change the size{' or relax a condition' * bool(conditions)}."
+            f"{fault} and meets {listing(conditions)}. Change the size or relax a condition."
         )
 
 
-class _Outcome(NamedTuple):
-    slots: Array
-    offers: int
-
-
-def _restart(menu: Menu, rounding: Array, seed: int, numbers: range) -> list[_Outcome]:
-    """Number 0 starts from the rounded optimum; the others shake some or all of it."""
-    found = []
+def _restart(menu: Menu, rounding: Array, seed: int, numbers: range) -> list[tuple[Array, int]]:
+    """Each restart's slots and offers. Number 0 starts from the rounding; the others shake it."""
+    found, columns = [], menu.rows.shape[2]
     for number in numbers:
         rng, slots = np.random.default_rng([seed, number]), rounding.copy()
-        size = menu.rows.shape[2]
-        shaken = min(slots.size, 4 * size if number % 3 else size) if number else 0
+        shaken = _SHAKEN_PER_COLUMN * columns if number % 3 else columns
+        shaken = min(slots.size, shaken) if number else 0
         places = rng.choice(slots.size, shaken, replace=False)
         slots[np.unravel_index(places, slots.shape)] = rng.integers(menu.rows.shape[1], size=shaken)
         exchange = Exchange(menu, slots)
-        found.append(_Outcome(exchange.run(rng), exchange.offers))
+        found.append((exchange.run(rng), exchange.offers))
     return found

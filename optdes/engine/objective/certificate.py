@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optdes.common.arrays import Array, squared_norms
+from optdes.common.arrays import Array
+from optdes.engine.objective import stacks
+
+_LOG_RANGE = 200  # keeps a hopeless design's sensitivity finite, and its square too
 
 
 @dataclass(frozen=True)
@@ -17,15 +20,19 @@ class Certificate:
     reference: float
 
     def sensitivity(self, rows: Array, costs: Array) -> Array:
-        values = squared_norms(rows @ self.directions).sum(axis=0) + self.base
+        values = stacks.traces(rows, self.directions) + self.base
         return values - costs @ self.multipliers if len(self.multipliers) else values
 
     def ceiling(self, largest: float) -> float:
         return self.reference + float(np.log(largest)) if largest > 0 else -np.inf
 
+    def ceiling_on(self, rows: Array, costs: Array) -> float:
+        """The ceiling for designs on these atoms alone."""
+        return self.ceiling(self.sensitivity(rows, costs).max())
+
     def relative_to(self, value: float) -> "Certificate":
         """Rescaled so that a design with this value has efficiency at least 1 / sensitivity."""
-        ratio = np.exp(np.clip(self.reference - value, -200, 200))
+        ratio = np.exp(np.clip(self.reference - value, -_LOG_RANGE, _LOG_RANGE))
         return Certificate(
             self.directions * np.sqrt(ratio),
             self.multipliers * ratio,

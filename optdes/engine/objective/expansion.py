@@ -6,9 +6,16 @@ import numpy as np
 from scipy.linalg import lapack
 
 from optdes.common.arrays import Array, squared_norms
-from optdes.engine.objective import means
+from optdes.engine.objective import means, stacks
 from optdes.engine.objective.certificate import Certificate
 from optdes.engine.objective.objective import Objective
+
+FIRMEST = 1e-7  # the least softness; any firmer, and Newton's method would see only rounding
+_SINGULAR = 1e-100  # a pivot whose inverse, squared twice, is still a float
+_WELL_CONDITIONED = 1e3  # times q²: up to this condition number Cholesky loses no useful digit
+_TIED = 1e-200  # keeps a divided difference of equal eigenvalues from being 0 / 0
+_IDLE = 1e-18  # a guess with this share adds less than rounding to the curvature
+_BLOCK = 500_000  # numbers in the features of the guesses taken at a time
 
 
 class Expansion:
@@ -24,7 +31,7 @@ class Expansion:
         rows: Array,
         weights: Array,
         costs: Array,
-        softness: float = 1e-7,
+        softness: float = FIRMEST,
     ) -> None:
         self.objective, self._rows, self._costs = objective, rows, costs
         self._softness = softness
@@ -60,7 +67,7 @@ class Expansion:
             self._loads = spread / np.sqrt(trace)[:, None, None]
             return -np.log(trace / count)
         self._axes, sizes, _ = np.linalg.svd(spread, full_matrices=False)
-        self._logs = -2 * np.log(np.maximum(sizes, 1e-100))
+        self._logs = -2 * np.log(np.maximum(sizes, _SINGULAR))
         self._parts = means.shares(self._logs, 1 / count, self._order)
         self._loads = self._axes * np.sqrt(self._parts)[:, None, :]
         return means.log_mean(self._logs, 1 / count, self._order)
@@ -77,8 +84,8 @@ class Expansion:
         return self._inverse @ (self._inverse.mT @ right)
 
     def derivative(self, rows: Array, costs: Array) -> Array:
-        """The derivative in the weight of each of these rows."""
-        values = squared_norms(rows @ self.directions).sum(axis=0)
+        """The derivative in the weight of each of these atoms."""
+        values = stacks.traces(rows, self.directions)
         return values - costs @ self.multipliers if len(self.multipliers) else values
 
     @cached_property
@@ -94,9 +101,10 @@ class Expansion:
 
     def hessian(self) -> Array:
         """Second derivatives in the weights."""
-        if len(self._rows) > 1 or self._order > 1:
+        guesses, _, stack, _ = self._rows.shape
+        if guesses > 1 or stack > 1 or self._order > 1:
             return self.curvature(self._rows, self._rows / 2, self._costs)
-        whitened = self._rows[0] @ self._inverse[0]
+        whitened = self._rows[0, :, 0] @ self._inverse[0]
         # A copy makes numpy call gemm, which beats its symmetric product and mirroring here.
         gram = whitened @ whitened.T.copy()
         if self._plain:
@@ -114,11 +122,11 @@ class Expansion:
         return self._penalised(gram, self._costs)
 
     def curvature(self, left: Array, right: Array, cost_slopes: Array) -> Array:
-        """Second derivatives along the changes dP = left'right + right'left, one for each row."""
-        left, right = left @ self._inverse, right @ self._inverse
+        """Second derivatives along the changes dP = left'right + right'left, one for each stack."""
+        left, right = _times(left, self._inverse), _times(right, self._inverse)
         count, size = left.shape[1], self.objective.size
         hessian, slopes = np.zeros((count, count)), np.zeros((len(left), count))
-        live, block = np.flatnonzero(self.shares > 1e-18), 1 + 500_000 // (count * size * size)
+        live, block = np.flatnonzero(self.shares > _IDLE), 1 + _BLOCK // (count * size * size)
         for start in range(0, len(live), block):
             nodes = live[start : start + block]
             slopes[nodes] = self._add_curvature(hessian, left[nodes], right[nodes], nodes)
@@ -131,7 +139,7 @@ class Expansion:
 
     def _add_curvature(self, hessian: Array, left: Array, right: Array, nodes: Array) -> Array:
         """Adds these guesses' terms, and returns their first derivatives."""
-        scale = np.sqrt(self.shares[nodes])[:, None, None]
+        scale = np.sqrt(self.shares[nodes])[:, None, None, None]
 
         def gram(features: Array) -> Array:
             flat = features.swapaxes(0, 1).reshape(len(hessian), -1)
@@ -139,27 +147,27 @@ class Expansion:
 
         def packed(a: Array, b: Array) -> Array:
             """The upper triangle of a'b + b'a, scaled to keep inner products."""
-            i, j = np.triu_indices(a.shape[2])
-            return (a[..., i] * b[..., j] + a[..., j] * b[..., i]) * np.where(i == j, 1, 2**0.5)
+            (i, j), product = np.triu_indices(a.shape[3]), stacks.outer(a, b)
+            return (product[..., i, j] + product[..., j, i]) * np.where(i == j, 1, 2**0.5)
 
         if self._plain:
             hessian -= gram(packed(left * scale, right)) / self.objective.size
-            return 2 * np.vecdot(left, right) / self.objective.size
-        a, b = left @ self._loads[nodes], right @ self._loads[nodes]
-        hessian -= 2 * gram(_outer(left * scale, b) + _outer(right * scale, a))
-        slopes = 2 * np.vecdot(a, b)
+            return 2 * np.vecdot(left, right).sum(axis=2) / self.objective.size
+        a, b = _times(left, self._loads[nodes]), _times(right, self._loads[nodes])
+        hessian -= 2 * gram(stacks.outer(left * scale, b) + stacks.outer(right * scale, a))
+        slopes = 2 * np.vecdot(a, b).sum(axis=2)
         if self._order == 0:
-            hessian += a.shape[2] * gram(packed(a * scale, b))
+            hessian += a.shape[3] * gram(packed(a * scale, b))
         elif self._order > 1:
-            a, b = left @ self._axes[nodes], right @ self._axes[nodes]
+            a, b = _times(left, self._axes[nodes]), _times(right, self._axes[nodes])
             parts, logs = self._parts[nodes], self._logs[nodes]
-            i, j = np.triu_indices(a.shape[2])
+            i, j = np.triu_indices(a.shape[3])
             # Divided differences of the shares (Daleckii and Krein); the diagonal is centred
             # first, since with a high order its two terms nearly cancel.
-            apart = np.maximum(logs[:, j] - logs[:, i], 1e-200)
+            apart = np.maximum(logs[:, j] - logs[:, i], _TIED)
             mixing = parts[:, i] * np.expm1((1 - self._order) * apart) / -np.expm1(apart)
             hessian -= gram(packed(a * scale, b) * np.sqrt(mixing * (i != j))[:, None, :])
-            diagonal, roots = 2 * a * b, scale * np.sqrt(parts)[:, None, :]
+            diagonal, roots = (2 * a * b).sum(axis=2), scale[..., 0] * np.sqrt(parts)[:, None, :]
             hessian += gram(diagonal * roots)
             hessian -= self._order * gram((diagonal - slopes[:, :, None]) * roots)
         return slopes
@@ -175,18 +183,20 @@ def _factorised(objective: Objective, rows: Array, weights: Array) -> tuple[Arra
     """The diagonal and the inverse of P's triangular root, or None if P is singular."""
     if len(rows) == 1:
         # Cholesky's method is several times quicker, and as good while P is well conditioned.
-        information = (rows[0].T * weights) @ rows[0]
+        own = stacks.flat(rows[0])
+        information = (own.T * weights.repeat(rows.shape[2])) @ own
         if objective.fixed.size:
             information += objective.fixed[0].T @ objective.fixed[0]
         root, failed = lapack.dpotrf(information)
         if not failed:
             inverse = lapack.dtrtri(root)[0]
-            if np.vdot(inverse, inverse) * information.trace() < 1e3 * len(root) ** 2:
+            if np.vdot(inverse, inverse) * information.trace() < _WELL_CONDITIONED * len(root) ** 2:
                 return root.diagonal()[None], inverse[None]
     root = objective.root(rows, weights)
     pivots = np.abs(root.diagonal(axis1=1, axis2=2))
-    return (pivots, np.linalg.inv(root)) if pivots.min() > 1e-100 else None
+    return (pivots, np.linalg.inv(root)) if pivots.min() > _SINGULAR else None
 
 
-def _outer(a: Array, b: Array) -> Array:
-    return a[..., :, None] * b[..., None, :]
+def _times(rows: Array, matrices: Array) -> Array:
+    """Every row times its guess's matrix, as one product for each guess."""
+    return (stacks.flat(rows) @ matrices).reshape(*rows.shape[:3], matrices.shape[2])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import TINY, Array
 
 
 def log_mean(logs: Array, masses: Any, order: float) -> Array:
@@ -18,7 +18,7 @@ def log_mean(logs: Array, masses: Any, order: float) -> Array:
         return (logs * masses).sum(axis=-1)
     if order == np.inf:
         return logs.min(axis=-1)
-    least = np.maximum(logs.min(axis=-1), -1e300)
+    least = np.maximum(logs.min(axis=-1), -1 / TINY)
     with np.errstate(over="ignore"):
         return (
             least

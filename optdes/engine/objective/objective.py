@@ -5,21 +5,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from optdes.common.arrays import Array, squared_norms
+from optdes.common.arrays import TINY, Array, squared_norms
 from optdes.common.linalg import triangular_root
-from optdes.engine.objective import means
+from optdes.compiled.feasibility import meets_limits
+from optdes.engine.objective import means, stacks
 from optdes.engine.objective.certificate import Certificate
 
-_NULL = 1e-7  # a whitened direction that neither design nor target reaches beyond this is absent
+# Rows are whitened, so these sizes are relative to a design that spans every direction.
+_NULL = 1e-7  # a direction that neither design nor target reaches beyond this is absent
+_REGULAR = 1e-3  # below this singular value, the gradient is too unsteady to certify a design
+_LOST = 1e-14  # of the largest singular value: an SVD resolves nothing smaller
+_DEPENDENT = 1e-12  # the same for rows scaled to one length, with room for that scaling
+_FAINTEST_ROW = 1e-140  # its square is still a float
 
 
 @dataclass(frozen=True)
 class Objective:
-    """Log information of C = K'P⁻K, where P = fixed'fixed + sum of weight * row'row.
+    """Log information of C = K'P⁻K, where P = fixed'fixed + sum of weight * stack'stack.
 
-    Every array has a leading axis over the guesses of the parameters. A power mean of `order`
-    sums up the eigenvalues of C⁻¹, and one of order `pooling` sums up the guesses. A difference
-    of two values is the log of an efficiency.
+    Every array has a leading axis over the guesses, and `rows` are laid out as in `stacks`. A
+    power mean of `order` sums up the eigenvalues of C⁻¹, and one of order `pooling` sums up the
+    guesses. A difference of two values is the log of an efficiency.
     """
 
     targets: Array  # K: guesses x q x s, normalised
@@ -43,7 +49,7 @@ class Objective:
 
     def root(self, rows: Array, weights: Array, ridge: float = 0.0) -> Array:
         """The triangle R with R'R = P + ridge * I; P itself would square the condition number."""
-        parts = [rows * np.sqrt(weights)[:, None], self.fixed]
+        parts = [stacks.weighted(rows, weights), self.fixed]
         if ridge:
             identity = np.sqrt(ridge) * np.eye(self.size)
             parts.append(np.broadcast_to(identity, (len(rows), *identity.shape)))
@@ -54,33 +60,37 @@ class Objective:
         _, sizes, axes = np.linalg.svd(self.root(rows, weights))
         loads = axes @ self.targets
         absent = (sizes < _NULL) & (squared_norms(loads) < _NULL**2) & self.partial
-        lost = ~absent & (sizes <= max(1e-14, 10 * self.rounding) * sizes[:, :1])
+        lost = ~absent & (sizes <= max(_LOST, 10 * self.rounding) * sizes[:, :1])
         spread = loads / np.where(absent | lost, np.inf, sizes)[:, :, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = -2 * np.log(np.linalg.svd(spread, compute_uv=False))
             values = means.log_mean(logs, 1 / logs.shape[1], self.order)
         for node in np.flatnonzero(lost.any(axis=1)):
-            stack = np.vstack([rows[node] * np.sqrt(weights)[:, None], self.fixed[node]])
+            stack = np.vstack([stacks.weighted(rows[node], weights), self.fixed[node]])
             values[node] = self._faint_value(stack, self.targets[node])
         return values + self.offsets
 
     def _faint_value(self, rows: Array, targets: Array) -> float:
         """The value where some rows are so faint beside others that they looked absent."""
         lengths = np.abs(rows).max(axis=1)
-        rows, lengths = rows[lengths > 1e-140], lengths[lengths > 1e-140]
+        rows, lengths = rows[lengths > _FAINTEST_ROW], lengths[lengths > _FAINTEST_ROW]
         _, sizes, axes = np.linalg.svd(triangular_root(rows / lengths[:, None]))
-        basis = axes[sizes > max(1e-12, 100 * self.rounding) * sizes[0]]
+        basis = axes[sizes > max(_DEPENDENT, 100 * self.rounding) * sizes[0]]
         if np.linalg.norm(targets - basis.T @ basis @ targets) > _NULL:
             return -np.inf
         root, order = _graded_root(rows @ basis.T)
         spread = linalg.solve_triangular(root, (basis @ targets)[order], trans="T")
         if self.order == 0:
             return -2 * float(np.log(np.abs(_graded_root(spread)[0].diagonal())).mean())
-        sizes = np.maximum(np.linalg.svd(spread, compute_uv=False), 1e-300)
+        sizes = np.maximum(np.linalg.svd(spread, compute_uv=False), TINY)
         return float(means.log_mean(-2 * np.log(sizes), 1 / len(sizes), self.order))
 
     def value(self, rows: Array, weights: Array) -> float:
         return float(self.pooled(self.values(rows, weights)))
+
+    def feasible_value(self, rows: Array, weights: Array, costs: Array) -> float:
+        """The design's value, or -inf if it breaks a limit."""
+        return self.value(rows, weights) if meets_limits(weights, costs) else -np.inf
 
     def pooled(self, values: Array) -> Array:
         return means.log_mean(values, self.masses, self.pooling)
@@ -108,7 +118,7 @@ class Objective:
             return False
         if not self.partial:
             return True
-        return bool(np.linalg.svd(self.root(rows, weights), compute_uv=False).min() > 1e-3)
+        return bool(np.linalg.svd(self.root(rows, weights), compute_uv=False).min() > _REGULAR)
 
     def certificate(self, directions: Array, multipliers: Array) -> Certificate:
         """Weak duality: any directions and non-negative multipliers give a true bound."""

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from optdes.common.arrays import EPS, Array
+from optdes.common.arrays import EPS, TINY, Array
 from optdes.common.linalg import whitening
-from optdes.engine.objective import means
+from optdes.engine.objective import means, stacks
 from optdes.engine.objective.objective import Objective
 
 
@@ -19,7 +19,7 @@ def precondition(
     (guesses x s) and the log of a variance v, so that C gains v d d'.
     """
     transform = whitening(raw.root(reference, np.full(reference.shape[1], 1 / reference.shape[1])))
-    cancellation = (np.abs(reference) @ np.abs(transform)).max(axis=(1, 2))
+    cancellation = (np.abs(stacks.flat(reference)) @ np.abs(transform)).max(axis=(1, 2))
     raw = replace(raw, rounding=EPS * float(raw.masses @ cancellation))
     if unit is None or not unit[0].any():
         return transform, raw.transformed(transform)
@@ -29,7 +29,7 @@ def precondition(
     if raw.order == 1 and raw.pooling < np.inf:
         # Theorem 5.1: a constant in the trace moves no design, and would blunt the search.
         logs = raw.offsets - 2 * log_length + np.log(direction.shape[1])
-        floor = -float(means.log_mean(np.minimum(logs, 1e300), raw.masses, 1))
+        floor = -float(means.log_mean(np.minimum(logs, 1 / TINY), raw.masses, 1))
         return transform, replace(raw.transformed(transform), log_floor=floor)
     whole = _with_unit_effect(raw, transform, direction, log_length)
     return np.pad(transform, ((0, 0), (0, 0), (0, 1))), whole

@@ -17,6 +17,8 @@ _LEAST_SHARE = 1e-5  # an idle eigenvalue or guess keeps this much, so that it c
 
 @dataclass(frozen=True)
 class Smoothing:
+    """An objective, and the smooth version of it that Newton's method is given."""
+
     original: Objective
     tilted: Objective
     softness: float

@@ -1,157 +1,146 @@
 """Standardised maximin designs: an exchange between the design and its worst cases."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from optdes.common.arrays import Array
+from optdes.common.deadline import Deadline
 from optdes.common.monitor import Monitor
 from optdes.compiled.problem import CompiledProblem
+from optdes.engine.objective import CertifiedDesign, stacks
+from optdes.engine.search.assessment import LogInformation, design_information
 from optdes.engine.search.induced import InducedSpace
-from optdes.engine.search.local_optima import LocalOptima, LogInformation, judge
-from optdes.engine.search.route import optimum
-from optdes.engine.weights import Method, Solution
-from optdes.uncertainty import ParameterSet
+from optdes.engine.search.local_optima import LocalOptima
+from optdes.engine.search.optimum import Optimum
+from optdes.engine.search.route import find_design
+from optdes.engine.search.worst_case import WorstCases, worst_cases
+from optdes.engine.stopping import Stop
+from optdes.engine.weights import Method
+from optdes.regions.grids import GridSize
+from optdes.uncertainty import ParameterSet, extremes
 
-_STRETCH = 8  # L-BFGS-B's first step is as long as the gradient; a stretched box keeps it local
-
-
-@dataclass(frozen=True)
-class WorstCases:
-    """Local minima of a design's log efficiency, worst first, and the local optima's own gap."""
-
-    thetas: Array
-    values: Array
-    gap: float
-
-
-def worst_cases(
-    design: LogInformation,
-    standards: LocalOptima,
-    box: ParameterSet,
-    hints: Array,
-    monitor: Monitor,
-) -> WorstCases:
-    """Searches the whole set: every local minimum on a grid of it, and `hints`, are followed."""
-    thetas = np.vstack([box.grid, hints])
-    values = design(thetas) - standards.values(thetas)
-    starts = np.flatnonzero(np.append(box.local_minima(values[: len(box.grid)]), [1] * len(hints)))
-    starts = starts[np.argsort(values[starts], kind="stable")]
-    starts = starts[values[starts] <= values.min() + 0.2]
-    starts = starts[: 40 + len(hints)]
-    starts = starts[box.leaders(thetas[starts]) == np.arange(len(starts))][: 8 + len(hints)]
-    found = [thetas[starts]]
-    if box.free.size and values.min() > -np.inf:
-        found += [
-            _descend(design, standards, box, thetas[i])[None]
-            for i in starts
-            if not monitor.deadline.expired
-        ]
-    thetas = np.unique(np.vstack(found), axis=0)
-    local = standards.at(thetas)
-    values = design(thetas) - [standard.value for standard in local]
-    order = np.argsort(values, kind="stable")
-    return WorstCases(thetas[order], values[order], max(standard.gap for standard in local))
+_FIRST_TOL = 1e-3  # the first guesses are not the worst, so their design can be rough
+_GAP_MARGIN, _TOL_MARGIN = 30, 4  # later designs are this much finer than the gap, and than tol
+_PROGRESS = 0.9  # a round that leaves more of the best gap than this has stalled
+_MOST_STALLS = 5
+_REFERENCE_OPTIMA = 8  # local optima whose points condition the rows
+_ACTIVE = 1e-6  # a guess with less of the least favourable prior holds the design nowhere
+_FOLLOWED = 1e-4  # from one with more, a worse case is looked for
+_NEARLY_ACTIVE, _NEARLY_ACTIVE_GAPS = 0.02, 3  # guesses this near the worst may soon be active
+_WORTH_BRACKETING = 0.1  # of the gap: how far below the ceiling such a worst case lies
+_BRACKET = np.array([-2, -1, 1, 2]) / 3  # of the way to the nearest guess
+_EXTREMES_PER_PARAMETER = 4  # a plan differs from the optimum, and may be worst elsewhere
 
 
-def _descend(
-    design: LogInformation, standards: LocalOptima, box: ParameterSet, theta: Array
-) -> Array:
-    from scipy.optimize import minimize
+@dataclass(frozen=True, kw_only=True)
+class MaximinOptimum(Optimum):
+    """Its log information is the worst log efficiency over the whole parameter set."""
 
-    free, low, width = box.free, box.low[box.free], (box.high - box.low)[box.free]
-    origin = (theta[free] - low) / width
+    optima: LocalOptima
+    box: ParameterSet
 
-    def place(unit: Array) -> Array:
-        thetas = np.tile(theta, (len(unit), 1))
-        thetas[:, free] = np.where(unit == origin, theta[free], low + unit * width)
-        return thetas
+    def criterion_value(self, log_information: Array | float) -> Array:
+        return np.exp(np.minimum(log_information, 0.0))
 
-    def log_efficiency(stretched: Array) -> tuple[float, Array]:
-        unit = stretched / _STRETCH
-        steps = 1e-5 * np.eye(len(unit))
-        up, down = np.minimum(unit + steps, 1), np.maximum(unit - steps, 0)
-        thetas = place(np.vstack([unit, up, down]))
-        (local,) = standards.at(thetas[:1])
-        # The envelope theorem spares the neighbours' optima, unless the optimum is singular.
-        best = (
-            judge(standards.compiled, local.points, local.weights)
-            if local.regular
-            else standards.values
-        )
-        values = np.maximum(design(thetas), -1e6) - best(thetas)
-        above, below = np.split(values[1:], 2)
-        return values[0], (above - below) / (_STRETCH * (up - down).diagonal())
+    def assess(self, design: LogInformation, deadline: Deadline) -> tuple[float, Array]:
+        worst = worst_cases(design, self.optima, self.box, self.space.thetas[:0], deadline)
+        return float(worst.values[0]), worst.thetas[0]
 
-    answer = minimize(
-        log_efficiency,
-        _STRETCH * origin,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(0, _STRETCH)] * len(free),
-        options={"ftol": 1e-11, "gtol": 2e-6, "maxfun": 30},
-    )
-    return place(answer.x[None] / _STRETCH)[0]
+    def least_favourable_prior(self) -> tuple[Array, Array]:
+        shares = _shares(self.space, self.design)
+        thetas, shares = self.space.thetas[shares > _ACTIVE], shares[shares > _ACTIVE]
+        # The exchange brackets an inner worst case with two close guesses; they are one point.
+        heads, groups = np.unique(self.box.leaders(thetas), return_inverse=True)
+        totals, shifts = np.bincount(groups, shares), np.zeros((len(heads), thetas.shape[1]))
+        np.add.at(shifts, groups, (thetas - thetas[heads[groups]]) * shares[:, None])
+        return thetas[heads] + shifts / totals[:, None], totals / totals.sum()
 
-
-@dataclass(frozen=True)
-class MaximinOptimum:
-    space: InducedSpace
-    solution: Solution  # its value is the worst log efficiency over the whole set
-    method: str
-    worst: Array
+    def spaces_for_plans(self, worst: Array) -> tuple[InducedSpace, InducedSpace]:
+        box = self.box
+        far = extremes(box.grid, box.centre, _EXTREMES_PER_PARAMETER * (1 + len(box.varied)))
+        thetas = np.vstack([np.unique(np.vstack([self.space.thetas, far]), axis=0), worst])
+        space = self._single_runs(thetas, None, self.optima.values(thetas))
+        return space, space
 
 
 def maximin_optimum(
     compiled: CompiledProblem,
-    standards: LocalOptima,
+    optima: LocalOptima,
     box: ParameterSet,
     tol: float,
     monitor: Monitor,
     method: Method,
-    grid: Any,
+    grid: GridSize,
 ) -> MaximinOptimum:
-    best, start, name = None, None, ""
-    nodes, inner, stalls = box.first_nodes(), max(tol / 4, 1e-3), 0
+    """Solve for a few guesses, find the design's worst cases, add them, and repeat."""
+    best: MaximinOptimum | None = None
+    nodes, inner_tol, stalls = box.first_nodes(), max(tol / _TOL_MARGIN, _FIRST_TOL), 0
+    start, name = None, ""
     while True:
-        local = standards.at(nodes)
-        near = np.unique(np.vstack([s.points for s in local[:: 1 + len(local) // 8]]), axis=0)
-        space = InducedSpace(compiled, nodes, near=near, standards=standards.values(nodes))
-        found, ran = optimum(space, inner, monitor.inner(), method, grid, start)
-        name, start = name or ran, (found.support, found.weights)
-        shares = least_favourable(space, found)
-        design = judge(compiled, *start)
-        worst = worst_cases(design, standards, box, nodes[shares > 1e-4], monitor)
-        value = min(worst.values[0], found.value)
-        found = replace(found, value=value, ceiling=max(found.ceiling, value) + worst.gap)
-        stalls = stalls + 1 if best and found.gap > 0.9 * best.solution.gap else 0
-        if best is None or found.gap < best.solution.gap:
-            best = MaximinOptimum(space, found, name, worst.thetas[0])
-        monitor.record(best.solution.value, best.solution.ceiling)
-        if found.gap <= tol or monitor.deadline.expired or stalls > 5:
-            return best
-        inner = max(tol / 4, min(inner, found.gap / 30))
-        close = space.objective.values(space.rows(start[0]), start[1])
-        kept = nodes[(shares > 1e-6) | (close < found.ceiling + max(0.02, 3 * found.gap))]
-        worse = worst.thetas[worst.values < found.ceiling - found.gap / 10]
-        nodes = np.unique(
-            np.vstack([kept, worst.thetas, *(_between(box, nodes, t) for t in worse)]), axis=0
-        )
+        space = _standardised(compiled, optima, nodes)
+        design, ran = find_design(space, inner_tol, monitor.inner(), method, grid, start)
+        start, name, shares = (design.points, design.weights), name or ran, _shares(space, design)
+        information = design_information(compiled, *start)
+        worst = worst_cases(information, optima, box, nodes[shares > _FOLLOWED], monitor.deadline)
+        value = min(worst.values[0], design.value)
+        design = replace(design, value=value, ceiling=max(design.ceiling, value) + worst.gap)
+
+        stalls = stalls + 1 if best and design.gap > _PROGRESS * best.design.gap else 0
+        if best is None or design.gap < best.design.gap:
+            best = MaximinOptimum(
+                space, design, name, worst=worst.thetas[0], optima=optima, box=box
+            )
+        monitor.record(best.design.value, best.design.ceiling)
+        if stop := _reason_to_stop(design.gap, tol, stalls, monitor.deadline):
+            return replace(best, design=replace(best.design, stop=stop))
+        inner_tol = max(tol / _TOL_MARGIN, min(inner_tol, design.gap / _GAP_MARGIN))
+        nodes = _next_nodes(space, design, shares, worst, box)
 
 
-def _between(box: ParameterSet, nodes: Array, theta: Array) -> Array:
+def _reason_to_stop(gap: float, tol: float, stalls: int, deadline: Deadline) -> Stop | None:
+    if gap <= tol:
+        return Stop.CONVERGED
+    if deadline.expired:
+        return Stop.TIME_LIMIT
+    return Stop.STALLED if stalls > _MOST_STALLS else None
+
+
+def _standardised(compiled: CompiledProblem, optima: LocalOptima, nodes: Array) -> InducedSpace:
+    """The space whose objective is the worst log efficiency at these guesses."""
+    sample = optima.at(nodes)[:: 1 + len(nodes) // _REFERENCE_OPTIMA]
+    near = np.unique(np.vstack([optimum.points for optimum in sample]), axis=0)
+    return InducedSpace(compiled, nodes, near=near, standards=optima.values(nodes))
+
+
+def _shares(space: InducedSpace, design: CertifiedDesign) -> Array:
+    """Each guess's part in the certificate, which is the least favourable prior."""
+    rows = stacks.weighted(space.rows(design.points), design.weights)
+    rows = np.concatenate([rows, space.objective.fixed], axis=1)
+    shares = np.square(rows @ design.certificate.directions).sum(axis=(1, 2))
+    return shares / shares.sum()
+
+
+def _next_nodes(
+    space: InducedSpace,
+    design: CertifiedDesign,
+    shares: Array,
+    worst: WorstCases,
+    box: ParameterSet,
+) -> Array:
+    """The guesses that hold the design or soon may, the worst cases, and brackets around those."""
+    nodes, values = space.thetas, space.objective.values(space.rows(design.points), design.weights)
+    close = values < design.ceiling + max(_NEARLY_ACTIVE, _NEARLY_ACTIVE_GAPS * design.gap)
+    worse = worst.thetas[worst.values < design.ceiling - _WORTH_BRACKETING * design.gap]
+    brackets = [_bracket(box, nodes, theta) for theta in worse]
+    kept = nodes[(shares > _ACTIVE) | close]
+    return np.unique(np.vstack([kept, worst.thetas, *brackets]), axis=0)
+
+
+def _bracket(box: ParameterSet, nodes: Array, theta: Array) -> Array:
     """Guesses around an inner worst case. Adding it alone would only halve its bracket."""
     width = np.where(box.high > box.low, box.high - box.low, 1.0)
     distance = np.abs((nodes - theta) / width).max(axis=1).min()
     inner = [j for j in box.free if box.low[j] < theta[j] < box.high[j]]
-    steps = np.eye(len(theta))[inner] * width * distance / 3
-    return np.clip(theta + np.vstack([k * steps for k in (-2, -1, 1, 2)]), box.low, box.high)
-
-
-def least_favourable(space: InducedSpace, found: Solution) -> Array:
-    """The prior on the guesses under which the design is also Bayesian optimal."""
-    directions, fixed = found.certificate.directions, space.objective.fixed
-    rows = space.rows(found.support) * np.sqrt(found.weights)[:, None]
-    shares = np.square(np.concatenate([rows, fixed], axis=1) @ directions).sum(axis=(1, 2))
-    return shares / shares.sum()
+    steps = np.eye(len(theta))[inner] * width * distance
+    return np.clip(theta + np.vstack([share * steps for share in _BRACKET]), box.low, box.high)

@@ -1,4 +1,4 @@
-"""Move the support, search the sensitivity, add what violates it, until the bound holds."""
+"""Steps 3 and 4 of the route: move the support, certify it, add what violates the bound."""
 
 from dataclasses import replace
 
@@ -6,122 +6,192 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
-from optdes.engine.search.certify import certified, judged, polished, smoothed
+from optdes.engine.objective import CertifiedDesign, CertifiedWeights, Smoothing
+from optdes.engine.search.certify import certify, certify_by_gradient
 from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.polish import FIRM, Iterate
 from optdes.engine.search.simplify import swept, thinned
-from optdes.engine.search.support import merged
-from optdes.engine.weights import Candidates, Solution, find_weights
+from optdes.engine.search.support import COINCIDENT, merge_neighbours, move_support, round_design
+from optdes.engine.stopping import Stalls, Stop
+from optdes.engine.weights import Candidates, find_weights
 from optdes.engine.weights.simplify import trimmed
 
+_MOST_ROUNDS = 200
+_PROGRESS = 0.7  # a round that leaves more of the gap than this has stalled
+_MOST_STALLS = 8
+_OPAQUE_ROOM = 10  # against a boundary with no slope, points arrive in clusters to be joined
 
-class Refinement:
-    def __init__(
-        self, space: InducedSpace, tol: float, monitor: Monitor, thin: bool = True
-    ) -> None:
-        """`thin` asks for a small support, which a design that no one will see can do without."""
-        self._thin = thin
-        self._space, self._objective = space, space.objective
-        # Against a boundary with no slope, points arrive in clusters; joining them needs room.
-        opaque = space.domain.region.boundary.has_opaque_callable
-        self._promised, self._tol, self._monitor = tol, tol / 10 if opaque else tol, monitor
-        self._seen = space.reference  # peaks of earlier rounds, which pin the multipliers down
+_SOFTEST = 1e-2  # Newton's method converges from the grid's design at this softness
+_FIRMING, _MOST_FIRMINGS = 10, 2  # each stall suggests that the smoothing hides the optimum
+_CLUSTER_RADII = (0.3, 0.1, 0.02)  # from neighbouring grid points down
+_SPARE_RANGE = (1e-10, 1e-2)  # what joining clusters may lose: above rounding, and a grid's error
 
-    def run(self, points: Array, weights: Array) -> Solution:
-        best, softness, spare, stalls, unpolished = None, 1e-2, 1e-2, 0, False
-        for _ in range(200):
-            state = polished(
-                self._space,
-                *self._merged(points, weights, softness, spare),
-                softness,
-                self._monitor,
-            )
-            found, peaks, regular = judged(self._space, state)
-            self._seen = np.vstack([peaks, self._seen[: 0 if regular else 2000]])
-            before = best
-            best = found if regular and found.gap <= self._tol else found.better(best, mix=True)
-            self._monitor.record(best.value, best.ceiling)
-            # A regular design should stand on its own gradient, unless that has stopped helping.
-            exact = regular and stalls < (1 if self._objective.partial else 2)
-            if (found if exact else best).gap > self._tol and not self._monitor.deadline.expired:
-                rough, best = self._reweighted(found, best, exact)
-                points, weights = rough.support, rough.weights
-                spare = float(np.clip(np.nan_to_num(rough.value - found.value) / 2, 1e-10, 1e-2))
-                unpolished = stalls > 1 and rough.value > best.value + self._tol / 2
-                if unpolished:  # Newton's method is no use here: a kink, or an opaque boundary
-                    best = replace(best, support=points, weights=weights, value=rough.value)
-            if (found if exact else best).gap <= self._tol:
-                if not self._thin:
-                    return best
-                best = thinned(
-                    self._space, best, state.flat or unpolished, self._promised, self._monitor
-                )
-                clean = exact and state.stationary and best.weights.min() > 1e-6
-                return best if clean else swept(self._space, best, self._promised)
-            stalls = stalls + 1 if before and best.gap > 0.7 * before.gap else 0
-            if self._monitor.deadline.expired or stalls > 8:
-                break
-            softness = float(np.clip(best.gap, 1e-4, 1e-2)) / 10 ** min(stalls, 2)
-        assert best is not None
-        if self._thin and best.gap <= self._promised:
-            return swept(self._space, best, self._promised)
-        return best
+_REMEMBERED_PEAKS = 2000
+_SMALL_GRID = 3_000_000  # numbers in its rows; such a grid is cheap to offer in every round
+_NEIGHBOURS = 2e-3  # of the local scale: near enough to pin the slope at a support point
+_MOST_DUAL_ROUNDS = 8
+_WEIGHTS_MARGIN = 100  # the weights are solved this much finer than the gap they are to close
+_TOL_MARGIN = 10  # but no more than this much finer than the tolerance
+_ROUGHEST_WEIGHTS = 1e-3
+_DESIGN_SHORTFALL = 0.1  # if new weights gain this share of the gap, the design is at fault
+_MISSED = 3  # Newton's weights have failed if their gap is this many times their tolerance
+_MOST_CONIC_GUESSES = 30  # beyond that, cvxpy takes longer than further rounds
 
-    def _merged(
-        self, points: Array, weights: Array, softness: float, spare: float
-    ) -> tuple[Array, Array]:
-        """The clusters that a grid leaves, joined as widely as a loss of `spare` allows."""
-        if self._space.domain.width.any():
-            value = smoothed(self._space, points, weights, softness).value
-            for radius in (0.3, 0.1, 0.02, 1e-3):
-                joined = merged(self._space, points, weights, radius)
-                if (
-                    radius == 1e-3
-                    or smoothed(self._space, *joined, softness).value >= value - spare
-                ):
-                    return joined
+
+def refine(
+    space: InducedSpace,
+    points: Array,
+    weights: Array,
+    tol: float,
+    monitor: Monitor,
+    *,
+    simplify: bool = True,
+) -> CertifiedDesign:
+    """A design with a gap of at most `tol`, or the best found, with the reason for stopping.
+
+    `simplify` asks for a small support, which a design that no one will see can do without.
+    """
+    opaque = space.domain.region.boundary.has_opaque_callable
+    refinement = _Refinement(space, tol / _OPAQUE_ROOM if opaque else tol, monitor)
+    stop = refinement.run(points, weights)
+    best = refinement.best
+    if simplify and stop is Stop.CONVERGED:
+        best = thinned(space, best, refinement.flat, tol, monitor.deadline)
+        if not (refinement.stationary and best.weights.min() > 1e-6):
+            best = swept(space, best, tol)
+    elif simplify and best.gap <= tol:
+        best = swept(space, best, tol)
+    return replace(best, stop=stop)
+
+
+class _Refinement:
+    """The state that one round hands to the next.
+
+    Attributes:
+        best: The best design so far, with the best bound so far.
+        flat: Whether `best` may have neighbours that are as good with fewer points.
+        stationary: Whether Newton's method ended at `best`, and its own gradient certifies it.
+    """
+
+    best: CertifiedDesign
+
+    def __init__(self, space: InducedSpace, tol: float, monitor: Monitor) -> None:
+        self._space, self._tol, self._monitor = space, tol, monitor
+        self._softness, self._spare = _SOFTEST, _SPARE_RANGE[1]
+        self._peaks = space.reference  # those of earlier rounds pin the multipliers down
+        self._stalls = Stalls(_PROGRESS)
+        self._beyond_newton = False  # reweighting beat moving: a kink, or an opaque boundary
+        self.flat = self.stationary = False
+
+    def run(self, points: Array, weights: Array) -> Stop:
+        space, deadline = self._space, self._monitor.deadline
+        for number in range(_MOST_ROUNDS):
+            points, weights = self._join_clusters(points, weights)
+            moved = move_support(space, points, weights, self._softness, deadline)
+            current, own_gradient = self._certify(moved, first=number == 0)
+            if not self._is_done(current, own_gradient) and not deadline.expired:
+                points, weights = self._add_peaks(current, own_gradient)
+            if self._is_done(current, own_gradient):
+                self.flat = moved.flat or self._beyond_newton
+                self.stationary = own_gradient and moved.stationary
+                return Stop.CONVERGED
+            self._stalls.note(self.best.gap)
+            if deadline.expired:
+                return Stop.TIME_LIMIT
+            if self._stalls.count > _MOST_STALLS:
+                return Stop.STALLED
+            firming = _FIRMING ** min(self._stalls.count, _MOST_FIRMINGS)
+            self._softness = float(np.clip(self.best.gap, FIRM, _SOFTEST)) / firming
+        return Stop.STEP_LIMIT
+
+    def _is_done(self, current: CertifiedDesign, own_gradient: bool) -> bool:
+        return (current if own_gradient else self.best).gap <= self._tol
+
+    def _join_clusters(self, points: Array, weights: Array) -> tuple[Array, Array]:
+        """Join the clusters that a grid leaves, as widely as the spare value allows."""
+        space = self._space
+        if not space.domain.has_intervals:
+            return points, weights
+        smoothing = Smoothing.of(space.objective, self._softness)
+        least = Iterate.at(space, points, weights, smoothing).value - self._spare
+        for radius in _CLUSTER_RADII:
+            joined = merge_neighbours(space, points, weights, radius)
+            if Iterate.at(space, *joined, smoothing).value >= least:
+                return joined
+        return merge_neighbours(space, points, weights, COINCIDENT)
+
+    def _certify(self, moved: Iterate, first: bool) -> tuple[CertifiedDesign, bool]:
+        """This round's design, and whether it is to stand on its own gradient.
+
+        A regular design should, so that a user can check it, unless that has stopped helping.
+        """
+        space = self._space
+        current, peaks, regular = certify_by_gradient(
+            space, *round_design(space, moved), moved.expansion
+        )
+        self._peaks = peaks if regular else np.vstack([peaks, self._peaks[:_REMEMBERED_PEAKS]])
+        alone = first or (regular and current.gap <= self._tol)
+        self.best = current if alone else current.combined(self.best)
+        self._monitor.record(self.best.value, self.best.ceiling)
+        # With nuisance parameters, a stall is likely to mean a singular optimum nearby.
+        patience = 1 if space.objective.partial else 2
+        return current, regular and self._stalls.count < patience
+
+    def _add_peaks(self, current: CertifiedDesign, own_gradient: bool) -> tuple[Array, Array]:
+        """The next round's start: optimal weights on the support and the peaks."""
+        space = self._space
+        fixed = np.vstack([current.points, space.reference, space.compiled.affordable])
+        estimates = own_gradient and current.value > -np.inf
+        start = np.arange(len(current.points if estimates else fixed))
+        if space.stored_size(len(space.domain.grid)) < _SMALL_GRID:
+            fixed = np.vstack([fixed, space.domain.grid])
+        if own_gradient:
+            found, tol = self._reweight(current, fixed, start)
+        else:
+            found, tol = self._improve_certificate(current, fixed, start)
+        rows, costs = space.rows(found.points), space.costs(found.points)
+        weights = trimmed(space.objective, rows, costs, found.weights, found.certificate, tol)
+        points, weights = found.points[weights > 0], weights[weights > 0]
+        value = space.value(points, weights)
+        self._spare = float(np.clip(np.nan_to_num(value - current.value) / 2, *_SPARE_RANGE))
+        self._beyond_newton = self._stalls.count > 1 and value > self.best.value + self._tol / 2
+        if self._beyond_newton:
+            self.best = replace(self.best, points=points, weights=weights, value=value)
         return points, weights
 
-    def _reweighted(
-        self, found: Solution, best: Solution, regular: bool
-    ) -> tuple[Solution, Solution]:
-        """Optimal weights on the support and the peaks, and `best` with any better certificate."""
-        space, domain = self._space, self._space.domain
-        fixed = np.vstack([found.support, space.reference, space.compiled.affordable])
-        start = np.arange(len(found.support) if regular and found.value > -np.inf else len(fixed))
-        if len(space.thetas) * len(domain.grid) * self._objective.size < 3_000_000:
-            fixed = np.vstack([fixed, domain.grid])
-        if not regular:
-            # Close neighbours force the sensitivity to be level at each support point.
-            scale = 2e-3 * space.scales(best.support)
-            fixed = np.vstack([fixed, domain.around(best.support, scale, ratio=4)])
-        for _ in range(1 if regular else 8):
-            tol = min(max(min(best.gap, found.gap) / 100, self._tol / 10), 1e-3)
-            pool = np.vstack([fixed, self._seen])
-            candidates = space.candidates(pool)
-            weighted = self._weighted(candidates, start, tol)
-            if regular:
+    def _improve_certificate(
+        self, current: CertifiedDesign, fixed: Array, start: Array
+    ) -> tuple[CertifiedDesign, float]:
+        """Reweight until the weights' multipliers certify the best design, or beat it."""
+        space = self._space
+        # Close neighbours force the sensitivity to be level at each support point.
+        scale = _NEIGHBOURS * space.scales(self.best.points)
+        fixed = np.vstack([fixed, space.domain.around(self.best.points, scale, ratio=4)])
+        for _ in range(_MOST_DUAL_ROUNDS):
+            found, tol = self._reweight(current, fixed, start)
+            again, peaks = certify(space, self.best.points, self.best.weights, found.certificate)
+            self._peaks = np.vstack([peaks, self._peaks])
+            best = self.best = again.combined(self.best)
+            beaten = found.value > best.value + max(self._tol / 2, _DESIGN_SHORTFALL * best.gap)
+            if best.gap <= self._tol or beaten or self._monitor.deadline.expired:
                 break
-            again, peaks = certified(space, best.support, best.weights, weighted.certificate)
-            self._seen, best = np.vstack([peaks, self._seen]), again.better(best, mix=True)
-            if best.gap <= self._tol or self._monitor.deadline.expired:
-                break
-            if weighted.value > best.value + max(self._tol / 2, best.gap / 10):
-                break  # it is the design that falls short, not the certificate
-        rows, costs = candidates.rows(weighted.support), candidates.costs[weighted.support]
-        weights = trimmed(self._objective, rows, costs, weighted.weights, weighted.certificate, tol)
-        points, weights = pool[weighted.support[weights > 0]], weights[weights > 0]
-        value = space.value(points, weights)
-        return replace(weighted, support=points, weights=weights, value=value), best
+        return found, tol
 
-    def _weighted(self, candidates: Candidates, start: Array, tol: float) -> Solution:
+    def _reweight(
+        self, current: CertifiedDesign, fixed: Array, start: Array
+    ) -> tuple[CertifiedDesign, float]:
+        """Optimal weights on these settings and the peaks, and the tolerance they were given."""
+        gap = min(self.best.gap, current.gap)
+        tol = min(max(gap / _WEIGHTS_MARGIN, self._tol / _TOL_MARGIN), _ROUGHEST_WEIGHTS)
+        pool = np.vstack([fixed, self._peaks])
+        return self._find_weights(self._space.candidates(pool), start, tol).at(pool), tol
+
+    def _find_weights(self, candidates: Candidates, start: Array, tol: float) -> CertifiedWeights:
         """By Newton's method, with the conic form for the eigenvalue kinks that defeat it."""
-        found = None
-        for method in ("newton", "cvxpy")[: 1 + (len(candidates.matrix) <= 30)]:
-            if found is None or (found.gap > 3 * tol and not self._monitor.deadline.expired):
-                monitor = self._monitor.inner()
-                trial, _ = find_weights(
-                    self._objective, candidates, start, method, tol, monitor, tidy=False
-                )
-                found = trial.better(found, mix=True)
-        assert found is not None
+        objective, monitor = self._space.objective, self._monitor
+        found, _ = find_weights(objective, candidates, start, "newton", tol, monitor.inner())
+        affordable = len(objective.masses) <= _MOST_CONIC_GUESSES and not monitor.deadline.expired
+        if found.gap > _MISSED * tol and affordable:
+            conic, _ = find_weights(objective, candidates, start, "cvxpy", tol, monitor.inner())
+            return conic.combined(found)
         return found

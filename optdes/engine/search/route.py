@@ -1,103 +1,120 @@
-"""The whole route for one space: a grid, its weights, and then refinement."""
+"""The whole route at one batch of guesses: a grid, its weights, and then refinement."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from optdes.common.arrays import Array, spread_sample
+from optdes.common.arrays import Array, pool_equal, spread_sample
 from optdes.common.monitor import Monitor
-from optdes.engine.search.certify import certified
+from optdes.engine.objective import CertifiedDesign, stacks
+from optdes.engine.search.certify import certify
 from optdes.engine.search.induced import InducedSpace
-from optdes.engine.search.refine import Refinement
-from optdes.engine.weights import Method, Solution, find_weights
-from optdes.engine.weights.working_set import tidied
+from optdes.engine.search.refine import refine
+from optdes.engine.stopping import Stop
+from optdes.engine.weights import Method, find_weights
+from optdes.engine.weights.methods import is_baseline
+from optdes.engine.weights.simplify import NO_WEIGHT, simplify_weights
 from optdes.errors import OptdesError, listing
+from optdes.regions.grids import GridSize
 
-_GRID_TOL = 1e-3  # the grid only has to show where the support lies
+Start = tuple[Array, Array]  # points and weights
+
+COARSE_GUESSES = 24  # of a prior; enough to show where the support lies
+_GRID_TOL = 1e-3  # the grid, too, only has to show that
 _MOST_STORED = 60_000_000  # numbers in the rows of all guesses
+_MOST_STORED_TO_START = 6_000_000
+_LEAST_STARTING_POINTS = 40  # and 2q², four times what Carathéodory's theorem needs
+_NUDGE = 1e-13  # of a coordinate: some hundred floats
+_UNBOUNDED = 1e-2  # rows change by this share over a nudge only at a pole
 
 
-def optimum(
+def find_design(
     space: InducedSpace,
     tol: float,
     monitor: Monitor,
     method: Method = "newton",
-    grid: Any = None,
-    start: tuple[Array, Array] | None = None,
-    thin: bool = True,
-) -> tuple[Solution, str]:
-    """The best design found, with settings for its support, and the method that set its weights.
+    grid: GridSize = None,
+    start: Start | None = None,
+    *,
+    simplify: bool = True,
+) -> tuple[CertifiedDesign, str]:
+    """The best design found, and the method that set its weights on the grid.
 
     With `start`, a design known to be close, an interval needs no grid.
     """
     domain, name = space.domain, "newton"
-    stored = len(space.thetas) * len(domain.grid) * space.objective.size
-    if domain.is_listed and (stored <= _MOST_STORED or len(space.thetas) == 1):
-        found, name = _on_points(space, domain.grid, method, tol, monitor, tidy=True)
+    fits = space.stored_size(len(domain.grid)) <= _MOST_STORED or len(space.thetas) == 1
+    if domain.is_listed and fits:
+        found, name = _weights_on(space, domain.grid, method, tol, monitor, simplify=True)
     else:
         if start is None:
-            coarse = space if not space.objective.smooth else space.coarse(24)
-            points = _starting_grid(coarse, grid)
-            found, name = _on_points(coarse, points, method, _GRID_TOL, monitor.inner(), tidy=False)
-            heavy = np.argsort(-found.weights, kind="stable")[: 40 + 2 * coarse.objective.size**2]
-            heavy = heavy[found.weights[heavy] > 1e-12]
-            start = found.support[heavy], found.weights[heavy] / found.weights[heavy].sum()
-            if coarse is not space:
-                found = Refinement(coarse, 1e-3, monitor.inner(), thin=False).run(*start)
-                start = found.support, found.weights
-        found = Refinement(space, tol, monitor, thin).run(*start)
-        _check_bounded(space, found.support)
-    if found.value == -np.inf and len(space.compiled.limits) and not monitor.deadline.expired:
-        sources = listing(f"'{text}'" for text in dict.fromkeys(space.compiled.limits.sources))
-        raise OptdesError(f"No design that meets {sources} can estimate the target. Relax a limit.")
-    if found.value == -np.inf:
-        found = _fallback(space, found)
-    return found, name
+            start, name = _start_from_grid(space, method, grid, monitor)
+        found = refine(space, *start, tol, monitor, simplify=simplify)
+        _check_bounded(space, found.points)
+    if found.value > -np.inf:
+        return found, name
+    if (sources := space.compiled.limits.sources) and not monitor.deadline.expired:
+        quoted = listing(f"'{text}'" for text in dict.fromkeys(sources))
+        raise OptdesError(f"No design that meets {quoted} can estimate the target. Relax a limit.")
+    # Out of time with nothing that estimates the target: the reference settings always do.
+    even = np.full(len(space.reference), 1 / len(space.reference))
+    fallback, _ = certify(space, space.reference, even, found.certificate)
+    return replace(fallback, stop=found.stop), name
+
+
+def _start_from_grid(
+    space: InducedSpace, method: Method, grid: GridSize, monitor: Monitor
+) -> tuple[Start, str]:
+    """Steps 1 and 2. Under a large prior they and a first refinement use a few of its guesses."""
+    coarse = space.coarse(COARSE_GUESSES) if space.objective.smooth else space
+    points = _starting_grid(coarse, grid)
+    found, name = _weights_on(coarse, points, method, _GRID_TOL, monitor.inner(), simplify=False)
+    most = _LEAST_STARTING_POINTS + 2 * coarse.objective.size**2
+    heavy = np.argsort(-found.weights, kind="stable")[:most]
+    heavy = heavy[found.weights[heavy] > NO_WEIGHT]
+    start = found.points[heavy], found.weights[heavy] / found.weights[heavy].sum()
+    if coarse is not space:
+        found = refine(coarse, *start, _GRID_TOL, monitor.inner(), simplify=False)
+        start = found.points, found.weights
+    return start, name
+
+
+def _starting_grid(space: InducedSpace, grid: GridSize) -> Array:
+    domain, anchors = space.domain, space.compiled.anchors
+    if grid is not None and not domain.is_listed:
+        return domain.covering(grid, space.stored_size(1))
+    points = domain.grid
+    if not domain.is_listed:
+        points = np.vstack([points, domain.around(anchors, space.scales(anchors))])
+    return points[spread_sample(len(points), _MOST_STORED_TO_START // space.stored_size(1))]
+
+
+def _weights_on(
+    space: InducedSpace, points: Array, method: Method, tol: float, monitor: Monitor, simplify: bool
+) -> tuple[CertifiedDesign, str]:
+    """Optimal weights on these settings and the anchors."""
+    anchors = np.unique(np.vstack([space.reference, space.compiled.affordable]), axis=0)
+    points = np.vstack([anchors, points])
+    objective, candidates = space.objective, space.candidates(points)
+    found, name = find_weights(objective, candidates, np.arange(len(anchors)), method, tol, monitor)
+    # A baseline that was cut short has weight nearly everywhere, and no support to find.
+    if simplify and (found.stop is Stop.CONVERGED or not is_baseline(method)):
+        found = simplify_weights(objective, candidates, found, tol, monitor.deadline)
+    design = found.at(points)
+    points, weights = pool_equal(design.points, design.weights)
+    return replace(design, points=points, weights=weights), name
 
 
 def _check_bounded(space: InducedSpace, points: Array) -> None:
     """Refuse a design that has climbed a pole until the floats ran out."""
     low, high = space.domain.cell(points)
-    rows = space.rows(points)
-    nudge = 1e-13 * np.abs(points) * np.sqrt(np.arange(1, points.shape[1] + 1))
-    change = np.abs(space.rows(np.clip(points + nudge, low, high), strict=False) - rows)
-    for point in points[(change > 1e-2 * np.abs(rows).max(axis=2, keepdims=True)).any(axis=(0, 2))]:
+    # Each coordinate is nudged by another amount, lest a pole in x - y go unseen.
+    nudge = _NUDGE * np.abs(points) * np.sqrt(np.arange(1, points.shape[1] + 1))
+    rows = stacks.end_to_end(space.rows(points))
+    nudged = stacks.end_to_end(space.rows(np.clip(points + nudge, low, high), strict=False))
+    wild = np.abs(nudged - rows) > _UNBOUNDED * np.abs(rows).max(axis=2, keepdims=True)
+    for point in points[wild.any(axis=(0, 2))]:
         raise OptdesError(
             f"The information grows without bound near {space.domain.factors.describe(point)}, "
             "so no design is optimal. Narrow the region or shift the term that is infinite there."
         )
-
-
-def _fallback(space: InducedSpace, found: Solution) -> Solution:
-    """Out of time with nothing that estimates the target: the anchors always do."""
-    points = space.reference
-    return certified(space, points, np.full(len(points), 1 / len(points)), found.certificate)[0]
-
-
-def _starting_grid(space: InducedSpace, grid: Any) -> Array:
-    domain, anchors = space.domain, space.compiled.anchors
-    room = _MOST_STORED // (10 * len(space.thetas) * space.objective.size)
-    if grid is not None and not domain.is_listed:
-        return domain.covering(grid, len(space.thetas) * space.objective.size)
-    points = domain.grid
-    if not domain.is_listed:
-        points = np.vstack([points, domain.around(anchors, space.scales(anchors))])
-    return points[spread_sample(len(points), room)]
-
-
-def _on_points(
-    space: InducedSpace, points: Array, method: Method, tol: float, monitor: Monitor, tidy: bool
-) -> tuple[Solution, str]:
-    """Optimal weights on these settings and the anchors."""
-    objective = space.objective
-    anchors = np.unique(np.vstack([space.reference, space.compiled.affordable]), axis=0)
-    points = np.vstack([anchors, points])
-    candidates = space.candidates(points)
-    found, name = find_weights(
-        objective, candidates, np.arange(len(anchors)), method, tol, monitor, tidy=tidy
-    )
-    if tidy and name not in ("cvxpy", "newton") and found.gap <= tol:
-        found = tidied(objective, candidates, found, tol, monitor)
-    support, groups = np.unique(points[found.support], axis=0, return_inverse=True)
-    return replace(found, support=support, weights=np.bincount(groups, found.weights)), name

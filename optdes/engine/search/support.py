@@ -1,29 +1,45 @@
-"""A support that a person would write down: no near copies, no dust, no trailing digits."""
+"""Steps on a design's support that need no new bound: merging, moving and rounding points.
+
+Radii are in units of the local scale, over which a point's rows change by their own size.
+"""
 
 import numpy as np
 
 from optdes.common.arrays import Array, squared_norms
+from optdes.common.deadline import Deadline
+from optdes.compiled.feasibility import within_limits
+from optdes.engine.objective import Smoothing, stacks
 from optdes.engine.search.induced import InducedSpace
-from optdes.engine.weights.simplify import fewest_rows
+from optdes.engine.search.polish import FIRM, Iterate, polish
+from optdes.engine.weights.simplify import NO_WEIGHT, independent_weights
+
+COINCIDENT = 1e-3  # joining points this close costs about the square of it, which is no loss
+_PINNED_SCALE = 1e-6  # of the range, for a point on a kink, whose own scale is zero
+_ALIKE = 4  # rows and costs may differ by this many radii; any more means a jump between them
+_COST_JUMP = 0.5  # as a condition such as `x == 0` makes
+_MOST_MOVED = 5000  # coordinates; beyond that, adding peaks to the support is quicker
+_UNMOVED_SOFTNESS = 1e-9  # with no Newton steps to take, the smoothing can be all but exact
+_MOST_MEETINGS = 4
+_SHORT_DIGITS = 4  # beyond the first digit of the scale
+_LAST_DIGITS = 2e-8  # of the scale: the error with which Newton's method places a point
+_SAME_ROWS = 1e-6  # rounding that changes rows or costs by more has crossed a jump
 
 
-def merged(
+def merge_neighbours(
     space: InducedSpace, points: Array, weights: Array, radius: float
 ) -> tuple[Array, Array]:
-    """Points within `radius` of a heavier one, in units of the local scale, joined to it."""
+    """Join each point to a heavier one within `radius`, at their weighted mean."""
     domain, scale = space.domain, space.scales(points)
-    # A point pinned to a kink may still be joined by its neighbours on either side.
-    reach = radius * np.maximum(scale, 1e-6 * domain.width)
-    costs, leaders = space.costs(points), np.full(len(points), -1)
-    rows = space.rows(points)
+    reach = radius * np.maximum(scale, _PINNED_SCALE * domain.width)
+    rows, costs = stacks.end_to_end(space.rows(points)), space.costs(points)
+    leaders, allowed = np.full(len(points), -1), _ALIKE * radius
     for i in np.argsort(-weights, kind="stable"):
         if leaders[i] < 0:
-            near = np.flatnonzero(
-                (np.abs(points - points[i]) <= reach[i]).all(axis=1) & (leaders < 0)
-            )
+            near = (np.abs(points - points[i]) <= reach[i]).all(axis=1) & (leaders < 0)
+            near = np.flatnonzero(near)
             apart = squared_norms(rows[:, near] - rows[:, [i]]).mean(axis=0)
-            alike = apart <= (4 * radius) ** 2 * (1 + squared_norms(rows[:, i]).mean())
-            alike &= (np.abs(costs[near] - costs[i]) <= min(4 * radius, 0.5)).all(axis=1)
+            alike = apart <= allowed**2 * (1 + squared_norms(rows[:, i]).mean())
+            alike &= (np.abs(costs[near] - costs[i]) <= min(allowed, _COST_JUMP)).all(axis=1)
             leaders[near[alike]] = i
     heads, groups = np.unique(leaders, return_inverse=True)
     if len(heads) == len(points):
@@ -36,23 +52,52 @@ def merged(
     return np.where(inside[:, None], centres, points[heads]), totals
 
 
-def fewest(space: InducedSpace, points: Array, weights: Array) -> tuple[Array, Array]:
+def drop_dependent(space: InducedSpace, points: Array, weights: Array) -> tuple[Array, Array]:
     """The same information on as few of the points as Carathéodory's theorem promises."""
-    weights = fewest_rows(space.rows(points), space.costs(points), weights)
-    kept = weights > 1e-12
+    weights = independent_weights(space.rows(points), space.costs(points), weights)
+    kept = weights > NO_WEIGHT
     return points[kept], weights[kept] / weights[kept].sum()
 
 
-def rounded(space: InducedSpace, points: Array) -> Array:
-    """Coordinates that are short decimals but for the last digits, such as 2 or 0, made exact."""
+def move_support(
+    space: InducedSpace,
+    points: Array,
+    weights: Array,
+    softness: float,
+    deadline: Deadline,
+    needed: float = -np.inf,
+) -> Iterate:
+    """`polish`, and again whenever points have met."""
+    if not space.domain.has_intervals or points.size > _MOST_MOVED:
+        return Iterate.at(space, points, weights, Smoothing.of(space.objective, _UNMOVED_SOFTNESS))
+    points, weights = drop_dependent(space, points, weights)
+    for _ in range(_MOST_MEETINGS):
+        moved = polish(space, points, weights, softness, deadline, needed=needed)
+        points, weights = merge_neighbours(space, moved.points, moved.weights, COINCIDENT)
+        points, weights = drop_dependent(space, points, weights)
+        if len(points) == len(moved.points) or moved.value <= needed:
+            break
+        softness = min(softness, FIRM)
+    return moved
+
+
+def round_settings(space: InducedSpace, points: Array) -> Array:
+    """Make exact the coordinates that are short decimals, such as 2, but for their last digits."""
     domain, scale = space.domain, space.scales(points)
     with np.errstate(divide="ignore"):
-        digits = np.clip(4 - np.floor(np.log10(scale)), -300, 300).astype(int)
+        digits = np.clip(_SHORT_DIGITS - np.floor(np.log10(scale)), -300, 300).astype(int)
     short = np.vectorize(lambda x, n: round(float(x), int(n)), otypes=[float])(points, digits)
-    short = np.where(np.abs(short - points) <= 2e-8 * scale, short, points)
+    short = np.where(np.abs(short - points) <= _LAST_DIGITS * scale, short, points)
     short = np.clip(short, domain.factors.low, domain.factors.high)
-    rows = space.rows(points)
     with np.errstate(invalid="ignore"):
-        same = np.abs(space.rows(short, strict=False) - rows).max(axis=(0, 2)) < 1e-6
-        same &= (np.abs(space.costs(short, False) - space.costs(points)) < 1e-6).all(axis=1)
+        rows = np.abs(space.rows(short, strict=False) - space.rows(points))
+        costs = np.abs(space.costs(short, strict=False) - space.costs(points))
+        same = (rows.max(axis=(0, 2, 3)) < _SAME_ROWS) & (costs < _SAME_ROWS).all(axis=1)
     return np.where((same & domain.region.contains(short))[:, None], short, points)
+
+
+def round_design(space: InducedSpace, design: Iterate) -> tuple[Array, Array]:
+    """The points and weights as they would be returned: rounded, and within the limits."""
+    points = round_settings(space, design.points)
+    weights = within_limits(design.weights, space.costs(points))
+    return points[weights > 0], weights[weights > 0]

@@ -1,12 +1,25 @@
-"""The rows that may carry weight, and scans of their sensitivity."""
+"""The atoms that may carry weight, and scans of their sensitivity."""
 
 import numpy as np
 
-from optdes.common.arrays import Array, spread_sample, squared_norms
+from optdes.common.arrays import TINY, Array, spread_sample, squared_norms
 from optdes.common.linalg import scan
-from optdes.engine.objective import Certificate
+from optdes.engine.objective import Certificate, stacks
 
 _SMALL = 150_000  # numbers in a matrix whose full scan costs no more than the bookkeeping
+_CAP_MARGIN = 1e-12  # for rounding in the growth factor, where it enters a bound
+_DISCARD_MARGIN = 1e-6  # the same where it only discards candidates, and margin costs nothing
+_SHORTLIST_POWER = 0.6  # of the number of candidates; 4 times that was quickest in the race
+_QUANTILE_SAMPLE = 4000  # values from which the shortlist's cut-off is estimated
+_FEW_SUSPECTS = 8  # gathering a row costs about as much as scanning this many in place
+_MOST_SUSPECTS = 500_000  # bounds the memory of gathering them
+_LEAST_POOL = 96  # violators among which near copies are looked for
+_COMPARED_GUESSES = 8  # enough to tell two candidates apart
+_NEAR_COPY = 0.95  # the cosine between their rows
+
+
+def _scan(matrix: Array, directions: Array) -> Array:
+    return stacks.by_atom(scan(stacks.flat(matrix), directions), matrix.shape[1])
 
 
 def _growth(old: Array, new: Array) -> float:
@@ -32,9 +45,15 @@ class Candidates:
     def __len__(self) -> int:
         return self.matrix.shape[1]
 
+    @property
+    def stack(self) -> int:
+        return self.matrix.shape[2]
+
     def rows(self, indices: Array) -> Array:
         rows = self.matrix[:, indices]
-        return rows if self._transform is None else rows @ self._transform
+        if self._transform is None:
+            return rows
+        return (stacks.flat(rows) @ self._transform).reshape(*rows.shape[:3], -1)
 
     def unwhitened(self, directions: Array) -> Array:
         return directions if self._transform is None else self._transform @ directions
@@ -42,9 +61,9 @@ class Candidates:
     def sensitivities(self, certificate: Certificate) -> Array:
         """The sensitivity of every row."""
         directions = self.unwhitened(certificate.directions)
-        values = scan(self.matrix[0], directions[0])
+        values = _scan(self.matrix[0], directions[0])
         for matrix, more in zip(self.matrix[1:], directions[1:]):
-            values += scan(matrix, more)
+            values += _scan(matrix, more)
         if certificate.base:
             values += certificate.base
         if len(certificate.multipliers):
@@ -62,7 +81,7 @@ class Candidates:
                 self.remember(directions, values - certificate.base if certificate.base else values)
             largest = float(values.max())
         else:
-            values = scan(self.matrix[0].take(indices, axis=0), directions) + certificate.base
+            values = _scan(self.matrix[0].take(indices, axis=0), directions) + certificate.base
             largest = float(values.max(initial=level))
         return largest, self._spread(certificate, indices, values, level, most)
 
@@ -71,14 +90,14 @@ class Candidates:
         if self._last is None:
             return np.inf
         old, new = (self.unwhitened(c.directions)[0] for c in (searched, certificate))
-        return certificate.base + (largest - searched.base) * _growth(old, new) * (1 + 1e-12)
+        return certificate.base + (largest - searched.base) * _growth(old, new) * (1 + _CAP_MARGIN)
 
     def glance(self, certificate: Certificate, level: float, most: int) -> tuple[float, Array]:
         """As `search`, on the rows that scored best in the last full scan. It proves nothing."""
         if self._shortlist is None:
             return level, np.empty(0, dtype=int)
         indices, matrix = self._shortlist
-        values = scan(matrix, self.unwhitened(certificate.directions)[0]) + certificate.base
+        values = _scan(matrix, self.unwhitened(certificate.directions)[0]) + certificate.base
         return float(values.max()), self._spread(certificate, indices, values, level, most)
 
     def remember(self, directions: Array, values: Array) -> None:
@@ -86,8 +105,8 @@ class Candidates:
         if self.matrix.size < _SMALL or len(self.matrix) > 1 or self.costs.shape[1]:
             return
         self._last = directions, values
-        size = min(int(4 * len(self) ** 0.6), len(self) // 4)
-        sample = values[spread_sample(len(self), 4000)]
+        size = min(int(4 * len(self) ** _SHORTLIST_POWER), len(self) // 4)
+        sample = values[spread_sample(len(self), _QUANTILE_SAMPLE)]
         rank = len(sample) - 1 - size * len(sample) // len(self)
         cutoff = np.partition(sample, rank)[rank]
         indices = np.flatnonzero(values >= cutoff)
@@ -98,8 +117,10 @@ class Candidates:
         """The only rows that can exceed `level`, or None where that would spare little."""
         if self._last is None:
             return None
-        possible = self._last[1] >= level / (_growth(self._last[0], directions) * (1 + 1e-6))
-        few = np.count_nonzero(possible) < min(len(self) // 8, 500_000)
+        possible = self._last[1] >= level / (
+            _growth(self._last[0], directions) * (1 + _DISCARD_MARGIN)
+        )
+        few = np.count_nonzero(possible) < min(len(self) // _FEW_SUSPECTS, _MOST_SUSPECTS)
         return np.flatnonzero(possible) if few else None
 
     def _spread(
@@ -112,7 +133,7 @@ class Candidates:
     ) -> Array:
         """The worst violators, with near copies last: neighbours on a grid add little."""
         chosen = np.flatnonzero(values > level)
-        pool = max(2 * most, 96)
+        pool = max(2 * most, _LEAST_POOL)
         if len(chosen) > 2 * pool:
             width = len(chosen) // pool
             runs = chosen[: pool * width].reshape(pool, width)
@@ -122,8 +143,8 @@ class Candidates:
         chosen = chosen[np.argsort(-values[chosen], kind="stable")]
         chosen = chosen if indices is None else indices[chosen]
         if len(chosen) > most and not len(certificate.multipliers):
-            rows = self.rows(chosen)[:8].swapaxes(0, 1).reshape(len(chosen), -1)
-            rows /= np.sqrt(squared_norms(rows))[:, None] + 1e-300
-            alike = np.abs(rows @ rows.T.copy()) > 0.95
+            rows = self.rows(chosen)[:_COMPARED_GUESSES].swapaxes(0, 1).reshape(len(chosen), -1)
+            rows /= np.sqrt(squared_norms(rows))[:, None] + TINY
+            alike = np.abs(rows @ rows.T.copy()) > _NEAR_COPY
             chosen = chosen[np.argsort(np.tril(alike, -1).sum(axis=1), kind="stable")]
         return chosen[:most]

@@ -9,37 +9,53 @@ from typing import Any
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.common.monitor import Monitor
-from optdes.compiled.feasibility import feasible_value, within_limits
-from optdes.engine.objective import Certificate, Expansion, Objective, Smoothing
+from optdes.common.deadline import Deadline
+from optdes.compiled.feasibility import within_limits
+from optdes.engine.objective import Certificate, Expansion, Objective, Smoothing, stacks
 from optdes.engine.weights.interrupts import interruptible
+from optdes.engine.weights.newton import interior
 
 _SCS_INTERRUPTED = -5
+_SCS_ITERATIONS = 2500  # beyond that Clarabel is the quicker way to more digits
+_RIDGE = 1e-4  # bounds the whitening in directions that a singular optimum leaves empty
+_SCALING_SOFTNESS = 1e-3  # a rough value of the start is enough to scale the goal by
+_LOST_EFFECT = 1e-8  # a unit effect this small has a square below rounding
+# A solver's residuals understate the gap that is measured here.
+_SCS_MARGIN, _CLARABEL_MARGIN = 10, 1e4
+_ROUGHEST_SCS, _ROUGHEST_CLARABEL = 1e-3, 1e-8
+_SECONDS = (1e-3, 1e6)  # the solvers read a time limit of 0 as none, and refuse infinity
 
 
 def conic_weights(
-    objective: Objective, rows: Array, costs: Array, start: Array, accuracy: float, monitor: Monitor
+    objective: Objective,
+    rows: Array,
+    costs: Array,
+    start: Array,
+    accuracy: float,
+    deadline: Deadline,
 ) -> tuple[Array, Certificate]:
     """Weights within `accuracy` of the best on these rows: SCS, or Clarabel if that misses."""
-    start = 0.9 * start + 0.1 / len(start)
-    transform = np.linalg.inv(objective.root(rows, start, 1e-4 * objective.partial))
-    program = _Program(objective.transformed(transform), rows @ transform, costs, start)
-    best = np.inf, start, objective.rough_certificate(costs)
-    for weights, duals, multipliers in program.answers(accuracy, monitor):
+    start = interior(start)
+    transform = np.linalg.inv(objective.root(rows, start, _RIDGE if objective.partial else 0.0))
+    whitened = (stacks.flat(rows) @ transform).reshape(rows.shape)
+    program = _Program(objective.transformed(transform), whitened, costs, start)
+    least_gap, best = np.inf, (start, objective.rough_certificate(costs))
+    for weights, duals, multipliers in program.answers(accuracy, deadline):
         weights = within_limits(weights, costs)
-        value = feasible_value(objective, rows, weights, costs)
+        value = objective.feasible_value(rows, weights, costs)
         certificates = [objective.certificate(transform @ d, multipliers) for d in duals]
         if objective.smooth and not costs.shape[1]:
             own = Expansion(objective, rows, weights, costs)
             if own.value > -np.inf:
-                certificates = [*certificates[: objective.partial], own.certificate()]
+                # Only near a singular design can the solver's duals beat the gradient.
+                certificates = certificates if objective.partial else []
+                certificates.append(own.certificate())
         for certificate in certificates:
-            gap = certificate.ceiling(certificate.sensitivity(rows, costs).max()) - value
-            if gap < best[0]:
-                best = gap, weights, certificate
-        if best[0] <= 2 * accuracy or monitor.deadline.expired:
+            if (gap := certificate.ceiling_on(rows, costs) - value) < least_gap:
+                least_gap, best = gap, (weights, certificate)
+        if least_gap <= 2 * accuracy or deadline.expired:
             break
-    return best[1], best[2]
+    return best
 
 
 class _Program:
@@ -51,14 +67,14 @@ class _Program:
         self._objective = objective
         self._loewner: list[Any] = []
         # Solvers like variables near 1, so each weight is measured against its row's length.
-        lengths = np.einsum("bnq,bnq->n", rows, rows) / (len(rows) * objective.size)
+        lengths = np.einsum("bnsq,bnsq->n", rows, rows) / (len(rows) * objective.size)
         self._scale = 1 / np.maximum(lengths, 1.0)
         self._variable = cp.Variable(rows.shape[1], nonneg=True)
         self._constraints = [self._scale @ self._variable == 1]
         self._limits = [(costs.T * self._scale) @ self._variable <= 0] if costs.shape[1] else []
         terms = [self._criterion(node, self._information(node, g)) for node, g in enumerate(rows)]
         values = (
-            Smoothing.of(objective, 1e-3).expand(rows, start, costs[:, :0]).value
+            Smoothing.of(objective, _SCALING_SOFTNESS).expand(rows, start, costs[:, :0]).value
             - objective.offsets
         )
         goal = self._pooled(terms, -values)
@@ -68,7 +84,7 @@ class _Program:
         import cvxpy as cp
 
         size, fixed = self._objective.size, self._objective.fixed[node]
-        products = np.einsum("ni,nj,n->ijn", rows, rows, self._scale).reshape(size * size, -1)
+        products = np.einsum("nsi,nsj,n->ijn", rows, rows, self._scale).reshape(size * size, -1)
         return cp.reshape(products @ self._variable, (size, size), order="F") + fixed.T @ fixed
 
     def _criterion(self, node: int, information: Any) -> Any:
@@ -112,7 +128,7 @@ class _Program:
         poisson, unit = information[:-1, :-1], np.square(self._objective.fixed[node]).sum()
         normal = np.linalg.qr(self._objective.targets[node], mode="complete")[0][:, -1]
         length = np.linalg.norm(normal[:-1])
-        if length < 1e-8:  # the unit effect is lost in rounding: Poisson D
+        if length < _LOST_EFFECT:  # the unit effect is lost in rounding: Poisson D
             return cp.log_det(poisson)
         axes = np.linalg.qr(normal[:-1, None], mode="complete")[0]
         along, constant = axes[:, 0] @ poisson @ axes[:, 0], unit * normal[-1] ** 2
@@ -144,18 +160,19 @@ class _Program:
         return -cp.max(variances) if objective.pooling == np.inf else -objective.masses @ variances
 
     def answers(
-        self, accuracy: float, monitor: Monitor
+        self, accuracy: float, deadline: Deadline
     ) -> Iterator[tuple[Array, list[Array], Array]]:
         """Each solver's weights, dual directions (if it has any) and multipliers of the limits."""
-        eps = min(accuracy, 1e-2) / 10
-        scs = {"eps_abs": eps, "eps_rel": eps, "max_iters": 2500}
-        clarabel = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), min(eps / 1e3, 1e-8))
+        eps = min(accuracy / _SCS_MARGIN, _ROUGHEST_SCS)
+        scs = {"eps_abs": eps, "eps_rel": eps, "max_iters": _SCS_ITERATIONS}
+        fine = min(accuracy / _CLARABEL_MARGIN, _ROUGHEST_CLARABEL)
+        clarabel = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), fine)
         for solver, options, timer in (
             ("SCS", scs, "time_limit_secs"),
             ("CLARABEL", clarabel, "time_limit"),
         ):
             if not self._solve(
-                solver, options | {timer: min(max(monitor.deadline.remaining, 1e-3), 1e6)}
+                solver, options | {timer: float(np.clip(deadline.remaining, *_SECONDS))}
             ):
                 continue
             weights = np.maximum(self._variable.value * self._scale, 0.0)

@@ -7,12 +7,17 @@ import numpy as np
 from optdes.common import checks
 from optdes.common.arrays import Array, squared_norms
 from optdes.common.monitor import Monitor
-from optdes.engine.objective import Objective, means
+from optdes.engine.objective import CertifiedWeights, Objective, means, stacks
 from optdes.engine.weights.candidates import Candidates
-from optdes.engine.weights.first_order import Run, steps
-from optdes.engine.weights.solution import Solution
+from optdes.engine.weights.first_order import RIDGE, DenseDesign
 
 _REFRESH = 100  # rank-one updates drift, so they start afresh this often
+_LEFT_BEHIND = 1e-9  # a step leaves this much of the old design, and of each of its directions
+_ILL_CONDITIONED = 1e5  # with such an entry in P⁻¹, a hundred updates would lose every digit
+_LONGEST_UPDATE = 0.9  # a longer step all but replaces P, which is better computed anew
+_LEAST_GROWTH = 1e-3  # of det P in a step away; less would magnify the error of an update
+_SINGULAR = 1e-14  # keeps the line search finite where a direction loses all its weight
+_STEP_DIGITS = 1e-6  # the gain is flat around the best step, so its error is squared
 
 
 @dataclass(frozen=True)
@@ -37,61 +42,63 @@ def fedorov_wynn(
     start: Array,
     tol: float,
     monitor: Monitor,
-) -> Solution:
+) -> CertifiedWeights:
     """Move weight towards the row of highest sensitivity, one row at a time."""
     weights = np.zeros(len(candidates))
     weights[start] = 1.0
-    run = Run(objective, candidates, weights)
-    updates, support = _Updates(run), start
-    monitor.record(run.value, run.ceiling)
-    for step in steps(monitor):
-        if run.ceiling - run.value <= tol:
-            break
-        row, limit = int(updates.values.argmax()), 1 - 1e-9
+    design = DenseDesign(objective, candidates, weights)
+    updates, support = _Updates(design), start
+    monitor.record(design.value, design.ceiling)
+    step = 0
+    while (stop := design.reason_to_stop(step, tol, monitor.deadline)) is None:
+        step += 1
+        row, limit = int(updates.values.argmax()), 1 - _LEFT_BEHIND
         if options.away and len(support) > 1:
             worst = int(support[updates.values[support].argmin()])
-            level = run.weights[support] @ updates.values[support]
+            level = design.weights[support] @ updates.values[support]
             if level - updates.values[worst] > updates.values[row] - level:
-                row, limit = worst, -run.weights[worst] / (1 - run.weights[worst])
+                row, limit = worst, -design.weights[worst] / (1 - design.weights[worst])
         if options.step == "wynn":
             count = len(start) + step
             length = 1 / count if limit > 0 else max(updates.best_length(row, limit), -1 / count)
         else:
             length = updates.best_length(row, limit)
-        run.weights[support] *= 1 - length
-        support = support if run.weights[row] else np.append(support, row)
-        run.weights[row] = 0.0 if length == limit < 0 else run.weights[row] + length
-        support = support[run.weights[support] > 0]
+        design.weights[support] *= 1 - length
+        support = support if design.weights[row] else np.append(support, row)
+        design.weights[row] = 0.0 if length == limit < 0 else design.weights[row] + length
+        support = support[design.weights[support] > 0]
         gap = updates.move(row, length) if step % _REFRESH else 0.0
         if gap <= tol:
-            run.refresh()
-            updates = _Updates(run)
-            monitor.record(run.value, run.ceiling)
+            design.refresh()
+            updates = _Updates(design)
+            monitor.record(design.value, design.ceiling)
         else:
             monitor.record(updates.value, updates.value + gap)
-    run.refresh()
-    return run.solution()
+    design.refresh()
+    return design.certified(stop)
 
 
 class _Updates:
     """P⁻¹ and every row's sensitivity, kept current in O(Np) a step (Sherman and Morrison)."""
 
-    def __init__(self, run: Run) -> None:
-        self._objective, self._candidates = run.objective, run.candidates
-        self._fixed = run.objective.fixed[0]
-        self._root, self.value = run.root, run.value
-        self.values = run.sensitivities - run.certificate.base
-        self._inverse = np.linalg.pinv(run.root[0].T @ run.root[0] + self._fixed.T @ self._fixed)
-        self._gradient = run.certificate.directions[0] @ run.certificate.directions[0].T
-        self._rank = run.objective.targets.shape[2]
-        self._plain = run.objective.order == 0 and self._rank == run.objective.size
+    def __init__(self, design: DenseDesign) -> None:
+        self._objective, self._candidates = design.objective, design.candidates
+        self._fixed = design.objective.fixed[0]
+        self._root, self.value = design.root, design.value
+        self.values = design.sensitivities - design.certificate.base
+        self._inverse = np.linalg.pinv(
+            design.root[0].T @ design.root[0] + self._fixed.T @ self._fixed
+        )
+        self._gradient = design.certificate.directions[0] @ design.certificate.directions[0].T
+        self._rank = design.objective.targets.shape[2]
+        self._plain = design.objective.order == 0 and self._rank == design.objective.size
         # A prior has no cheap update, and near a singular design it would lose every digit.
-        self._exact_only = len(run.root) > 1 or np.abs(self._inverse).max() > 1e5
+        self._exact_only = len(design.root) > 1 or np.abs(self._inverse).max() > _ILL_CONDITIONED
 
     def best_length(self, row: int, limit: float) -> float:
         """The step between 0 and `limit` that gains most."""
-        g = self._candidates.rows(np.array([row]))
-        if self._plain and not len(self._fixed) and not self._exact_only:
+        g = self._candidates.rows(np.array([row]))[:, 0]
+        if self._plain and g.shape[1] == 1 and not len(self._fixed) and not self._exact_only:
             variance, size = g[0, 0] @ self._inverse @ g[0, 0], self._rank
             best = (variance - size) / (size * (variance - 1)) if variance > 1 else -np.inf
             return float(np.clip(best, min(limit, 0), max(limit, 0)))
@@ -103,12 +110,12 @@ class _Updates:
 
         objective, own = self._objective, self._root.mT @ self._root
         ones = np.ones(objective.size)
-        inverse = np.linalg.inv(objective.root(self._root, ones, 1e-15))
+        inverse = np.linalg.inv(objective.root(stacks.singles(self._root), ones, RIDGE))
         rates, axes = np.linalg.eigh(inverse.mT @ (g.mT @ g - own) @ inverse)
         loads = (inverse @ axes).mT @ objective.targets
 
         def slope(length: float) -> float:
-            growth = np.maximum(1 + length * rates, 1e-14)
+            growth = np.maximum(1 + length * rates, _SINGULAR)
             if objective.order == 0:
                 axes = np.linalg.qr(loads / np.sqrt(growth)[:, :, None])[0]
                 return float(objective.masses @ (squared_norms(axes) * rates / growth).sum(axis=1))
@@ -120,15 +127,15 @@ class _Updates:
         if slope(0.0) * limit <= 0:
             return 0.0
         if slope(limit) * limit >= 0:
-            spans = (1 + limit * rates).min() > 1e-9 or limit > 0
+            spans = (1 + limit * rates).min() > _LEFT_BEHIND or limit > 0
             return limit if spans else limit / 2
-        return float(brentq(slope, 0.0, limit, xtol=1e-14, rtol=1e-6))
+        return float(brentq(slope, 0.0, limit, xtol=_SINGULAR, rtol=_STEP_DIGITS))
 
     def move(self, row: int, length: float) -> float:
         """Take the step and return the new gap, or 0 to ask for an exact refresh."""
-        if self._exact_only or length > 0.9:
+        if self._exact_only or length > _LONGEST_UPDATE:
             return 0.0
-        g, ratio = self._candidates.rows(np.array([row]))[0], length / (1 - length)
+        g, ratio = self._candidates.rows(np.array([row]))[0, 0], length / (1 - length)
         # P becomes (1 - length) (P + ratio g'g + ratio fixed'fixed): Poisson-Gamma takes two.
         for vector in (*self._fixed, *g):
             if not self._add(vector, ratio):
@@ -147,7 +154,7 @@ class _Updates:
         """Add ratio * vector'vector to P; False if that would leave it nearly singular."""
         a, c = self._inverse @ vector, self._gradient @ vector
         growth = 1 + ratio * (vector @ a)
-        if growth < 1e-3:
+        if growth < _LEAST_GROWTH:
             return False
         gamma, scale = ratio / growth, 1.0
         if self._plain:
@@ -166,9 +173,11 @@ class _Updates:
         self.value += gain
         directions = self._candidates.unwhitened(vectors.T[None])[0].T
         if directions.any():
-            products = [self._candidates.matrix[0] @ direction for direction in directions]
+            matrix, stack = stacks.flat(self._candidates.matrix[0]), self._candidates.stack
+            products = [matrix @ direction for direction in directions]
             for i, j in zip(*np.nonzero(np.triu(form))):
-                self.values += products[i] * products[j] * (form[i][j] * (1 if i == j else 2))
+                change = stacks.by_atom(products[i] * products[j], stack)
+                self.values += change * (form[i][j] * (1 if i == j else 2))
         if scale != 1:
             self.values *= scale
         return True

@@ -1,54 +1,60 @@
-"""What the classical methods share: weights on every row, and a count of steps."""
-
-from collections.abc import Iterator
+"""What the classical methods share: weights on every candidate, and when to stop."""
 
 import numpy as np
 
 from optdes.common.arrays import Array
+from optdes.common.deadline import Deadline
 from optdes.common.linalg import triangular_root
-from optdes.common.monitor import Monitor
-from optdes.engine.objective import Objective, Smoothing
+from optdes.engine.objective import CertifiedWeights, Objective, Smoothing, stacks
+from optdes.engine.stopping import Stop
 from optdes.engine.weights.candidates import Candidates
-from optdes.engine.weights.solution import Solution
 
 _MOST_STEPS = 200_000  # only where there is no time limit
+_BLOCK = 4096  # candidates gathered at a time
+RIDGE = 1e-15  # at rounding level: it changes no value, and lets a singular design be inverted
 
 
-class Run:
-    """Weights on all the rows, their information, and their exactly computed certificate."""
+class DenseDesign:
+    """Weights on all the candidates, their information, and their exact certificate."""
 
     def __init__(self, objective: Objective, candidates: Candidates, weights: Array) -> None:
         self.objective, self.candidates, self.weights = objective, candidates, weights
         self.refresh()
 
     def refresh(self) -> None:
+        """Compute everything anew from the weights."""
         self.weights /= self.weights.sum()
-        support = np.flatnonzero(self.weights)
-        self.root = np.zeros((len(self.objective.masses), 0, self.objective.size))
-        for part in np.array_split(support, 1 + len(support) // 4096):
-            rows = self.candidates.rows(part) * np.sqrt(self.weights[part])[:, None]
+        support, size = np.flatnonzero(self.weights), self.objective.size
+        self.root = np.zeros((len(self.objective.masses), 0, size))
+        for part in np.array_split(support, 1 + len(support) // _BLOCK):
+            rows = stacks.weighted(self.candidates.rows(part), self.weights[part])
             sizes, axes = np.linalg.eigh(self.root.mT @ self.root + rows.mT @ rows)
             self.root = (axes * np.sqrt(np.maximum(sizes, 0.0))[:, None, :]).mT
-        size = self.objective.size
-        state = Smoothing.of(self.objective, 1e-15).expand(
-            self.root, np.ones(size), np.empty((size, 0))
+        state = Smoothing.of(self.objective, RIDGE).expand(
+            stacks.singles(self.root), np.ones(size), np.empty((size, 0))
         )
         self.value = state.value
         self.certificate = self.objective.certificate(state.directions, state.multipliers)
         self.sensitivities = self.candidates.sensitivities(self.certificate)
         self.ceiling = self.certificate.ceiling(self.sensitivities.max())
 
-    def solution(self) -> Solution:
-        support = np.flatnonzero(self.weights)
-        weights = self.weights[support]
-        value = self.objective.value(triangular_root(self.root), np.ones(self.objective.size))
-        return Solution(support, weights, value, self.certificate, self.ceiling)
+    def reason_to_stop(self, steps: int, tol: float, deadline: Deadline) -> Stop | None:
+        """By the gap at the last refresh."""
+        if self.ceiling - self.value <= tol:
+            return Stop.CONVERGED
+        if deadline.expired:
+            return Stop.TIME_LIMIT
+        if steps >= _MOST_STEPS and deadline.remaining == np.inf:
+            return Stop.STEP_LIMIT
+        return None
 
-
-def steps(monitor: Monitor) -> Iterator[int]:
-    step = 0
-    while not monitor.deadline.expired and (
-        step < _MOST_STEPS or monitor.deadline.remaining < np.inf
-    ):
-        step += 1
-        yield step
+    def certified(self, stop: Stop) -> CertifiedWeights:
+        support, rows = np.flatnonzero(self.weights), stacks.singles(triangular_root(self.root))
+        return CertifiedWeights(
+            indices=support,
+            weights=self.weights[support],
+            value=self.objective.value(rows, np.ones(self.objective.size)),
+            certificate=self.certificate,
+            ceiling=self.ceiling,
+            stop=stop,
+        )

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
+_POLL_SECONDS = 0.002  # the longest that SCS keeps the signal from us
+
 
 def interruptible(call: Callable[[], Any]) -> Any:
     """The result of `call`, which runs in another thread so that this one can hear Ctrl-C.
@@ -27,6 +29,6 @@ def interruptible(call: Callable[[], Any]) -> Any:
     worker = threading.Thread(target=work, daemon=True)
     worker.start()
     while worker.is_alive():
-        worker.join(0.002)
+        worker.join(_POLL_SECONDS)
         signal.signal(signal.SIGINT, handler)
     return outcome.result()

@@ -1,5 +1,6 @@
 """The methods by name, and the choice that "auto" makes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,23 @@ from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
 from optdes.compiled.feasibility import slackest_weights
-from optdes.engine.objective import Objective
+from optdes.engine.objective import CertifiedWeights, Objective
+from optdes.engine.stopping import Stop
 from optdes.engine.weights.candidates import Candidates
 from optdes.engine.weights.conic import conic_weights
 from optdes.engine.weights.fedorov_wynn import FedorovWynn, fedorov_wynn
 from optdes.engine.weights.multiplicative import multiplicative
 from optdes.engine.weights.newton import newton_weights
-from optdes.engine.weights.solution import Solution
-from optdes.engine.weights.working_set import maximise, tidied
+from optdes.engine.weights.working_set import maximise
 from optdes.errors import OptdesError
 
 Method = str | FedorovWynn
+
+# The largest problems that cvxpy solves in about a second.
+_CONIC_GUESSES = 4
+_CONIC_ENTRIES = 200  # of the information matrices of all guesses
+_CONIC_CANDIDATES = 2_000_000
+_CONIC_COLUMNS_WITH_KINKS = 22  # where Newton's method is slower too
 
 
 def read_method(method: Any) -> Method:
@@ -30,14 +37,18 @@ def read_method(method: Any) -> Method:
 
 
 def _automatic(objective: Objective, candidates: Candidates) -> str:
-    """cvxpy, unless it would take more than about a second."""
     guesses = len(objective.masses)
     if objective.order == np.inf or candidates.costs.shape[1]:
-        ordinary = objective.size <= 22 and guesses <= 4
+        small = objective.size <= _CONIC_COLUMNS_WITH_KINKS
     else:
-        ordinary = guesses * objective.size**2 <= 200 and guesses <= 4
-        ordinary &= len(candidates) <= 2_000_000
-    return "cvxpy" if ordinary else "newton"
+        entries = guesses * objective.size**2
+        small = entries <= _CONIC_ENTRIES and len(candidates) <= _CONIC_CANDIDATES
+    return "cvxpy" if small and guesses <= _CONIC_GUESSES else "newton"
+
+
+def is_baseline(method: Method) -> bool:
+    """Whether it is one of the classical methods, whose weights are returned as they come."""
+    return isinstance(method, FedorovWynn) or method == "multiplicative"
 
 
 def find_weights(
@@ -47,27 +58,26 @@ def find_weights(
     method: Method,
     tol: float,
     monitor: Monitor,
-    *,
-    tidy: bool = True,
-) -> tuple[Solution, str]:
+) -> tuple[CertifiedWeights, str]:
     """Optimal weights and the name of the method that ran. `start` estimates the targets."""
-    if isinstance(method, FedorovWynn) or method == "multiplicative":
-        if not objective.smooth or candidates.costs.shape[1]:
-            raise OptdesError(
-                "The Fedorov-Wynn and multiplicative methods need a smooth criterion: not E, "
-                "maximin or limits on the weights. Use method='auto'."
-            )
-        if isinstance(method, FedorovWynn):
-            return fedorov_wynn(method, objective, candidates, start, tol, monitor), "fedorov-wynn"
+    if is_baseline(method) and (not objective.smooth or candidates.costs.shape[1]):
+        raise OptdesError(
+            "The Fedorov-Wynn and multiplicative methods need a smooth criterion: not E, "
+            "maximin or limits on the weights. Use method='auto'."
+        )
+    if isinstance(method, FedorovWynn):
+        return fedorov_wynn(method, objective, candidates, start, tol, monitor), "fedorov-wynn"
+    if method == "multiplicative":
         return multiplicative(objective, candidates, tol, monitor), "multiplicative"
     if candidates.costs.shape[1]:
         start = np.union1d(start, np.flatnonzero(slackest_weights(candidates.costs)[0]))
     name = _automatic(objective, candidates) if method == "auto" else method
     solver = conic_weights if name == "cvxpy" else newton_weights
     found = maximise(objective, candidates, start, solver, tol, monitor)
-    if method == "auto" and name == "cvxpy" and found.gap > tol and not monitor.deadline.expired:
-        start = np.union1d(start, found.support)
+    if method == "auto" and name == "cvxpy" and found.stop is Stop.STALLED:
+        start = np.union1d(start, found.indices)
         again = maximise(objective, candidates, start, newton_weights, tol, monitor)
         if again.gap < found.gap:
-            found, name = again, "newton"
-    return tidied(objective, candidates, found, tol, monitor) if tidy else found, name
+            return again, "newton"
+        found = replace(found, stop=again.stop)
+    return found, name

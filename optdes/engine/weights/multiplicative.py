@@ -3,24 +3,24 @@
 import numpy as np
 
 from optdes.common.monitor import Monitor
-from optdes.engine.objective import Objective
+from optdes.engine.objective import CertifiedWeights, Objective
 from optdes.engine.weights.candidates import Candidates
-from optdes.engine.weights.first_order import Run, steps
-from optdes.engine.weights.solution import Solution
+from optdes.engine.weights.first_order import DenseDesign
+
+_VANISHED = 1e-100  # such a weight would soon be subnormal, and those are slow
 
 
 def multiplicative(
     objective: Objective, candidates: Candidates, tol: float, monitor: Monitor
-) -> Solution:
+) -> CertifiedWeights:
     """Multiply each weight by a power of its sensitivity (Silvey, Titterington and Torsney)."""
-    run = Run(objective, candidates, np.full(len(candidates), 1.0))
+    design, steps = DenseDesign(objective, candidates, np.full(len(candidates), 1.0)), 0
     power = 1.0 if objective.order == 0 and not objective.partial else 0.5
-    monitor.record(run.value, run.ceiling)
-    for _ in steps(monitor):
-        if run.ceiling - run.value <= tol:
-            break
-        run.weights *= np.maximum(run.sensitivities - run.certificate.base, 0.0) ** power
-        run.weights[run.weights < 1e-100] = 0.0  # subnormal numbers are slow
-        run.refresh()
-        monitor.record(run.value, run.ceiling)
-    return run.solution()
+    monitor.record(design.value, design.ceiling)
+    while (stop := design.reason_to_stop(steps, tol, monitor.deadline)) is None:
+        design.weights *= np.maximum(design.sensitivities - design.certificate.base, 0.0) ** power
+        design.weights[design.weights < _VANISHED] = 0.0
+        design.refresh()
+        monitor.record(design.value, design.ceiling)
+        steps += 1
+    return design.certified(stop)

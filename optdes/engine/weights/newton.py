@@ -4,48 +4,92 @@ import numpy as np
 from scipy.linalg import lapack
 
 from optdes.common.arrays import Array
-from optdes.common.monitor import Monitor
-from optdes.compiled.feasibility import feasible_value, within_limits
+from optdes.common.deadline import Deadline
+from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Certificate, Expansion, Objective, Smoothing
+from optdes.engine.objective.expansion import FIRMEST
+
+_EVEN_SHARE = 0.1  # spread over all rows, so that a start estimates whatever they can
+_FIRST_BARRIER = 0.1  # as a share of the gap, which counts as 1 at most
+_MOST_STEPS = 80  # of Mehrotra's method, which usually takes under 10
+_LEAST_BARRIER = 1 / 300  # of the gap; aiming lower leaves the central path
+_MOST_CENTRING_STEPS = 30
+_BARRIER_FALL = 8  # between two centrings
+_LAST_BARRIER = 1e-3  # of the accuracy; if the gap is still open there, the smoothing is at fault
+_TO_BOUNDARY = 0.995  # the usual share of the way that an interior step may go
+_MOST_HALVINGS = 25
+_MERIT_ROUNDING = 1e-13
+_DAMPINGS = (1e-14, 1e-11, 1e-8, 1e-5, 1e-2, 10.0)  # tried in turn until Cholesky succeeds
+
+
+def interior(weights: Array) -> Array:
+    """Weights near these, with none at zero."""
+    return (1 - _EVEN_SHARE) * weights + _EVEN_SHARE / len(weights)
 
 
 def newton_weights(
-    objective: Objective, rows: Array, costs: Array, start: Array, accuracy: float, monitor: Monitor
+    objective: Objective,
+    rows: Array,
+    costs: Array,
+    start: Array,
+    accuracy: float,
+    deadline: Deadline,
 ) -> tuple[Array, Certificate]:
     """Weights within `accuracy` of the best on these rows; `start` may have zeros."""
-    if objective.is_plain(costs):
-        path = _Path(Smoothing.of(objective, 1.0), rows, costs, start)
-        if path.state.value == -np.inf:  # no weights on these rows estimate the targets
-            return start, objective.rough_certificate(costs)
-        if path.gap > accuracy:
-            path.enter(min(path.gap, 1.0) / 10)
-        for _ in range(80):
-            if path.gap <= accuracy or monitor.deadline.expired or not path.step():
-                break
-        return path.weights, path.state.certificate()
-    # Kinks, limits and singular optima are followed patiently: centre, then sharpen.
-    barrier = 0.1
-    path = _Path(Smoothing.of(objective, barrier), rows, costs, 0.9 * start + 0.1 / len(start))
-    best = np.inf, path.weights, objective.rough_certificate(costs)
+    method = _predict_and_correct if objective.is_plain(costs) else _centre_and_sharpen
+    return method(objective, rows, costs, start, accuracy, deadline)
+
+
+def _predict_and_correct(
+    objective: Objective,
+    rows: Array,
+    costs: Array,
+    start: Array,
+    accuracy: float,
+    deadline: Deadline,
+) -> tuple[Array, Certificate]:
+    """Mehrotra's method, for a smooth objective with a regular optimum."""
+    path = _Path(Smoothing.of(objective, 1.0), rows, costs, start)
+    if path.state.value == -np.inf:  # no weights on these rows estimate the targets
+        return start, objective.rough_certificate(costs)
+    if path.gap > accuracy:
+        path.enter(_FIRST_BARRIER * min(path.gap, 1.0))
+    for _ in range(_MOST_STEPS):
+        if path.gap <= accuracy or deadline.expired or not path.step():
+            break
+    return path.weights, path.state.certificate()
+
+
+def _centre_and_sharpen(
+    objective: Objective,
+    rows: Array,
+    costs: Array,
+    start: Array,
+    accuracy: float,
+    deadline: Deadline,
+) -> tuple[Array, Certificate]:
+    """For kinks, limits and singular optima: the smoothing falls along with the barrier."""
+    barrier = _FIRST_BARRIER
+    path = _Path(Smoothing.of(objective, barrier), rows, costs, interior(start))
+    least_gap, best = np.inf, (path.weights, objective.rough_certificate(costs))
     if path.state.value == -np.inf:
-        return best[1:]
+        return best
     path.enter(barrier)
-    while barrier > accuracy / 1e3 and not monitor.deadline.expired:
-        for _ in range(30):
-            if not path.step(barrier) or path.gap <= 2 * barrier or monitor.deadline.expired:
+    while barrier > _LAST_BARRIER * accuracy and not deadline.expired:
+        for _ in range(_MOST_CENTRING_STEPS):
+            if not path.step(barrier) or path.gap <= 2 * barrier or deadline.expired:
                 break
-        certificate = objective.certificate(path.state.directions, path.state.multipliers)
-        if barrier <= accuracy or monitor.deadline.expired:
+        if barrier <= accuracy or deadline.expired:
+            certificate = objective.certificate(path.state.directions, path.state.multipliers)
             weights = within_limits(path.weights, costs)
-            ceiling = certificate.ceiling(certificate.sensitivity(rows, costs).max())
-            gap = ceiling - feasible_value(objective, rows, weights, costs)
-            if gap <= best[0]:
-                best = gap, weights, certificate
+            value = objective.feasible_value(rows, weights, costs)
+            if (gap := certificate.ceiling_on(rows, costs) - value) <= least_gap:
+                least_gap, best = gap, (weights, certificate)
             if gap <= accuracy:
                 break
-        barrier /= 8
-        path.sharpen(max(barrier, 1e-7))
-    return best[1:]
+        barrier /= _BARRIER_FALL
+        path.sharpen(max(barrier, FIRMEST))
+    return best
 
 
 class _Path:
@@ -55,7 +99,7 @@ class _Path:
         self._smoothing, self._rows, self._costs = smoothing, rows, costs
         self._go(start)
         if self.state.value == -np.inf:
-            self._go(0.9 * start + 0.1 / len(start))
+            self._go(interior(start))
 
     def _go(self, weights: Array) -> None:
         self.weights = weights / weights.sum()
@@ -79,16 +123,15 @@ class _Path:
         weights, state = self.weights, self.state
         system = _System(state, weights, self._slack)
         if barrier is None:
-            pull, change, slack_change = system.predicted_step(min(self.gap, 1.0) / 300)
+            pull, change, slack_change = system.predicted_step(_LEAST_BARRIER * min(self.gap, 1.0))
         else:
             pull = barrier / len(weights)
             change, slack_change = system.step(pull)
         length, merit = _longest(weights, change), state.value + pull * np.log(weights).sum()
-        for _ in range(25):
+        enough = merit - _MERIT_ROUNDING * (1 + abs(merit))
+        for _ in range(_MOST_HALVINGS):
             self._go(weights + length * change)
-            if self.state.value + pull * np.log(self.weights).sum() >= merit - 1e-13 * (
-                1 + abs(merit)
-            ):
+            if self.state.value + pull * np.log(self.weights).sum() >= enough:
                 self._slack += _longest(self._slack, slack_change) * slack_change
                 return True
             length /= 2
@@ -98,7 +141,7 @@ class _Path:
 
 def _longest(values: Array, change: Array) -> float:
     """The step length, at most 1, that stays just inside the positive orthant."""
-    return 0.995 / max(-float((change / values).min()), 0.995)
+    return _TO_BOUNDARY / max(-float((change / values).min()), _TO_BOUNDARY)
 
 
 class _System:
@@ -107,7 +150,7 @@ class _System:
     def __init__(self, state: Expansion, weights: Array, slack: Array) -> None:
         self._weights, self._slack, self._ratio = weights, slack, slack / weights
         self._gradient = state.gradient - weights @ state.gradient
-        for damping in (1e-14, 1e-11, 1e-8, 1e-5, 1e-2, 10.0):
+        for damping in _DAMPINGS:
             matrix = state.hessian()
             matrix *= -1
             diagonal = matrix.reshape(-1)[:: len(matrix) + 1]

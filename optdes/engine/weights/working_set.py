@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from optdes.common.arrays import Array
+from optdes.common.deadline import Deadline
 from optdes.common.monitor import Monitor
-from optdes.compiled.feasibility import feasible_value
-from optdes.engine.objective import Certificate, Expansion, Objective
+from optdes.engine.objective import Certificate, CertifiedWeights, Objective
+from optdes.engine.stopping import Stop
 from optdes.engine.weights.candidates import Candidates
-from optdes.engine.weights.simplify import carrying, reduced, settled
-from optdes.engine.weights.solution import Solution
+from optdes.engine.weights.simplify import carrying
 
-Solver = Callable[[Objective, Array, Array, Array, float, Monitor], tuple[Array, Certificate]]
+Solver = Callable[[Objective, Array, Array, Array, float, Deadline], tuple[Array, Certificate]]
 _MOST_TIDIED = 6000  # rows
 
 
@@ -24,7 +24,7 @@ def maximise(
     solver: Solver,
     tol: float,
     monitor: Monitor,
-) -> Solution:
+) -> CertifiedWeights:
     """The best weights found before the gap falls to `tol`, time runs out or progress stops.
 
     The rows in `start` must estimate the targets and allow weights that meet the limits.
@@ -32,12 +32,12 @@ def maximise(
     active, weights = start, np.full(len(start), 1 / len(start))
     # With several certificates to choose from, a dropped row would only be violated again.
     keep_all = not objective.is_plain(candidates.costs)
-    best: Solution | None = None
+    best: CertifiedWeights | None = None
     accuracy, proven, stalls = 0.03, 1.0, 0
     smallest, idle = np.inf, 0  # the least gap seen, and the rounds since it last halved
     while True:
         rows, costs = candidates.rows(active), candidates.costs[active]
-        weights, certificate = solver(objective, rows, costs, weights, accuracy, monitor)
+        weights, certificate = solver(objective, rows, costs, weights, accuracy, monitor.deadline)
         sensitivities = certificate.sensitivity(rows, costs)
         level = float(sensitivities.max())
         most = max(
@@ -55,14 +55,27 @@ def maximise(
         ):
             largest, fresh = candidates.search(certificate, level, most)
             fresh = fresh[(fresh[:, None] != active).all(axis=1)]
-            value = feasible_value(objective, rows, weights, costs)
-            found = Solution(active, weights, value, certificate, certificate.ceiling(largest))
-            before, best = best, found.better(best, mix=keep_all)
+            value = objective.feasible_value(rows, weights, costs)
+            found = CertifiedWeights(
+                indices=active,
+                weights=weights,
+                value=value,
+                certificate=certificate,
+                ceiling=certificate.ceiling(largest),
+            )
+            before, best = best, found.combined(best) if keep_all else found.tighter(best)
             monitor.record(best.value, best.ceiling)
             stalls = stalls + 1 if before and best.gap > 0.99 * before.gap else 0
             stuck = stalls >= (3 if not len(fresh) else 40)
             if best.gap <= tol or monitor.deadline.expired or stuck:
-                return best
+                return replace(
+                    best,
+                    stop=Stop.CONVERGED
+                    if best.gap <= tol
+                    else Stop.TIME_LIMIT
+                    if monitor.deadline.expired
+                    else Stop.STALLED,
+                )
             gap = proven = min(found.gap, 1.0)
             if not len(fresh):
                 accuracy, gap = accuracy / 10, 0.0
@@ -80,46 +93,3 @@ def maximise(
             kept[np.argsort(-sensitivities, kind="stable")[: (6 + stalls) * most]] = True
         active = np.concatenate([active[kept], fresh])
         weights = np.concatenate([weights[kept] / weights[kept].sum(), np.zeros(len(fresh))])
-
-
-def tidied(
-    objective: Objective, candidates: Candidates, found: Solution, tol: float, monitor: Monitor
-) -> Solution:
-    """The solution on a small support, certified again by its own gradient where it has one."""
-    if len(found.support) > _MOST_TIDIED:
-        return found
-    rows, costs = candidates.rows(found.support), candidates.costs[found.support]
-    enough = max(tol, found.gap + 1e-9)
-    # Optimising again removes dust, but may drift to an optimum that these rows alone allow.
-    for thorough in (True, False)[monitor.deadline.expired :]:
-        if thorough:
-            weights, value = settled(objective, rows, costs, found, tol)
-        else:
-            weights = reduced(rows, costs, found.weights, found.weights > 0)
-            value = feasible_value(objective, rows, weights, costs)
-        kept = weights > 0
-        tidy = replace(found, support=found.support[kept], weights=weights[kept], value=value)
-        own = _recertified(objective, candidates, tidy, tol)
-        if own is not None and own.gap <= enough:
-            return own
-        if not objective.is_plain(costs) and tidy.gap <= enough:
-            return tidy
-    used = found.weights > 0
-    return replace(found, support=found.support[used], weights=found.weights[used])
-
-
-def _recertified(
-    objective: Objective, candidates: Candidates, found: Solution, tol: float
-) -> Solution | None:
-    """The design with its own gradient for a certificate, or None if it is not regular."""
-    rows, costs = candidates.rows(found.support), candidates.costs[found.support]
-    at = Expansion(objective, rows, found.weights, costs)
-    if min(found.value, at.value) == -np.inf or not objective.is_regular(
-        rows, found.weights, costs
-    ):
-        return None
-    own, before = at.certificate(), np.exp(found.ceiling - found.certificate.reference)
-    largest = candidates.cap(own, found.certificate, before)
-    if own.ceiling(largest) - found.value > tol / 2:
-        largest, _ = candidates.search(own, own.sensitivity(rows, costs).max(), 1)
-    return replace(found, certificate=own, ceiling=own.ceiling(largest))

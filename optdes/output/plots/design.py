@@ -80,7 +80,7 @@ class DesignPlot:
         values = {
             n: v if isinstance(v := setting[n], str) else float(f"{v:.3g}") for n in names[:4]
         }
-        return plain(describe(values) + ", ..." * (len(names) > 4))
+        return plain(describe(values) + (", ..." if len(names) > 4 else ""))
 
     def _stations(self, axis: int, count: int) -> Array:
         """Where to evaluate along a factor. A steep function is shown around the support only."""
@@ -161,7 +161,7 @@ class DesignPlot:
 
     def _remark(self, pair: list[int]) -> str:
         tied = self._region.boundary.equalities.any() and len(self._intervals) > 2
-        return " (nearest feasible)" * bool(tied)
+        return " (nearest feasible)" if tied else ""
 
     def _onto_equalities(self, points: Array, pair: list[int]) -> tuple[Array, Array]:
         """Let the factors that are not shown absorb the equalities, or failing those, all."""
@@ -267,5 +267,8 @@ class DesignPlot:
             if len(shares) > 1:  # a long label grows towards the middle
                 style["ha"] = "left" if marks[i, 0] < np.mean(ax.get_xlim()) else "right"
             ax.annotate(
-                " / ".join(shares[:3] + ["..."] * (len(shares) > 3)), marks[i], offset, **style
+                " / ".join(shares if len(shares) <= 3 else [*shares[:3], "..."]),
+                marks[i],
+                offset,
+                **style,
             )

@@ -1,0 +1,75 @@
+"""A criterion on named parameters: its K at any guess."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from optdes.common.arrays import TINY, Array
+from optdes.compiled.estimands import Estimands
+from optdes.criteria import Criterion
+from optdes.errors import OptdesError
+
+_DEPENDENT = 1e-12  # the relative size below which a target adds nothing to the others
+_TYPING_ERROR = 1e-9  # how far B, scaled to a unit diagonal, may miss symmetry or definiteness
+_ZERO_EIGENVALUE = 1e-14  # of B's largest: rounding level
+
+
+class Target:
+    """Call it on guesses for K. `rank` is the number of independent targets."""
+
+    def __init__(
+        self,
+        criterion: Criterion,
+        names: Sequence[str],
+        intercept: int | None,
+        theta: Array,
+        prediction: Callable[[Array], tuple[Array, Array]] | None = None,
+    ) -> None:
+        """For the I criterion, `prediction` maps guesses to K and the log of a factor on C."""
+        self.criterion, self._prediction = criterion, prediction
+        skipped = intercept if criterion.name == "Ds" else None
+        wanted = criterion.of or [name for j, name in enumerate(names) if j != skipped]
+        self.estimands = Estimands(wanted, names)
+        count = len(self.estimands.labels)
+        if not count or (criterion.name == "c" and count > 1):
+            raise OptdesError(
+                f"The {criterion.name} criterion needs {'one target' if count else 'a target'}, as "
+                f"in Criterion('{criterion.name}', of=['{names[-1]}']); for several use A or DA."
+            )
+        self._mixing = np.eye(count) if criterion.B is None else _root(criterion.B, count)
+        self.rank = _rank(self._as_stated(theta[None])[0][0])
+        if not self.rank:
+            raise OptdesError("The criterion is zero for every design; check `B` or `over`.")
+
+    def __call__(self, thetas: Array) -> tuple[Array, Array]:
+        """K with independent columns (guesses x p x rank), and the log of a factor on C."""
+        targets, log_factor = self._as_stated(thetas)
+        if self.rank < targets.shape[2]:
+            # Dependent targets add only zero eigenvalues to C, which every criterion ignores.
+            targets = targets @ np.linalg.svd(targets)[2][:, : self.rank].mT
+        return targets, log_factor
+
+    def _as_stated(self, thetas: Array) -> tuple[Array, Array]:
+        if self._prediction is not None:
+            return self._prediction(thetas)
+        return self.estimands.checked(thetas[:, :-1])[1] @ self._mixing, np.zeros(len(thetas))
+
+
+def _rank(targets: Array) -> int:
+    """The rank, whatever the units of the parameters and of the targets."""
+    for axis in (1, 0):
+        targets = targets / (np.abs(targets).max(axis=axis, keepdims=True) + TINY)
+    return int(np.linalg.matrix_rank(targets, rtol=_DEPENDENT))
+
+
+def _root(matrix: Array, count: int) -> Array:
+    if matrix.shape != (count, count):
+        raise OptdesError(f"B must be {count} x {count}, a row and a column for each target.")
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale = np.where(scale > 0, scale, 1.0)
+    unit = matrix / np.outer(scale, scale)
+    sizes, axes = np.linalg.eigh(unit)
+    if np.abs(unit - unit.T).max() > _TYPING_ERROR or sizes[0] < -_TYPING_ERROR or sizes[-1] <= 0:
+        raise OptdesError("B must be symmetric, positive semidefinite and not zero.")
+    kept = sizes > _ZERO_EIGENVALUE * sizes[-1]
+    return scale[:, None] * axes[:, kept] * np.sqrt(sizes[kept])

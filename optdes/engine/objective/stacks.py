@@ -1,0 +1,46 @@
+"""Information rows, as the engine passes them: guesses x atoms x stack x columns.
+
+An atom is what gets a weight. Its information is the sum of the outer products of its stack of
+rows; a single observation is a stack of one.
+"""
+
+import numpy as np
+
+from optdes.common.arrays import Array, squared_norms
+
+
+def singles(rows: Array) -> Array:
+    """Each of these rows (guesses x n x columns) as an atom."""
+    return rows[..., None, :]
+
+
+def flat(rows: Array) -> Array:
+    """All the rows, atom after atom."""
+    *guesses, atoms, stack, columns = rows.shape
+    return rows.reshape(*guesses, atoms * stack, columns)
+
+
+def end_to_end(rows: Array) -> Array:
+    """Each stack as one vector, for comparing atoms."""
+    *atoms, stack, columns = rows.shape
+    return rows.reshape(*atoms, stack * columns)
+
+
+def weighted(rows: Array, weights: Array) -> Array:
+    """Flat rows whose outer products sum to the information of a design."""
+    return flat(rows * np.sqrt(weights)[:, None, None])
+
+
+def by_atom(values: Array, stack: int) -> Array:
+    """The total over each stack of values for flat rows."""
+    return values if stack == 1 else values.reshape(-1, stack).sum(axis=1)
+
+
+def traces(rows: Array, directions: Array) -> Array:
+    """tr U'IU for each atom's information I, summed over the guesses."""
+    return by_atom(squared_norms(flat(rows) @ directions).sum(axis=0), rows.shape[2])
+
+
+def outer(left: Array, right: Array) -> Array:
+    """left'right for each pair of stacks."""
+    return left.mT * right if left.shape[-2] == 1 else left.mT @ right

@@ -1,0 +1,58 @@
+"""What a given design or plan is worth, at any guesses."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from optdes.common.arrays import Array
+from optdes.compiled.layout import Layout
+from optdes.compiled.problem import CompiledProblem
+from optdes.engine.objective import stacks
+from optdes.engine.search.induced import InducedSpace
+
+LogInformation = Callable[[Array], Array]  # guesses -> one design's, per observation, at each
+
+_REFERENCE_POINTS = 2000  # of a plan; they only condition its rows
+_NULL = 1e-7  # a whitened direction that neither design nor target reaches beyond this is absent
+
+
+def design_information(compiled: CompiledProblem, points: Array, weights: Array) -> LogInformation:
+    def log_information(thetas: Array) -> Array:
+        # With standards, no constant part of the variance is set aside, so the values are whole.
+        space = InducedSpace(compiled, thetas, near=points, standards=np.zeros(len(thetas)))
+        return space.objective.values(space.rows(points), weights)
+
+    return log_information
+
+
+def plan_information(compiled: CompiledProblem, layout: Layout) -> LogInformation:
+    def log_information(thetas: Array) -> Array:
+        near = layout.points[:_REFERENCE_POINTS]
+        space = InducedSpace(compiled.as_single_runs(), thetas, near=near)
+        rows = layout.information_rows(*space.observations(layout.points), space.precision)
+        return space.objective.values(stacks.singles(rows), np.full(rows.shape[1], 1 / layout.size))
+
+    return log_information
+
+
+def design_covariance(compiled: CompiledProblem, points: Array, weights: Array) -> Array:
+    """C in the user's units at the scenario's centre; inf where a target is not estimable."""
+    thetas = compiled.scenario.centre[None]
+    space = InducedSpace(compiled, thetas, near=points)
+    targets = compiled.target.estimands(thetas[:, :-1])[1][0]
+    lost = ~compiled.estimable(points, targets)
+    targets = space.padded(targets[compiled.columns].T).T
+    size = len(targets)
+    _, sizes, axes = np.linalg.svd(
+        space.objective.root(space.rows(points), weights)[0, :size, :size]
+    )
+    loads = axes @ space.transform[0, :, :size].T @ targets
+    unneeded = (np.abs(loads) <= _NULL * np.linalg.norm(loads, axis=0))[:, ~lost].all(axis=1)
+    kept = (sizes > _NULL) | ((sizes > 0) & ~unneeded)
+    spread = loads[kept] / sizes[kept, None]
+    with np.errstate(over="ignore", invalid="ignore"):
+        covariance = spread.T @ spread * np.exp(-space.shifts[0])
+    if (added := compiled.grouping.added_variance(thetas, np.zeros(1), targets[None])) is not None:
+        (direction,), (log_variance,) = added
+        covariance += np.outer(direction, direction) * np.exp(log_variance)
+    return np.where(lost[:, None] | lost, np.inf, covariance)

@@ -1,0 +1,134 @@
+"""The quadratic model of the objective in the support points and their weights together."""
+
+from typing import Protocol
+
+import numpy as np
+
+from optdes.common.arrays import TINY, Array, squared_norms
+from optdes.compiled.domain import Domain
+from optdes.compiled.stencil import Stencil
+from optdes.engine.objective import Expansion, Objective
+
+# The variables make curvatures of order 1, so these are absolute.
+_FLAT = 1e-5  # along such a direction, other designs are as good
+_RIDGE_BEND, _RIDGE_PULL = 1e-4, 1e-8  # on a ridge this level, such a gradient is rounding error
+_MOST_DAMPING = 1e-3  # what all directions share, far from the optimum
+_SHARED_DAMPING = 0.1  # of the residual, so that it vanishes as fast as Newton's method needs
+_EMPTIED = 1e-9  # of a weight: the step has taken it to zero, but for rounding
+_LONGEST_MOVE = 4  # of one point, in radii
+
+
+class Movable(Protocol):
+    """What moving a support needs of an `InducedSpace`. Points come in whole copies of it."""
+
+    objective: Objective
+    domain: Domain
+
+    @property
+    def noise(self) -> float: ...
+
+    def rows(self, points: Array, strict: bool = True) -> Array: ...
+
+    def costs(self, points: Array, strict: bool = True) -> Array: ...
+
+    def scales(self, points: Array) -> Array: ...
+
+
+class LocalModel:
+    """The model at one design, in variables scaled by the roots of the weights.
+
+    The variables are the changes of weight that keep their sum, and then each point's moves in
+    the directions that the region leaves open to it.
+
+    Attributes:
+        residual: The length of the gradient.
+        flat: Whether some direction has no curvature.
+    """
+
+    def __init__(
+        self,
+        space: Movable,
+        points: Array,
+        weights: Array,
+        at: Expansion,
+        scale: Array,
+        fixed_weights: bool,
+    ) -> None:
+        self._weights, self._stencil = weights, Stencil(space.domain, points, scale, space.noise)
+        basis = np.linalg.qr(np.sqrt(weights)[:, None], mode="complete")[0]
+        self._simplex = basis[:, :0] if fixed_weights else basis[:, 1:]
+        gradient, hessian = self._derivatives(space, at, fixed_weights)
+        bends, self._axes = np.linalg.eigh(hessian)
+        self._bends, pulls = np.abs(bends), gradient @ self._axes
+        self.flat = bool((self._bends < _FLAT).any())
+        on_ridge = (self._bends < _RIDGE_BEND) & (np.abs(pulls) < _RIDGE_PULL)
+        self._pulls = np.where(on_ridge, 0.0, pulls)
+        self.residual = float(np.linalg.norm(self._pulls))
+
+    def _derivatives(
+        self, space: Movable, at: Expansion, fixed_weights: bool
+    ) -> tuple[Array, Array]:
+        """The gradient and Hessian. Sets each open direction, and the point that owns it."""
+        stencil, count, roots = self._stencil, len(self._weights), np.sqrt(self._weights)
+        nodes = stencil.nodes.shape[:2]
+        rows = space.rows(stencil.flat_nodes, strict=False)
+        costs = space.costs(stencil.flat_nodes, strict=False)
+        heights = at.derivative(rows, costs).reshape(nodes)
+        basis, bends = stencil.restrict(stencil.slopes(heights), stencil.curvatures(heights))
+        owners, columns = np.nonzero(squared_norms(basis.mT) > 1 / 2)  # the lengths are 0 or 1
+        directions = basis[owners, :, columns]
+        self._owners, self._directions = owners, directions
+
+        def along(values: Array) -> Array:
+            """Derivatives of nodes x points x ... values along each open direction."""
+            moves = directions * roots[owners, None]
+            return np.einsum("va,va...->v...", moves, stencil.slopes(values)[owners])
+
+        # Each variable changes P by left'right + right'left, to first order.
+        g = rows[:, :count]
+        by_point = np.moveaxis(rows.reshape(len(rows), *nodes, *rows.shape[2:]), 0, 2)
+        left, right = g[:, owners], along(by_point).swapaxes(0, 1)
+        gradient, cost_slopes = along(heights), along(costs.reshape(*nodes, costs.shape[1]))
+        if not fixed_weights:
+            left = np.concatenate([g, left], axis=1)
+            right = np.concatenate([g * roots[:, None, None] / 2, right], axis=1)
+            cost_slopes = np.vstack([costs[:count] * roots[:, None], cost_slopes])
+        hessian = at.curvature(left, right, cost_slopes) if left.size else np.zeros((0, 0))
+        # The second-order changes of P: of a point with itself, and with its own weight.
+        first = len(hessian) - len(owners)
+        own = np.einsum("va,vab->vb", directions, bends[owners]) @ directions.T
+        hessian[first:, first:] += own * (owners[:, None] == owners)
+        if fixed_weights:
+            return gradient, hessian
+        moving = first + np.arange(len(owners))
+        hessian[owners, moving] += gradient / roots[owners]
+        hessian[moving, owners] += gradient / roots[owners]
+        hessian = np.vstack([self._simplex.T @ hessian[:first], hessian[first:]])
+        hessian = np.hstack([hessian[:, :first] @ self._simplex, hessian[:, first:]])
+        return np.concatenate([(heights[0] * roots) @ self._simplex, gradient]), hessian
+
+    def _lengths(self, radius: float) -> Array:
+        shared = min(_SHARED_DAMPING * self.residual, _MOST_DAMPING)
+        return self._pulls / (self._bends + (np.abs(self._pulls) + shared) / radius + TINY)
+
+    def promised(self) -> float:
+        """The gain that a step of radius 1 would make."""
+        return float(self._pulls @ self._lengths(1.0)) / 2
+
+    def step(self, radius: float) -> tuple[Array, Array, Array, float]:
+        """New points and weights, which of the old points remain, and the step's length."""
+        step, roots = self._axes @ self._lengths(radius), np.sqrt(self._weights)
+        split = self._simplex.shape[1]
+        change = roots * (self._simplex @ step[:split])
+        moves = np.zeros((len(roots), self._stencil.size))
+        np.add.at(moves, self._owners, step[split:, None] * self._directions)
+        # The step stops where the first weight reaches zero, and that point leaves the support.
+        fraction = 1 / max(1.0, float((-change / self._weights).max()))
+        weights = self._weights + fraction * change
+        kept = weights > _EMPTIED * self._weights
+        # In these variables a light point would be flung far, so each move is capped on its own.
+        moves *= fraction / roots[:, None]
+        moves /= np.maximum(np.sqrt(squared_norms(moves)) / (_LONGEST_MOVE * radius), 1.0)[:, None]
+        points = self._stencil.move(moves[None])[0]
+        length = fraction * float(np.abs(step).max())
+        return points[kept], weights[kept] / weights[kept].sum(), kept, length

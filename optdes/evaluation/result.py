@@ -1,0 +1,83 @@
+"""What `evaluate` returns, and how it reads."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from optdes.common.display import at_least
+from optdes.design import Design
+from optdes.inputs.factors import describe
+from optdes.output.sensitivity import DesignResult, Sensitivity
+from optdes.output.summary import Summary
+from optdes.output.wording import bound_basis, criterion_fact, sample_noun, size_text
+from optdes.problem import Problem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(DesignResult):
+    """How good a given design is, as `evaluate` returns it.
+
+    Attributes:
+        problem: The problem that it was judged on.
+        design: The design, pooled over any units.
+        value: Its criterion value.
+        efficiency: Against the optimum, which is solved for.
+        efficiency_bound: What the equivalence theorem says of that efficiency.
+        bound_is_proof: False where that bound rests on a numerical search.
+        worst_point: The setting where the theorem fails worst, and which the design lacks most.
+        worst_sensitivity: The sensitivity there, which is 1 at an optimum.
+        covariance: C, per observation, with inf for a target that cannot be estimated.
+        sensitivity: The theorem's function; call it on a table of settings.
+        runs: The number of observations, for a run sheet with units.
+        units: The number of its units.
+        worst_parameters: For maximin, where the design is least efficient.
+
+    Example:
+        >>> import optdes as od
+        >>> problem = od.Problem(od.Normal("x"), od.Region({"x": (-1, 1)}))
+        >>> od.evaluate(problem, {"x": [-1, 0.5]}).worst_point
+        {'x': 1.0}
+    """
+
+    problem: Problem
+    design: Design
+    value: float
+    efficiency: float
+    efficiency_bound: float
+    bound_is_proof: bool
+    worst_point: dict[str, float | str]
+    worst_sensitivity: float
+    covariance: pd.DataFrame
+    sensitivity: Sensitivity
+    runs: int | None = None
+    units: int | None = None
+    worst_parameters: dict[str, float] | None = None
+
+    def summary(self) -> Summary:
+        problem = self.problem
+        findings = criterion_fact(problem, self.value)
+        if self.worst_parameters is not None:
+            findings["Worst case"] = describe(self.worst_parameters)
+        findings["Efficiency"] = f"{self.efficiency:.6f} against the optimal design"
+        findings["Bound"] = (
+            f"at least {at_least(self.efficiency_bound)}, by the equivalence theorem"
+        )
+        findings["Worst point"] = describe(self.worst_point)
+        notes = ["The design cannot estimate the target. The worst point is what it lacks most."]
+        if self.efficiency > 0:
+            findings["Worst point"] += f" (sensitivity {self.worst_sensitivity:.6f}; 1 is optimal)"
+            notes = [
+                f"The optimal design does as well as this one with {self.efficiency:.2%} of the "
+                f"{sample_noun(problem)}. {bound_basis(problem)}"
+            ]
+        title = f"{problem.criterion.name}-efficiency of a given design"
+        facts, caption = problem.describe(), "Design"
+        if self.runs and self.units:
+            facts["Size"], caption = size_text(self.runs, self.units), "All units together"
+            notes.append(
+                "Each unit counts with its own settings. The optimal design is for units of the "
+                f"same mean size, {self.runs / self.units:g}."
+            )
+        elif problem.compiled.regression.has_units:
+            caption = "Design, the same for every unit"
+        return Summary(title, facts, {caption: self.design.to_frame()}, findings, notes)

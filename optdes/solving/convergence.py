@@ -1,0 +1,48 @@
+"""How a solve went: its history, and the warning if it fell short."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from optdes.common.arrays import Array
+from optdes.common.display import at_least
+from optdes.common.monitor import Monitor
+from optdes.engine.objective import Objective
+from optdes.engine.stopping import ROUNDING_ROOM, Stop
+from optdes.errors import ConvergenceWarning
+
+_ROUNDING = "Rounding limits the bound; centre and scale the factors, or raise tol."
+_REASONS = {
+    Stop.CONVERGED: _ROUNDING,  # the gap closed, so only the allowance for rounding is left
+    Stop.TIME_LIMIT: "The time limit was reached; raise time_limit.",
+    Stop.STALLED: "Progress stopped; try another method or a finer grid, or raise tol.",
+    Stop.STEP_LIMIT: "The limit on steps was reached; try another method, or raise tol.",
+}
+
+
+def history_table(
+    monitor: Monitor, objective: Objective, value: Callable[[Array], Array]
+) -> pd.DataFrame:
+    """The monitor's record in users' terms; `value` turns log information into the criterion."""
+    seconds, reached, ceilings = np.reshape(monitor.history, (-1, 3)).T
+    reached, ceilings = (-np.logaddexp(-x, objective.log_floor) for x in (reached, ceilings))
+    with np.errstate(invalid="ignore"):
+        bounds = np.nan_to_num(np.exp(np.minimum(reached - ceilings, 0.0)))
+    table = {"seconds": seconds, "value": value(reached), "efficiency_bound": bounds}
+    return pd.DataFrame({"iteration": np.arange(len(seconds))} | table)
+
+
+def warn_if_short(bound: float, tol: float, stop: Stop | None, rounding: float) -> None:
+    """`rounding` is the relative error of a row; where it is large, it explains any stall."""
+    if bound >= 1 - tol:
+        return
+    assert stop is not None  # every search says why it ended
+    noisy = rounding > ROUNDING_ROOM * tol and stop is not Stop.TIME_LIMIT
+    warnings.warn(
+        f"The design is certified to efficiency {at_least(bound)} only, "
+        f"short of 1 - {tol:g}. {_ROUNDING if noisy else _REASONS[stop]}",
+        ConvergenceWarning,
+        stacklevel=3,
+    )
