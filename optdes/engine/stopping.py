@@ -3,6 +3,8 @@
 import math
 from enum import Enum, auto
 
+from optdes.common.deadline import Deadline
+
 ROUNDING_ROOM = 0.02  # the share of the tolerance that is left for the allowance for rounding
 
 
@@ -15,15 +17,13 @@ class Stop(Enum):
     STEP_LIMIT = auto()
 
 
-class Stalls:
-    """Counts the rounds in a row that failed to bring a gap below `share` of the one before."""
-
-    def __init__(self, share: float) -> None:
-        self._share, self._last, self.count = share, math.inf, 0
-
-    def note(self, gap: float) -> None:
-        self.count = self.count + 1 if gap > self._share * self._last else 0
-        self._last = gap
+def reason_to_stop(gap: float, tol: float, deadline: Deadline, stalled: bool) -> Stop | None:
+    """Why a loop with this gap should end, or None if it should go on."""
+    if gap <= tol:
+        return Stop.CONVERGED
+    if deadline.expired:
+        return Stop.TIME_LIMIT
+    return Stop.STALLED if stalled else None
 
 
 def gap_for(tol: float) -> float:

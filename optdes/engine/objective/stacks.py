@@ -44,3 +44,11 @@ def traces(rows: Array, directions: Array) -> Array:
 def outer(left: Array, right: Array) -> Array:
     """left'right for each pair of stacks."""
     return left.mT * right if left.shape[-2] == 1 else left.mT @ right
+
+
+def information_products(rows: Array) -> Array:
+    """tr(I J) for every two atoms' information, at one guess."""
+    if rows.shape[1] == 1:
+        return np.square(rows[:, 0] @ rows[:, 0].T.copy())
+    entries = end_to_end(outer(rows, rows))
+    return entries @ entries.T

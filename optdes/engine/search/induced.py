@@ -27,6 +27,7 @@ class InducedSpace:
 
     Attributes:
         reference: Settings whose rows are orthonormal, and so estimate the target.
+        stack: The number of rows that each point has.
         shifts: For each guess, the log intensity that has been divided out of the rows.
         transform: The whitening, from the terms and any nuisance column to the objective's.
     """
@@ -43,6 +44,7 @@ class InducedSpace:
         """The guesses are averaged with `masses`; with `standards`, one log information for
         each, the worst shortfall counts instead. `near` are settings that matter at them."""
         self.compiled, self.domain, self.thetas = compiled, compiled.domain, thetas
+        self.stack = 1
         self.reference = compiled.anchors if near is None else np.vstack([compiled.anchors, near])
         logs = compiled.regression.intensity(self.reference, thetas)[1]
         self.shifts = np.nan_to_num(logs.max(axis=1), neginf=0.0)
@@ -126,15 +128,15 @@ class InducedSpace:
         return self.objective.feasible_value(self.rows(points), weights, self.costs(points))
 
     def _blocks(self, count: int) -> list[slice]:
-        step = max(16, _BLOCK // (len(self.thetas) * self.objective.size))
+        step = max(16, _BLOCK // self.stored_size(1))
         return [slice(start, start + step) for start in range(0, count, step)]
 
     def stored_size(self, count: int) -> int:
         """How many numbers the rows of `count` points are."""
-        return len(self.thetas) * count * self.objective.size
+        return len(self.thetas) * count * self.stack * self.objective.size
 
     def candidates(self, points: Array) -> Candidates:
-        matrix = np.empty((len(self.thetas), len(points), 1, self.objective.size))
+        matrix = np.empty((len(self.thetas), len(points), self.stack, self.objective.size))
         for block in self._blocks(len(points)):
             matrix[:, block] = self.rows(points[block])
         return Candidates(matrix, self.costs(points))

@@ -15,7 +15,7 @@ from optdes.engine.search.local_optima import LocalOptima
 from optdes.engine.search.optimum import Optimum
 from optdes.engine.search.route import find_design
 from optdes.engine.search.worst_case import WorstCases, worst_cases
-from optdes.engine.stopping import Stop
+from optdes.engine.stopping import reason_to_stop
 from optdes.engine.weights import Method
 from optdes.regions.grids import GridSize
 from optdes.uncertainty import ParameterSet, extremes
@@ -92,18 +92,10 @@ def maximin_optimum(
                 space, design, name, worst=worst.thetas[0], optima=optima, box=box
             )
         monitor.record(best.design.value, best.design.ceiling)
-        if stop := _reason_to_stop(design.gap, tol, stalls, monitor.deadline):
+        if stop := reason_to_stop(design.gap, tol, monitor.deadline, stalls > _MOST_STALLS):
             return replace(best, design=replace(best.design, stop=stop))
         inner_tol = max(tol / _TOL_MARGIN, min(inner_tol, design.gap / _GAP_MARGIN))
         nodes = _next_nodes(space, design, shares, worst, box)
-
-
-def _reason_to_stop(gap: float, tol: float, stalls: int, deadline: Deadline) -> Stop | None:
-    if gap <= tol:
-        return Stop.CONVERGED
-    if deadline.expired:
-        return Stop.TIME_LIMIT
-    return Stop.STALLED if stalls > _MOST_STALLS else None
 
 
 def _standardised(compiled: CompiledProblem, optima: LocalOptima, nodes: Array) -> InducedSpace:

@@ -10,11 +10,11 @@ from optdes.engine.objective import CertifiedDesign, CertifiedWeights, Smoothing
 from optdes.engine.search.certify import certify, certify_by_gradient
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.polish import FIRM, Iterate
-from optdes.engine.search.simplify import swept, thinned
+from optdes.engine.search.simplify import simplify_design
 from optdes.engine.search.support import COINCIDENT, merge_neighbours, move_support, round_design
-from optdes.engine.stopping import Stalls, Stop
+from optdes.engine.stopping import Stop, reason_to_stop
 from optdes.engine.weights import Candidates, find_weights
-from optdes.engine.weights.simplify import trimmed
+from optdes.engine.weights.simplify import Support
 
 _MOST_ROUNDS = 200
 _PROGRESS = 0.7  # a round that leaves more of the gap than this has stalled
@@ -55,12 +55,9 @@ def refine(
     refinement = _Refinement(space, tol / _OPAQUE_ROOM if opaque else tol, monitor)
     stop = refinement.run(points, weights)
     best = refinement.best
-    if simplify and stop is Stop.CONVERGED:
-        best = thinned(space, best, refinement.flat, tol, monitor.deadline)
-        if not (refinement.stationary and best.weights.min() > 1e-6):
-            best = swept(space, best, tol)
-    elif simplify and best.gap <= tol:
-        best = swept(space, best, tol)
+    if simplify and best.gap <= tol:
+        flat, stationary = refinement.flat, refinement.stationary
+        best = simplify_design(space, best, tol, monitor.deadline, flat=flat, stationary=stationary)
     return replace(best, stop=stop)
 
 
@@ -79,33 +76,32 @@ class _Refinement:
         self._space, self._tol, self._monitor = space, tol, monitor
         self._softness, self._spare = _SOFTEST, _SPARE_RANGE[1]
         self._peaks = space.reference  # those of earlier rounds pin the multipliers down
-        self._stalls = Stalls(_PROGRESS)
+        self._stalls = 0  # rounds in a row
         self._beyond_newton = False  # reweighting beat moving: a kink, or an opaque boundary
         self.flat = self.stationary = False
 
     def run(self, points: Array, weights: Array) -> Stop:
-        space, deadline = self._space, self._monitor.deadline
+        space, deadline, last_gap = self._space, self._monitor.deadline, np.inf
         for number in range(_MOST_ROUNDS):
             points, weights = self._join_clusters(points, weights)
             moved = move_support(space, points, weights, self._softness, deadline)
             current, own_gradient = self._certify(moved, first=number == 0)
-            if not self._is_done(current, own_gradient) and not deadline.expired:
+            if self._gap(current, own_gradient) > self._tol and not deadline.expired:
                 points, weights = self._add_peaks(current, own_gradient)
-            if self._is_done(current, own_gradient):
-                self.flat = moved.flat or self._beyond_newton
-                self.stationary = own_gradient and moved.stationary
-                return Stop.CONVERGED
-            self._stalls.note(self.best.gap)
-            if deadline.expired:
-                return Stop.TIME_LIMIT
-            if self._stalls.count > _MOST_STALLS:
-                return Stop.STALLED
-            firming = _FIRMING ** min(self._stalls.count, _MOST_FIRMINGS)
-            self._softness = float(np.clip(self.best.gap, FIRM, _SOFTEST)) / firming
+
+            self._stalls = self._stalls + 1 if self.best.gap > _PROGRESS * last_gap else 0
+            gap, stalled = self._gap(current, own_gradient), self._stalls > _MOST_STALLS
+            if stop := reason_to_stop(gap, self._tol, deadline, stalled):
+                if stop is Stop.CONVERGED:
+                    self.flat = moved.flat or self._beyond_newton
+                    self.stationary = own_gradient and moved.stationary
+                return stop
+            last_gap, firming = self.best.gap, _FIRMING ** min(self._stalls, _MOST_FIRMINGS)
+            self._softness = float(np.clip(last_gap, FIRM, _SOFTEST)) / firming
         return Stop.STEP_LIMIT
 
-    def _is_done(self, current: CertifiedDesign, own_gradient: bool) -> bool:
-        return (current if own_gradient else self.best).gap <= self._tol
+    def _gap(self, current: CertifiedDesign, own_gradient: bool) -> float:
+        return (current if own_gradient else self.best).gap
 
     def _join_clusters(self, points: Array, weights: Array) -> tuple[Array, Array]:
         """Join the clusters that a grid leaves, as widely as the spare value allows."""
@@ -135,7 +131,7 @@ class _Refinement:
         self._monitor.record(self.best.value, self.best.ceiling)
         # With nuisance parameters, a stall is likely to mean a singular optimum nearby.
         patience = 1 if space.objective.partial else 2
-        return current, regular and self._stalls.count < patience
+        return current, regular and self._stalls < patience
 
     def _add_peaks(self, current: CertifiedDesign, own_gradient: bool) -> tuple[Array, Array]:
         """The next round's start: optimal weights on the support and the peaks."""
@@ -149,12 +145,12 @@ class _Refinement:
             found, tol = self._reweight(current, fixed, start)
         else:
             found, tol = self._improve_certificate(current, fixed, start)
-        rows, costs = space.rows(found.points), space.costs(found.points)
-        weights = trimmed(space.objective, rows, costs, found.weights, found.certificate, tol)
+        support = Support(space.objective, space.rows(found.points), space.costs(found.points))
+        weights = support.drop_dust(found.weights, found.certificate, tol)
         points, weights = found.points[weights > 0], weights[weights > 0]
         value = space.value(points, weights)
         self._spare = float(np.clip(np.nan_to_num(value - current.value) / 2, *_SPARE_RANGE))
-        self._beyond_newton = self._stalls.count > 1 and value > self.best.value + self._tol / 2
+        self._beyond_newton = self._stalls > 1 and value > self.best.value + self._tol / 2
         if self._beyond_newton:
             self.best = replace(self.best, points=points, weights=weights, value=value)
         return points, weights

@@ -1,67 +1,108 @@
-"""A certified design with fewer points, where the bound can spare some."""
+"""Simplifying a certified design: fewer points, as far as its bound can spare them.
+
+It adds two steps to those of `engine.weights.simplify`: dropping the lightest point while the
+others move to make up for it, and merging neighbours.
+"""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
-from optdes.engine.objective import CertifiedDesign
+from optdes.engine.objective import Certificate, CertifiedDesign
 from optdes.engine.search.certify import certify_by_gradient
 from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.polish import FIRM, Iterate
 from optdes.engine.search.support import (
+    COINCIDENT,
     drop_dependent,
     merge_neighbours,
     move_support,
     round_design,
 )
-from optdes.engine.weights.newton import newton_weights
+from optdes.engine.weights.simplify import ACCURACY, DUST, Support
+
+_MOST_COORDINATES = 200  # in a larger support one point less is not worth a Newton run
+_MOST_DROPPED = 20
+_MOST_FAILURES = 3  # in a row; a run that finds no stationary point is slow, and counts twice
+_MOST_CERTIFIED = 3  # of the smaller designs; each takes a search of the region
+_SOFTNESS = 1e-3  # the other points have some way to go
+_HOPELESS = 1e-5  # a smoothed value this far short will not be made up
+_NEEDLESS = 1e-6  # a lighter weight adds less than the default tolerance
+_MERGE_RADII = (3e-2, COINCIDENT, 1e-5)  # the widest is what a gap near 1e-6 can still spare
 
 
-def thinned(
-    space: InducedSpace, best: CertifiedDesign, flat: bool, tol: float, deadline: Deadline
+def simplify_design(
+    space: InducedSpace,
+    design: CertifiedDesign,
+    tol: float,
+    deadline: Deadline,
+    *,
+    flat: bool,
+    stationary: bool,
 ) -> CertifiedDesign:
-    """Where the optimum is not unique, or carries dust, one with fewer points."""
-    failures, smaller = 0, []
-    points, weights = drop_dependent(space, best.points, best.weights)
-    if len(points) < len(best.points):
-        smaller.append(move_support(space, points, weights, 1e-4, deadline))
-    while failures < min(3, len(points) - 1) and points.size <= 200 and len(smaller) < 20:
-        lightest = np.argsort(weights, kind="stable")[failures]
-        if (not flat and weights[lightest] > 1e-4) or deadline.expired:
-            break
-        fewer, shares = np.delete(points, lightest, axis=0), np.delete(weights, lightest)
-        failures += 1
-        if len(fewer) < space.objective.targets.shape[2]:
-            break
-        state = move_support(space, fewer, shares / shares.sum(), 1e-3, deadline, best.value - 1e-5)
-        if space.value(*round_design(space, state)) >= best.value - tol / 100:
-            points, weights, failures = state.points, state.weights, 0
-            smaller.append(state)
-        elif not state.stationary:
-            failures += 1
-    for state in smaller[::-1][:3]:
-        found, _, regular = certify_by_gradient(space, *round_design(space, state), state.expansion)
-        found = (
-            found if regular else replace(found, certificate=best.certificate, ceiling=best.ceiling)
-        )
+    """A design with a gap of at most `tol`, like the one given, and with no more points.
+
+    In a `flat` optimum even heavy points may be spare. A `stationary` one has no near copies.
+    """
+    smaller = _drop_lightest(space, design, tol, deadline, flat)
+    for trial in smaller[::-1][:_MOST_CERTIFIED]:
+        found, _, regular = certify_by_gradient(space, *round_design(space, trial), trial.expansion)
+        found = found if regular else found.with_bound_of(design)
         if found.gap <= tol:
-            return found
-    return best
-
-
-def swept(space: InducedSpace, best: CertifiedDesign, tol: float) -> CertifiedDesign:
-    """Without the dust and near copies that the bound can spare."""
-    for radius, dust in ((3e-2, 1e-4), (1e-3, 1e-4), (1e-3, 1e-6), (1e-5, 1e-8)):
-        points, weights = merge_neighbours(space, best.points, best.weights, radius)
-        points, weights = points[weights > dust], weights[weights > dust]
-        if len(points) == len(best.points):
+            design = found
             break
-        rows, costs = space.rows(points), space.costs(points)
-        start, accuracy = weights / weights.sum(), tol / 100
-        if space.objective.value(rows, start) == -np.inf:
-            continue
-        weights = newton_weights(space.objective, rows, costs, start, accuracy, Deadline())[0]
-        cleaner = replace(best, points=points, weights=weights, value=space.value(points, weights))
-        if cleaner.gap <= tol:
-            return swept(space, cleaner, tol) if weights.min() < dust else cleaner
-    return best
+    if stationary and design.weights.min() > _NEEDLESS:
+        return design
+    return _merge_and_shrink(space, design, tol)
+
+
+def _drop_lightest(
+    space: InducedSpace, design: CertifiedDesign, tol: float, deadline: Deadline, flat: bool
+) -> list[Iterate]:
+    """Ever smaller designs with the same value."""
+    smaller, failures = [], 0
+    points, weights = drop_dependent(space, design.points, design.weights)
+    if len(points) < len(design.points):
+        smaller.append(move_support(space, points, weights, FIRM, deadline))
+    least = space.objective.targets.shape[2] / space.stack  # points that can estimate the target
+    while failures < min(_MOST_FAILURES, len(points) - 1) and len(smaller) < _MOST_DROPPED:
+        lightest = np.argsort(weights, kind="stable")[failures]
+        spare = (flat or weights[lightest] <= DUST) and len(points) - 1 >= least
+        if not spare or points.size > _MOST_COORDINATES or deadline.expired:
+            break
+        rest, shares = np.delete(points, lightest, axis=0), np.delete(weights, lightest)
+        needed = design.value - _HOPELESS
+        trial = move_support(space, rest, shares / shares.sum(), _SOFTNESS, deadline, needed)
+        if space.value(*round_design(space, trial)) >= design.value - ACCURACY * tol:
+            points, weights, failures = trial.points, trial.weights, 0
+            smaller.append(trial)
+        else:
+            failures += 1 if trial.stationary else 2
+    return smaller
+
+
+def _merge_and_shrink(space: InducedSpace, design: CertifiedDesign, tol: float) -> CertifiedDesign:
+    """Without the near copies and the dust that the bound can spare."""
+    least = design.ceiling - tol
+    for radius in _MERGE_RADII:
+        points, weights = merge_neighbours(space, design.points, design.weights, radius)
+        merged = len(points) < len(design.points)
+        if not merged and weights.min() > DUST * weights.max():
+            break
+        support = Support(space.objective, space.rows(points), space.costs(points))
+        weights = support.shrink(
+            weights, design.certificate, ACCURACY * tol, partial(_reaches, support, least)
+        )
+        kept, value = weights > 0, support.value(weights)
+        if value >= least and kept.sum() < len(design.points):
+            return replace(design, points=points[kept], weights=weights[kept], value=value)
+        if not merged:
+            break
+    return design
+
+
+def _reaches(support: Support, least: float, weights: Array, _: Certificate) -> bool:
+    return support.value(weights) >= least

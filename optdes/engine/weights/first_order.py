@@ -6,7 +6,7 @@ from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
 from optdes.common.linalg import triangular_root
 from optdes.engine.objective import CertifiedWeights, Objective, Smoothing, stacks
-from optdes.engine.stopping import Stop
+from optdes.engine.stopping import Stop, reason_to_stop
 from optdes.engine.weights.candidates import Candidates
 
 _MOST_STEPS = 200_000  # only where there is no time limit
@@ -40,13 +40,10 @@ class DenseDesign:
 
     def reason_to_stop(self, steps: int, tol: float, deadline: Deadline) -> Stop | None:
         """By the gap at the last refresh."""
-        if self.ceiling - self.value <= tol:
-            return Stop.CONVERGED
-        if deadline.expired:
-            return Stop.TIME_LIMIT
-        if steps >= _MOST_STEPS and deadline.remaining == np.inf:
+        stop = reason_to_stop(self.ceiling - self.value, tol, deadline, stalled=False)
+        if stop is None and steps >= _MOST_STEPS and deadline.remaining == np.inf:
             return Stop.STEP_LIMIT
-        return None
+        return stop
 
     def certified(self, stop: Stop) -> CertifiedWeights:
         support, rows = np.flatnonzero(self.weights), stacks.singles(triangular_root(self.root))

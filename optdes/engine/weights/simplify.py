@@ -1,6 +1,10 @@
-"""A small support with no dust, from weights that a solver has spread about."""
+"""Simplifying a support: propose fewer atoms, the boldest first, and keep what the bound spares.
 
-from dataclasses import replace
+The steps here change weights only. `engine.search.simplify` adds those that move settings.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,108 +16,112 @@ from optdes.engine.objective import Certificate, CertifiedWeights, Expansion, Ob
 from optdes.engine.weights.candidates import Candidates
 from optdes.engine.weights.newton import newton_weights
 
+Acceptable = Callable[[Array, Certificate], bool]  # of new weights, with their own multipliers
+
+NO_WEIGHT = 1e-12  # what rounding leaves of a zero
+DUST = 1e-4  # of the largest weight: too little for any study to realise
+_FINE_DUST = 1e-7  # what an interior-point method leaves on atoms that it has ruled out
+_SLACK_PER_WEIGHT = 0.1  # their product vanishes at the optimum; the larger is the one that stays
+_LEAST_INFLUENCE = 1e-8
+_DEPENDENT = 1e-13  # a pivot of the atoms' Gram matrix, scaled to a unit diagonal
+_NNLS_STEPS = 30  # for each atom; scipy's default of 3 is too few where many tie
+_MOST_PASSES = 5  # reoptimising can turn up new dust, but rarely twice
+_MOST_ATOMS = 6000  # their Gram matrix takes seconds to factorise
+ACCURACY = 0.01  # of the tolerance: how finely a smaller support is reoptimised
+_ALLOWED_LOSS = 0.02  # of the tolerance, and so above that accuracy
+_ROUNDING = 1e-9  # in a gap
+
+
+def carries_weight(rows: Array, weights: Array, sensitivities: Array) -> Array:
+    """Which atoms hold real weight: at the optimum either the weight or the slack vanishes."""
+    influence = weights * np.maximum(squared_norms(stacks.end_to_end(rows)).max(axis=0), 1.0)
+    slack = 1 - sensitivities / sensitivities.max()
+    return influence > np.maximum(_SLACK_PER_WEIGHT * slack, _LEAST_INFLUENCE)
+
+
+@dataclass(frozen=True)
+class Support:
+    """Atoms to choose among. Every step returns weights on all of them, with zeros."""
+
+    objective: Objective
+    rows: Array
+    costs: Array
+
+    def value(self, weights: Array) -> float:
+        used = weights > 0
+        return self.objective.feasible_value(self.rows[:, used], weights[used], self.costs[used])
+
+    def drop_dependent(self, weights: Array) -> Array:
+        """The same information and mean costs on independent atoms (Carathéodory)."""
+        used, fewer = weights > 0, np.zeros(len(weights))
+        fewer[used] = independent_weights(
+            self.rows[:, used], self.costs[used], weights[used] / weights[used].sum()
+        )
+        fewer[fewer < NO_WEIGHT] = 0.0
+        return within_limits(fewer / fewer.sum(), self.costs)
+
+    def drop_dust(self, weights: Array, certificate: Certificate, loss: float) -> Array:
+        """Drop the atoms with no real weight, as far as that costs no more than `loss`."""
+        least = self.value(weights) - loss
+        trials = (
+            self.drop_dependent(weights * kept) for kept in self._proposals(weights, certificate)
+        )
+        return next((trial for trial in trials if self.value(trial) >= least), weights)
+
+    def reoptimise(self, weights: Array, accuracy: float) -> tuple[Array, Certificate]:
+        """The best weights on the atoms that have some."""
+        used, best = weights > 0, np.zeros(len(weights))
+        rows, costs, start = self.rows[:, used], self.costs[used], weights[used] / weights.sum()
+        best[used], certificate = newton_weights(
+            self.objective, rows, costs, start, accuracy, Deadline()
+        )
+        return best, certificate
+
+    def shrink(
+        self, weights: Array, certificate: Certificate, accuracy: float, acceptable: Acceptable
+    ) -> Array:
+        """Drop dust and reoptimise, then drop dependent atoms, until no acceptable step is left."""
+        best, tried = weights, set()
+        for _ in range(_MOST_PASSES):
+            size = np.count_nonzero(weights)
+            for kept in self._proposals(weights, certificate):
+                if (key := kept.tobytes()) not in tried:
+                    tried.add(key)
+                    trial, own = self.reoptimise(weights * kept, accuracy)
+                    if acceptable(trial, own):
+                        best = weights = trial
+                        break
+            weights = self.drop_dependent(weights)
+            if np.count_nonzero(weights) == size:
+                break
+        fewer = np.count_nonzero(weights) < np.count_nonzero(best)
+        return weights if fewer and self.value(weights) > self.value(best) - accuracy else best
+
+    def _proposals(self, weights: Array, certificate: Certificate) -> list[Array]:
+        """Guesses at the true support, the boldest first; the last keeps it as it is."""
+        bold = carries_weight(self.rows, weights, certificate.sensitivity(self.rows, self.costs))
+        guesses = [bold, weights > DUST * weights.max(), weights > _FINE_DUST, weights > NO_WEIGHT]
+        by_size = {int(kept.sum()): kept for kept in guesses if kept.any()}
+        return list(by_size.values())
+
 
 def independent_weights(rows: Array, costs: Array, weights: Array) -> Array:
-    """Weights with the same information and mean costs on independent rows (Carathéodory)."""
+    """Weights with the same information and mean costs, zero but on independent atoms."""
     gram = 1.0 + costs @ costs.T
-    for matrix in stacks.flat(rows):
-        gram += np.square(matrix @ matrix.T.copy()) / len(rows)
+    for guess in rows:
+        gram += stacks.information_products(guess) / len(rows)
     lengths = np.sqrt(gram.diagonal())
-    factor, order, rank, _ = lapack.dpstrf(gram / np.outer(lengths, lengths), tol=1e-13)
+    factor, order, rank, _ = lapack.dpstrf(gram / np.outer(lengths, lengths), tol=_DEPENDENT)
     if rank == len(weights):
         return weights
     from scipy.optimize import nnls
 
     moments = np.triu(factor[:rank])[:, np.argsort(order)] * lengths
     try:
-        sparse = nnls(moments, moments @ weights, maxiter=30 * len(weights))[0]
+        sparse = nnls(moments, moments @ weights, maxiter=_NNLS_STEPS * len(weights))[0]
     except RuntimeError:
         return weights
     return sparse / sparse.sum()
-
-
-def carrying(rows: Array, weights: Array, sensitivities: Array) -> Array:
-    """Which rows hold real weight: at the optimum either the weight or the slack vanishes."""
-    influence = weights * np.maximum(squared_norms(stacks.end_to_end(rows)).max(axis=0), 1.0)
-    return influence > np.maximum(1e-1 * (1 - sensitivities / sensitivities.max()), 1e-8)
-
-
-def reduced(rows: Array, costs: Array, weights: Array, kept: Array) -> Array:
-    """The weights on as few of the `kept` rows as carry their information, and zero elsewhere."""
-    fewer = np.zeros(len(weights))
-    fewer[kept] = independent_weights(
-        rows[:, kept], costs[kept], weights[kept] / weights[kept].sum()
-    )
-    fewer[fewer < 1e-12] = 0.0
-    return within_limits(fewer / fewer.sum(), costs)
-
-
-def _selections(rows: Array, costs: Array, weights: Array, certificate: Certificate) -> list[Array]:
-    """Guesses at the true support, the boldest first."""
-    bold = carrying(rows, weights, certificate.sensitivity(rows, costs))
-    return [kept for kept in (bold, weights > 1e-7, weights > 1e-11) if kept.any()]
-
-
-def trimmed(
-    objective: Objective,
-    rows: Array,
-    costs: Array,
-    weights: Array,
-    certificate: Certificate,
-    tol: float,
-) -> Array:
-    """The same design, to within `tol`, with exact zeros for the rows it can do without."""
-    value = objective.feasible_value(rows, weights, costs)
-    for kept in _selections(rows, costs, weights, certificate):
-        trial = reduced(rows, costs, weights, kept)
-        if objective.feasible_value(rows, trial, costs) >= value - tol:
-            return trial
-    return weights
-
-
-def settled(
-    objective: Objective, rows: Array, costs: Array, found: CertifiedWeights, tol: float
-) -> tuple[Array, float]:
-    """Weights on a small support without dust that are as good as those found, and their value."""
-
-    def optimised(start: Array, kept: Array) -> tuple[Array, float] | None:
-        weights, g, a = np.zeros(len(start)), rows[:, kept], costs[kept]
-        start = start[kept] / start[kept].sum()
-        weights[kept], certificate = newton_weights(objective, g, a, start, tol / 100, Deadline())
-        value = objective.feasible_value(g, weights[kept], a)
-        # A row with little weight adds little value, but without it the gradient may not certify.
-        gap = certificate.ceiling(certificate.sensitivity(rows, costs).max()) - value
-        holds = gap < max(tol / 2, found.gap) or not objective.is_regular(g, weights[kept], a)
-        return (weights, value) if value > found.value - tol / 50 and holds else None
-
-    trials = (
-        optimised(found.weights, kept)
-        for kept in _selections(rows, costs, found.weights, found.certificate)
-    )
-    best = next(filter(None, trials), (found.weights, found.value))
-    for _ in range(4):
-        weights = reduced(rows, costs, best[0], best[0] > 0)
-        if weights[best[0] > 0].min() > 1e-4 * weights.max():
-            break
-        choices = {
-            kept.sum(): kept
-            for share in (1e-4, 1e-6, 0)
-            if (kept := weights > share * weights.max()).any()
-        }
-        fewer = (
-            optimised(weights, kept)
-            for count, kept in choices.items()
-            if count < np.count_nonzero(best[0])
-        )
-        if (trial := next(filter(None, fewer), None)) is None:
-            value = objective.feasible_value(rows, weights, costs)
-            return (weights, value) if value > best[1] - tol / 100 else best
-        best = trial
-    return best
-
-
-NO_WEIGHT = 1e-12
-_MOST_TIDIED = 6000
 
 
 def simplify_weights(
@@ -124,37 +132,46 @@ def simplify_weights(
     deadline: Deadline,
 ) -> CertifiedWeights:
     """The solution on a small support, certified again by its own gradient where it has one."""
-    if len(found.indices) > _MOST_TIDIED:
+    if len(found.indices) > _MOST_ATOMS:
         return found
     rows, costs = candidates.rows(found.indices), candidates.costs[found.indices]
-    enough = max(tol, found.gap + 1e-9)
-    # Optimising again removes dust, but may drift to an optimum that these rows alone allow.
-    for thorough in (True, False)[deadline.expired :]:
-        if thorough:
-            weights, value = settled(objective, rows, costs, found, tol)
-        else:
-            weights = reduced(rows, costs, found.weights, found.weights > 0)
-            value = objective.feasible_value(rows, weights, costs)
-        kept = weights > 0
-        tidy = replace(found, indices=found.indices[kept], weights=weights[kept], value=value)
-        own = _recertified(objective, candidates, tidy, tol)
+    support, enough = Support(objective, rows, costs), max(tol, found.gap + _ROUNDING)
+
+    def acceptable(weights: Array, own: Certificate) -> bool:
+        value = support.value(weights)
+        if not value > found.value - _ALLOWED_LOSS * tol:
+            return False
+        # Little weight adds little value, but without it the gradient may not certify.
+        certifies = own.ceiling_on(rows, costs) - value < max(tol / 2, found.gap)
+        return certifies or not objective.is_regular(rows, weights, costs)
+
+    def certified(weights: Array) -> CertifiedWeights | None:
+        smaller = replace(_on_support(found, weights), value=support.value(weights))
+        own = _by_own_gradient(objective, candidates, smaller, tol)
         if own is not None and own.gap <= enough:
             return own
-        if not objective.is_plain(costs) and tidy.gap <= enough:
-            return tidy
-    used = found.weights > 0
-    return replace(found, indices=found.indices[used], weights=found.weights[used])
+        return smaller if smaller.gap <= enough and not objective.is_plain(costs) else None
+
+    if not deadline.expired:
+        weights = support.shrink(found.weights, found.certificate, ACCURACY * tol, acceptable)
+        if smaller := certified(weights):
+            return smaller
+    # Reoptimising may drift to an optimum that only these atoms allow; this step cannot.
+    return certified(support.drop_dependent(found.weights)) or _on_support(found, found.weights)
 
 
-def _recertified(
+def _on_support(found: CertifiedWeights, weights: Array) -> CertifiedWeights:
+    return replace(found, indices=found.indices[weights > 0], weights=weights[weights > 0])
+
+
+def _by_own_gradient(
     objective: Objective, candidates: Candidates, found: CertifiedWeights, tol: float
 ) -> CertifiedWeights | None:
     """The design with its own gradient for a certificate, or None if it is not regular."""
     rows, costs = candidates.rows(found.indices), candidates.costs[found.indices]
     at = Expansion(objective, rows, found.weights, costs)
-    if min(found.value, at.value) == -np.inf or not objective.is_regular(
-        rows, found.weights, costs
-    ):
+    regular = objective.is_regular(rows, found.weights, costs)
+    if min(found.value, at.value) == -np.inf or not regular:
         return None
     own, before = at.certificate(), np.exp(found.ceiling - found.certificate.reference)
     largest = candidates.cap(own, found.certificate, before)

@@ -1,4 +1,4 @@
-"""Solve on a few rows, scan all of them, add the worst violators, and repeat."""
+"""Step 2 of the route: solve on a few candidates, scan all, add the worst violators, repeat."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,12 +9,33 @@ from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
 from optdes.common.monitor import Monitor
 from optdes.engine.objective import Certificate, CertifiedWeights, Objective
-from optdes.engine.stopping import Stop
+from optdes.engine.stopping import reason_to_stop
 from optdes.engine.weights.candidates import Candidates
-from optdes.engine.weights.simplify import carrying
+from optdes.engine.weights.simplify import carries_weight
 
+# (objective, rows, costs, starting weights, accuracy, deadline) -> weights and their certificate
 Solver = Callable[[Objective, Array, Array, Array, float, Deadline], tuple[Array, Certificate]]
-_MOST_TIDIED = 6000  # rows
+
+# A set that lacks the support is not worth solving finely, so the accuracy follows the gap.
+_FIRST_ACCURACY = 0.03
+_GAP_MARGIN, _TOL_MARGIN = 50, 10
+_LAST_MARGIN = 1000  # if nothing is violated and even this leaves a gap, the solver is at its limit
+
+# A full scan pays only once the shortlist has little more to give.
+_SCAN_AFTER_GAIN = 100  # the fall in the gap since the last one
+_SCAN_NEAR_TOL = 4
+
+# A round is idle unless it halves the gap. Where many designs are optimal, dropped candidates can
+# come and go for ever; so after some idle rounds, each is scanned in full and keeps more.
+_PATIENCE, _MOST_IDLE = 3, 60
+
+_LEAST_ADDED, _ADDED_PER_COLUMN = 40, 4  # or half the support, if that is more
+_IN_SUPPORT = 0.01  # of the largest weight
+# Dropping boldly keeps the steps cheap; a candidate dropped in error returns with the next scan.
+_BOLDNESS = 30
+_HEAVY = 0.1  # of the largest weight: kept whatever its sensitivity
+_KEPT_BATCHES = 6  # where dropping has proved unwise: this many rounds' worth of additions
+_NEARLY_LEVEL = 100  # gaps: so near the top, a candidate is likely to be violated again
 
 
 def maximise(
@@ -27,69 +48,83 @@ def maximise(
 ) -> CertifiedWeights:
     """The best weights found before the gap falls to `tol`, time runs out or progress stops.
 
-    The rows in `start` must estimate the targets and allow weights that meet the limits.
+    The candidates in `start` must estimate the targets and allow weights that meet the limits.
     """
-    active, weights = start, np.full(len(start), 1 / len(start))
-    # With several certificates to choose from, a dropped row would only be violated again.
-    keep_all = not objective.is_plain(candidates.costs)
+    working, deadline = _WorkingSet(objective, candidates, start), monitor.deadline
     best: CertifiedWeights | None = None
-    accuracy, proven, stalls = 0.03, 1.0, 0
-    smallest, idle = np.inf, 0  # the least gap seen, and the rounds since it last halved
+    accuracy, scanned_gap, least_gap, idle = _FIRST_ACCURACY, 1.0, np.inf, 0
     while True:
-        rows, costs = candidates.rows(active), candidates.costs[active]
-        weights, certificate = solver(objective, rows, costs, weights, accuracy, monitor.deadline)
-        sensitivities = certificate.sensitivity(rows, costs)
-        level = float(sensitivities.max())
-        most = max(
-            4 * objective.size, 40, int(np.count_nonzero(weights > weights.max() / 100)) // 2
-        )
-        largest, fresh = candidates.glance(certificate, level, most)
-        fresh = fresh[(fresh[:, None] != active).all(axis=1)]
-        gap = float(np.log(largest / level)) if level > 0 else 0.0
-        # A full scan pays only once the shortlist has little more to give.
-        if (
-            gap <= max(proven / 100, tol / 4)
-            or not len(fresh)
-            or idle > 5
-            or monitor.deadline.expired
-        ):
-            largest, fresh = candidates.search(certificate, level, most)
-            fresh = fresh[(fresh[:, None] != active).all(axis=1)]
-            value = objective.feasible_value(rows, weights, costs)
-            found = CertifiedWeights(
-                indices=active,
-                weights=weights,
-                value=value,
-                certificate=certificate,
-                ceiling=certificate.ceiling(largest),
-            )
-            before, best = best, found.combined(best) if keep_all else found.tighter(best)
+        working.solve(solver, accuracy, deadline)
+        gap, violators = working.glance()
+        exhausted = gap <= max(scanned_gap / _SCAN_AFTER_GAIN, tol / _SCAN_NEAR_TOL)
+        if exhausted or not len(violators) or idle > _PATIENCE or deadline.expired:
+            found, violators = working.scan()
+            best = found.tighter(best) if working.is_plain else found.combined(best)
             monitor.record(best.value, best.ceiling)
-            stalls = stalls + 1 if before and best.gap > 0.99 * before.gap else 0
-            stuck = stalls >= (3 if not len(fresh) else 40)
-            if best.gap <= tol or monitor.deadline.expired or stuck:
-                return replace(
-                    best,
-                    stop=Stop.CONVERGED
-                    if best.gap <= tol
-                    else Stop.TIME_LIMIT
-                    if monitor.deadline.expired
-                    else Stop.STALLED,
-                )
-            gap = proven = min(found.gap, 1.0)
-            if not len(fresh):
-                accuracy, gap = accuracy / 10, 0.0
-        smallest, idle = (gap, 0) if 0 < gap < smallest / 2 else (smallest, idle + 1)
-        accuracy = min(accuracy, max(gap / 50 / (1 + idle), tol / 10))
-        # Dropping boldly keeps the steps cheap; a row dropped in error returns with the next scan.
-        kept = carrying(rows, weights / 30, sensitivities) | (weights > weights.max() / 10)
-        if np.count_nonzero(kept) < 2 * objective.size:
-            kept[np.argsort(-weights, kind="stable")[: 2 * objective.size]] = True
-        if idle > 3:
-            # Where many designs are optimal, dropped rows can come and go for ever.
-            kept |= sensitivities > level * (1 - 100 * gap)
-        if keep_all or stalls > 2:
-            kept |= np.isin(active, start)
-            kept[np.argsort(-sensitivities, kind="stable")[: (6 + stalls) * most]] = True
-        active = np.concatenate([active[kept], fresh])
-        weights = np.concatenate([weights[kept] / weights[kept].sum(), np.zeros(len(fresh))])
+            at_limit = not len(violators) and accuracy <= tol / _LAST_MARGIN
+            if stop := reason_to_stop(best.gap, tol, deadline, at_limit or idle > _MOST_IDLE):
+                return replace(best, stop=stop)
+            gap = scanned_gap = min(found.gap, 1.0)
+            if not len(violators):  # the gap is the solver's own
+                accuracy, gap = accuracy / _TOL_MARGIN, 0.0
+        least_gap, idle = (gap, 0) if 0 < gap < least_gap / 2 else (least_gap, idle + 1)
+        accuracy = min(accuracy, max(gap / _GAP_MARGIN / (1 + idle), tol / _TOL_MARGIN))
+        working.exchange(violators, gap, max(idle - _PATIENCE, 0))
+
+
+class _WorkingSet:
+    """The candidates in play, with their weights and the certificate of the last solve."""
+
+    def __init__(self, objective: Objective, candidates: Candidates, start: Array) -> None:
+        self._objective, self._candidates, self._start = objective, candidates, start
+        self._indices, self._weights = start, np.full(len(start), 1 / len(start))
+        self.is_plain = objective.is_plain(candidates.costs)
+
+    def solve(self, solver: Solver, accuracy: float, deadline: Deadline) -> None:
+        self._rows = self._candidates.rows(self._indices)
+        self._costs = self._candidates.costs[self._indices]
+        self._weights, self._certificate = solver(
+            self._objective, self._rows, self._costs, self._weights, accuracy, deadline
+        )
+        self._sensitivities = self._certificate.sensitivity(self._rows, self._costs)
+        self._level = float(self._sensitivities.max())
+        support = int(np.count_nonzero(self._weights > _IN_SUPPORT * self._weights.max()))
+        self._batch = max(_ADDED_PER_COLUMN * self._objective.size, _LEAST_ADDED, support // 2)
+
+    def glance(self) -> tuple[float, Array]:
+        """The gap and the violators as far as the shortlist shows them."""
+        largest, violators = self._candidates.glance(self._certificate, self._level, self._batch)
+        gap = float(np.log(largest / self._level)) if self._level > 0 else 0.0
+        return gap, self._new(violators)
+
+    def scan(self) -> tuple[CertifiedWeights, Array]:
+        """The weights certified against every candidate, and the violators."""
+        largest, violators = self._candidates.search(self._certificate, self._level, self._batch)
+        found = CertifiedWeights(
+            indices=self._indices,
+            weights=self._weights,
+            value=self._objective.feasible_value(self._rows, self._weights, self._costs),
+            certificate=self._certificate,
+            ceiling=self._certificate.ceiling(largest),
+        )
+        return found, self._new(violators)
+
+    def _new(self, indices: Array) -> Array:
+        return indices[(indices[:, None] != self._indices).all(axis=1)]
+
+    def exchange(self, violators: Array, gap: float, caution: int) -> None:
+        """Drop the candidates that carry no weight, fewer with `caution`, and add the violators."""
+        weights, sensitivities, least = self._weights, self._sensitivities, 2 * self._objective.size
+        kept = carries_weight(self._rows, weights / _BOLDNESS, sensitivities)
+        kept |= weights > _HEAVY * weights.max()
+        if np.count_nonzero(kept) < least:
+            kept[np.argsort(-weights, kind="stable")[:least]] = True
+        if caution:
+            kept |= sensitivities > self._level * (1 - _NEARLY_LEVEL * gap)
+        # With several certificates to choose from, a dropped candidate would only violate again.
+        if caution or not self.is_plain:
+            kept |= np.isin(self._indices, self._start)
+            most = (_KEPT_BATCHES + caution) * self._batch
+            kept[np.argsort(-sensitivities, kind="stable")[:most]] = True
+        self._indices = np.concatenate([self._indices[kept], violators])
+        self._weights = np.append(weights[kept] / weights[kept].sum(), np.zeros(len(violators)))
