@@ -8,7 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optdes.common import checks
+from optdes.common.arrays import Array
 from optdes.errors import OptdesError
+from optdes.inputs.factors import FactorSpec
+from optdes.inputs.tables import TableSource
+from optdes.regions import Region
 
 # Each entry is a parameter or term, an expression in the parameters, or a coefficient vector.
 Targets: TypeAlias = str | Sequence[str | ArrayLike] | ArrayLike
@@ -19,17 +23,29 @@ _MEANINGS = {0: "-log det C, maximised", 1: "tr C, minimised"}
 
 @dataclass(frozen=True, eq=False)
 class Criterion:
-    """`name` is D, Ds, DA, A, c, L, I or E.
+    """What to optimise: a summary of C, the covariance of the targets.
 
-    Each entry of `of` is a parameter or term, a coefficient vector, or an expression in the
-    parameters. `B` weights the L criterion, tr(B C). `over` is where the I criterion averages:
-    ranges by factor, a Region, or a table of settings.
+    Args:
+        name: D, Ds or DA for the determinant of C; A, c or L for its trace; I for the mean
+            variance of the prediction; E for its largest eigenvalue.
+        of: The targets: parameters, terms, coefficient vectors, or expressions in the parameters.
+            By default all parameters, and for Ds all but the intercept.
+        B: For L, the matrix in tr(B C).
+        over: For I, where to average: a `Region`, a table of settings, or other ranges or values
+            for some factors. By default the problem's region.
+
+    Example:
+        >>> import optdes as od
+        >>> halfway = od.Criterion("c", of="-Intercept / x")
+        >>> problem = od.Problem(od.Binomial("x", [-1, 2]), od.Region({"x": (-5, 5)}), halfway)
+        >>> od.solve(problem).design.points.x.round(4).tolist()
+        [0.5]
     """
 
     name: str = "D"
-    of: Any = None
-    B: Any = None
-    over: Any = None
+    of: Targets | None = None
+    B: ArrayLike | None = None
+    over: Region | Mapping[str, FactorSpec | float | str] | TableSource | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", checks.choice(self.name, "criterion", _ORDERS))
@@ -45,6 +61,7 @@ class Criterion:
 
     @classmethod
     def read(cls, criterion: "str | Criterion") -> "Criterion":
+        """The `criterion` itself, or the one of that name."""
         return criterion if isinstance(criterion, Criterion) else cls(criterion)
 
     @property
@@ -54,14 +71,16 @@ class Criterion:
 
     @property
     def meaning(self) -> str:
+        """What its value is, in words."""
         if self.name == "I":
             return "mean variance of the prediction, minimised"
         if self.B is not None:
             return "tr BC, minimised"
         return _MEANINGS.get(int(min(self.order, 2)), "least eigenvalue of inverse C, maximised")
 
-    def value(self, log_information: Any, rank: int) -> Any:
-        """The value that users read, from the log information of `rank` targets."""
+    def value(self, log_information: Array | float, rank: int) -> Array:
+        """The value that users read, from the `log_information` of `rank` targets."""
+        log_information = np.asarray(log_information)
         with np.errstate(over="ignore"):
             if self.order == 0:
                 return rank * log_information

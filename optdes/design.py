@@ -16,16 +16,29 @@ from optdes.inputs.sheets import spare_name
 from optdes.inputs.tables import as_table
 
 Points: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike
+_TYPED_SUM = 0.02  # shares typed to two digits may miss their total by this
+_EXACT_SUM = 1e-15  # weights that already sum to 1 keep their digits
+_SAME_PLACE = 1e-6  # of the points' spread: closer ones sort by their next coordinate
 
 
 class Design:
-    """`points` is a table with a column per factor, or rows in the order of the region's factors.
+    """An approximate design: settings, and the share of the observations at each.
 
-    `weights` are shares, percentages or counts, and default to equal. They are scaled to sum to
-    1, and points without weight are left out.
+    Args:
+        points: A table with a column per factor, or rows in the order of the region's factors.
+        weights: Shares, percentages or counts; by default equal. They are scaled to sum to 1, and
+            points without weight are left out.
+
+    Example:
+        >>> import optdes as od
+        >>> od.Design({"dose": [0, 1, 4]}, weights=[2, 1, 1])
+          dose    weight
+             0  0.500000
+             1  0.250000
+             4  0.250000
     """
 
-    def __init__(self, points: Any, weights: Any = None) -> None:
+    def __init__(self, points: Points, weights: ArrayLike | None = None) -> None:
         frame = _frame(points)
         shares = np.ones(len(frame))
         if weights is not None:
@@ -35,25 +48,27 @@ class Design:
         if (shares < 0).any() or not shares.any():
             raise OptdesError("A design's weights cannot be negative, and one must be positive.")
         total = shares.sum()
-        if (shares % 1).any() and min(abs(total - 1), abs(total / 100 - 1)) > 0.02:
+        if (shares % 1).any() and min(abs(total - 1), abs(total / 100 - 1)) > _TYPED_SUM:
             raise OptdesError(
                 f"The weights sum to {total:g}. Give shares that sum to 1, percentages or counts."
             )
         self._points = frame[shares > 0].reset_index(drop=True)
-        self._weights = shares[shares > 0] / (total if abs(total - 1) > 1e-15 else 1.0)
+        self._weights = shares[shares > 0] / (total if abs(total - 1) > _EXACT_SUM else 1.0)
 
     @classmethod
     def sorted(cls, factors: Factors, points: Array, weights: Array) -> "Design":
-        """Encoded settings as a design, in an order that rounding noise does not change."""
+        """The `factors`' encoded `points` with `weights`, in an order that noise cannot change."""
         order = sort_order(factors, points)
         return cls(factors.frame(points[order]), weights[order])
 
     @property
     def points(self) -> pd.DataFrame:
+        """The settings, with a column per factor."""
         return self._points.copy()
 
     @property
     def weights(self) -> Array:
+        """The share of the observations at each setting."""
         return self._weights.copy()
 
     def __len__(self) -> int:
@@ -70,6 +85,7 @@ class Design:
         )
 
     def encoded(self, factors: Factors) -> Array:
+        """The points as floats in the order of `factors`, a category as its level's index."""
         frame = self._points
         if all(isinstance(name, int) for name in frame.columns):
             if frame.shape[1] != len(factors):
@@ -87,7 +103,7 @@ class Design:
 
 
 def sort_order(factors: Factors, points: Array) -> Array:
-    spread = np.where(factors.continuous, 1e-6 * np.ptp(points, axis=0), 0.0)
+    spread = np.where(factors.continuous, _SAME_PLACE * np.ptp(points, axis=0), 0.0)
     ranks = np.empty(points.shape, dtype=int)
     for j, column in enumerate(points.T):
         order = np.argsort(column, kind="stable")

@@ -20,13 +20,28 @@ from optdes.uncertainty import Bayesian, Maximin
 class Problem:
     """A model, a region and a criterion, checked against each other on construction.
 
-    `limits` bound weighted means, as in "mean(1 + dose) <= 2". `robust` is a `Bayesian` or a
-    `Maximin`.
+    It is frozen; `dataclasses.replace` makes a variant.
+
+    Args:
+        model: The family, the regression function and the guess of its parameters.
+        region: The settings at which one may measure.
+        criterion: A name or a `Criterion`.
+        limits: Bounds on means over the observations, as in "mean(1 + dose) <= 2".
+        robust: A `Bayesian` or a `Maximin`, where the guess is uncertain.
+
+    Attributes:
+        compiled: The problem as the engine reads it. Its members may change between releases.
+
+    Example:
+        >>> import optdes as od
+        >>> region = od.Region({"dose": (0, 10), "arm": ["control", "treated"]})
+        >>> od.Problem(od.Poisson("dose + arm", beta=[0, -1, 0.5]), region, "Ds").parameters
+        ['Intercept', 'dose', 'arm[T.treated]']
     """
 
     model: Model
     region: Region
-    criterion: Any = "D"  # a name or a Criterion, and after construction always a Criterion
+    criterion: str | Criterion = "D"  # after construction, always a Criterion
     limits: Sequence[str] = ()
     robust: Bayesian | Maximin | None = None
     compiled: CompiledProblem = field(init=False)
@@ -48,7 +63,7 @@ class Problem:
 
     def describe(self) -> dict[str, str]:
         """The problem in words, as results print it."""
-        compiled, criterion = self.compiled, self.compiled.target.criterion
+        compiled, criterion = self.compiled, self.compiled.criterion
         facts = {"Model": _describe_model(self.model)}
         if self.model.beta is not None:
             facts["Guess"] = describe(dict(zip(self.parameters, compiled.regression.theta)))
@@ -62,7 +77,7 @@ class Problem:
         return facts | compiled.scenario.describe()
 
     def __repr__(self) -> str:
-        facts = self.describe() | {"Criterion": self.compiled.target.criterion.name}
+        facts = self.describe() | {"Criterion": self.compiled.criterion.name}
         return "Problem\n" + "\n".join(f"  {name:<10} {text}" for name, text in facts.items())
 
 

@@ -1,41 +1,91 @@
 """The results of Schmidt and Schwabe as code. No solver uses them: they are its check."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from optdes.common import checks
-from optdes.common.arrays import Array
+from optdes.common.arrays import EPS, Array
 from optdes.compiled.estimands import Estimands
-from optdes.criteria import read_targets
-from optdes.design import Design
+from optdes.criteria import Targets, read_targets
+from optdes.design import Design, Points
 from optdes.errors import NoClosedFormError, OptdesError
 from optdes.models import Poisson, PoissonGamma
 from optdes.models.formula import read_formula
 from optdes.models.unit_effect import unit_rows
 from optdes.problem import Problem
 
+_ROUNDING = 1e-12  # a box that ends at z* exactly still holds the design
+
 
 def information(problem: Problem, design: Design) -> pd.DataFrame:
-    """M(xi; beta), the information per observation of an individual design (section 3)."""
+    """M(ξ; β), the information per observation of an individual design (section 3).
+
+    Args:
+        problem: Its model gives the information, at its own `beta`.
+        design: The design that every unit gets.
+
+    Returns:
+        The matrix, labelled by the coefficients.
+
+    Example:
+        >>> import optdes as od
+        >>> model = od.PoissonGamma("x", beta=[0, -1], m=2, shape=1)
+        >>> problem = od.Problem(model, od.Region({"x": (0, 10)}))
+        >>> od.information(problem, od.Design([0])).Intercept.round(4).tolist()
+        [0.3333, 0.0]
+    """
     checks.instance(problem, Problem, "The problem")
     count = problem.compiled.grouping.size
     return _information(problem, design, count) / count
 
 
-def unit_information(problem: Problem, settings: Any) -> pd.DataFrame:
-    """The Fisher information of one unit measured once at each of `settings` (Theorem 2.2)."""
+def unit_information(problem: Problem, settings: Points) -> pd.DataFrame:
+    """The Fisher information of one unit (Theorem 2.2).
+
+    Args:
+        problem: Its model gives the information, at its own `beta`.
+        settings: A table or list with a row for each of the unit's observations, however many.
+
+    Returns:
+        The matrix, labelled by the coefficients.
+
+    Example:
+        >>> import optdes as od
+        >>> model = od.PoissonGamma("x", beta=[0, -1], m=2, shape=1)
+        >>> problem = od.Problem(model, od.Region({"x": (0, 10)}))
+        >>> od.unit_information(problem, [0, 0, 0]).Intercept.round(4).tolist()
+        [0.75, 0.0]
+    """
     design = Design(settings)
     return _information(problem, design, len(design))
 
 
 def population_information(
-    problem: Problem, designs: Sequence[Design], shares: Any = None
+    problem: Problem, designs: Sequence[Design], shares: ArrayLike | None = None
 ) -> pd.DataFrame:
-    """M(zeta; beta), when the given shares of the units get each individual design."""
+    """M(ζ; β), the information per observation when units get different individual designs.
+
+    Args:
+        problem: Its model gives the information, at its own `beta`.
+        designs: The individual designs.
+        shares: The share of the units that get each; by default equal.
+
+    Returns:
+        The matrix, labelled by the coefficients.
+
+    Example:
+        >>> import optdes as od
+        >>> model = od.PoissonGamma("x", beta=[0, -1], m=2, shape=1)
+        >>> problem = od.Problem(model, od.Region({"x": (0, 10)}))
+        >>> apart = od.population_information(problem, [od.Design([0]), od.Design([2])])
+        >>> together = od.information(problem, od.Design([0, 2]))
+        >>> bool(apart.x.x < together.x.x)  # Theorem 3.5
+        True
+    """
     weights = Design(np.arange(len(designs)), shares)
     return sum(
         share * information(problem, designs[index])
@@ -55,8 +105,24 @@ def _information(problem: Problem, design: Design, count: float) -> pd.DataFrame
     return pd.DataFrame(rows[0].T @ rows[0], regression.names, regression.names)
 
 
-def is_identifiable(problem: Problem, design: Design, of: Any = None) -> bool:
-    """Whether the design can estimate `of`, by default the criterion's targets (Theorem 3.2)."""
+def is_identifiable(problem: Problem, design: Design, of: Targets | None = None) -> bool:
+    """Whether a design can estimate some targets (Theorem 3.2).
+
+    Args:
+        problem: The model and the region.
+        design: Only its settings matter.
+        of: The targets, as for a `Criterion`; by default those of the problem's.
+
+    Returns:
+        True if it can estimate all of them.
+
+    Example:
+        >>> import optdes as od
+        >>> model = od.PoissonGamma("x", beta=[0, -1], m=2, shape=1)
+        >>> problem = od.Problem(model, od.Region({"x": (0, 10)}))
+        >>> [od.is_identifiable(problem, od.Design([0]), of) for of in ("Intercept", "x")]
+        [True, False]
+    """
     checks.instance(design, Design, "The design")
     compiled, theta = problem.compiled, problem.compiled.scenario.centre
     estimands = compiled.target.estimands
@@ -77,7 +143,18 @@ def vertex_weight(size: int, log_ratio: float) -> float:
 def closed_form(problem: Problem) -> Design:
     """The optimal design by Theorem 4.4 or 4.5, or with z = 2 for Poisson D.
 
-    Raises `NoClosedFormError`, naming the condition that fails, where none applies.
+    Args:
+        problem: A first-order Poisson or Poisson-Gamma model on a box, with D or Ds.
+
+    Returns:
+        The `Design`. Where no theorem applies, `NoClosedFormError` names the condition that fails.
+
+    Example:
+        >>> import optdes as od
+        >>> model = od.PoissonGamma("x", beta=[0, -1], m=2, shape=1)
+        >>> problem = od.Problem(model, od.Region({"x": (0, 10)}))
+        >>> od.closed_form(problem).points.x.round(4).tolist()
+        [0.0, 2.1582]
     """
     return closed_form_with_source(problem)[0]
 
@@ -102,7 +179,7 @@ def closed_form_with_source(problem: Problem) -> tuple[Design, str]:
         log_load, source = -np.inf, "Poisson D"
     z, weight = _distance(size, log_load)
     room = np.abs(slopes) * (factors.high - factors.low)[axes]
-    if z > room.min() * (1 + 1e-12):
+    if z > room.min() * (1 + _ROUNDING):
         raise _fails(
             f"z* = {z:.6f} is too large for the box: it exceeds |slope| times range = "
             f"{room.min():.6g} for {factors.names[axes[room.argmin()]]}"
@@ -129,7 +206,7 @@ def _distance(size: int, log_load: float) -> tuple[float, float]:
         share = special.expit(log_load + np.log((size - 1) * edge * np.exp(-z) + weight(z)))
         return z * edge * (size - share) - 2
 
-    z = brentq(equation, 2 * (size - 1) / size, 2 * size / (size - 1), xtol=1e-15)
+    z = brentq(equation, 2 * (size - 1) / size, 2 * size / (size - 1), xtol=4 * EPS)
     return z, weight(z)
 
 

@@ -25,7 +25,19 @@ _SECTIONS = ("format", "model", "region", "criterion", "weights", "bayesian", "m
 
 
 def load(path: str | os.PathLike[str]) -> Problem:
-    """Read a problem file."""
+    """Read a problem file.
+
+    Args:
+        path: A TOML file with the tables [model] and [region]; see docs/command-line.md.
+
+    Returns:
+        The `Problem`, checked.
+
+    Example:
+        >>> import optdes as od
+        >>> od.load("paper.toml").parameters  # in docs/examples
+        ['Intercept', 'x1', 'x2']
+    """
     return ProblemFile(path).problem
 
 

@@ -57,7 +57,7 @@ class CompiledProblem:
         scenario: The guesses that count, and how they are summed up.
         domain: The region as the search walks it.
         anchors: A few settings that span the information at every representative guess.
-        target: K at any guess.
+        target: The criterion's K at any guess.
         prediction: The I criterion's average, or None.
         columns: The terms that are independent on the region; the target needs no others.
         grouping: What a unit effect adds to an approximate design.
@@ -81,7 +81,7 @@ class CompiledProblem:
             model, factors, grids.from_unit_cube(factors, trial)
         )
         self.scenario = scenario_of(robust, regression, criterion)
-        self.limits = Limits(limits, factors)
+        self.criterion, self.limits = criterion, Limits(limits, factors)
         theta, guesses = self.scenario.centre, self.scenario.representatives
 
         breaks = regression.breaks + [b for cost in self.limits.expressions for b in cost.breaks]

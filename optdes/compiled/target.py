@@ -6,7 +6,7 @@ import numpy as np
 
 from optdes.common.arrays import TINY, Array
 from optdes.compiled.estimands import Estimands
-from optdes.criteria import Criterion
+from optdes.criteria import Criterion, read_targets
 from optdes.errors import OptdesError
 
 _DEPENDENT = 1e-12  # the relative size below which a target adds nothing to the others
@@ -28,15 +28,19 @@ class Target:
         """For the I criterion, `prediction` maps guesses to K and the log of a factor on C."""
         self.criterion, self._prediction = criterion, prediction
         skipped = intercept if criterion.name == "Ds" else None
-        wanted = criterion.of or [name for j, name in enumerate(names) if j != skipped]
-        self.estimands = Estimands(wanted, names)
+        wanted = [name for j, name in enumerate(names) if j != skipped]
+        self.estimands = Estimands(
+            wanted if criterion.of is None else read_targets(criterion.of, "of"), names
+        )
         count = len(self.estimands.labels)
         if not count or (criterion.name == "c" and count > 1):
             raise OptdesError(
                 f"The {criterion.name} criterion needs {'one target' if count else 'a target'}, as "
                 f"in Criterion('{criterion.name}', of=['{names[-1]}']); for several use A or DA."
             )
-        self._mixing = np.eye(count) if criterion.B is None else _root(criterion.B, count)
+        self._mixing = (
+            np.eye(count) if criterion.B is None else _root(np.asarray(criterion.B), count)
+        )
         self.rank = _rank(self._as_stated(theta[None])[0][0])
         if not self.rank:
             raise OptdesError("The criterion is zero for every design; check `B` or `over`.")

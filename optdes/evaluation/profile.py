@@ -57,13 +57,13 @@ class Profile(Displayed):
         Returns:
             The axes drawn on.
         """
-        return plot_profile(self.table, self.parameters, self.problem.criterion.name, ax)
+        return plot_profile(self.table, self.parameters, self.problem.compiled.criterion.name, ax)
 
     def summary(self) -> Summary:
         worst = self.table.iloc[:, len(self.parameters) :].min()
         findings = {"Worst": ", ".join(f"{name} {value:.4f}" for name, value in worst.items())}
         caption = "Efficiency against the locally optimal design at each parameter value"
-        title = f"{self.problem.criterion.name}-efficiency profile"
+        title = f"{self.problem.compiled.criterion.name}-efficiency profile"
         return Summary(title, self.problem.describe(), {caption: self.table}, findings)
 
 

@@ -70,7 +70,7 @@ class Evaluation(DesignResult):
                 f"The optimal design does as well as this one with {self.efficiency:.2%} of the "
                 f"{sample_noun(problem)}. {bound_basis(problem)}"
             ]
-        title = f"{problem.criterion.name}-efficiency of a given design"
+        title = f"{problem.compiled.criterion.name}-efficiency of a given design"
         facts, caption = problem.describe(), "Design"
         if self.runs and self.units:
             facts["Size"], caption = size_text(self.runs, self.units), "All units together"

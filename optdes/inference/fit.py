@@ -26,6 +26,8 @@ _NO_OVERDISPERSION = (
     "a shape."
 )
 
+_MOVED = 0.01  # a term or a row whose predictor drifts by this much in a step is separated
+
 
 def fit(
     formula: str,
@@ -34,10 +36,24 @@ def fit(
     unit: str | None = None,
     exposure: str | None = None,
 ) -> Fit:
-    """Fit "y ~ x" to a table or file of counts.
+    """Fit a model to pilot counts, by maximum likelihood.
 
-    `family` is poisson-gamma (with rate = shape, since the intercept absorbs the rate), poisson or
-    negative-binomial. `unit` and `exposure` name columns.
+    Args:
+        formula: The counts and the terms, as in "y ~ x".
+        data: A table or file with a row for each observation.
+        family: "poisson-gamma", "poisson" or "negative-binomial". The first takes rate = shape,
+            since the intercept absorbs the rate.
+        unit: The column that tells units apart, which "poisson-gamma" needs.
+        exposure: The column by which each expected count is multiplied.
+
+    Returns:
+        A `Fit`. Data with no finite estimate raise `FitError`.
+
+    Example:
+        >>> import optdes as od
+        >>> data = {"x": [0, 0, 1, 1], "y": [9, 11, 4, 6]}
+        >>> od.fit("y ~ x", data, "poisson").beta.round(3).to_dict()
+        {'Intercept': 2.303, 'x': -0.693}
     """
     family = checks.choice(
         family, "family", [name for name, kind in FAMILIES.items() if kind.counts]
@@ -169,9 +185,10 @@ def _estimate(
         found = estimate(model, lambda beta: (offset + columns @ beta, columns), y, units, start)
     except SeparationError as error:
         moves = np.abs(transform @ error.direction) * np.abs(f).max(axis=0)
-        rows = np.flatnonzero(columns @ error.direction < -0.01)
+        rows = np.flatnonzero(columns @ error.direction < -_MOVED)
+        drifting = np.compress(moves > _MOVED, names)
         raise FitError(
-            f"The data are separated: the estimate of {listing(np.compress(moves > 0.01, names))} "
+            f"The data are separated: the estimate of {listing(drifting)} "
             f"is infinite, because a group of {len(rows)} rows has only zero counts (the first is "
             f"{table.where(rows[0] if len(rows) else 0)}). Merge or drop that group, or drop "
             "the term."

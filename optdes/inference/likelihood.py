@@ -15,6 +15,8 @@ Linearise = Callable[[Array], tuple[Array, Array]]  # beta -> eta and its gradie
 
 
 class Likelihood(Protocol):
+    """What `estimation.maximise` needs: a function of beta and any further parameters."""
+
     @property
     def can_separate(self) -> bool:
         """Whether responses at the end of their range can drive the estimate to infinity."""
@@ -43,7 +45,7 @@ class Independent:
         mean = LINKS[self.model.link].mean(self.linearise(x)[0])
         return -float(self.model.deviance(self.y, mean).sum()) / 2
 
-    def _working(self, x: Array) -> tuple[Array, Array, Array]:
+    def working(self, x: Array) -> tuple[Array, Array, Array]:
         """f, the intensity, and the residual times intensity over slope."""
         (eta, f), link = self.linearise(x), LINKS[self.model.link]
         log_intensity = self.model.log_intensity(eta, np.ones(1))
@@ -52,12 +54,12 @@ class Independent:
         return f, np.exp(log_intensity), link.sign * (self.y - link.mean(eta)) * ratio
 
     def derivatives(self, x: Array) -> tuple[Array, Array, Array]:
-        f, intensity, residual = self._working(x)
+        f, intensity, residual = self.working(x)
         return residual @ f, (f.T * intensity) @ f, f
 
     def dispersion(self, x: Array) -> float:
         """Pearson's estimate."""
-        f, intensity, residual = self._working(x)
+        f, intensity, residual = self.working(x)
         return float((residual**2 / intensity).sum() / np.float64(len(f) - f.shape[1]))
 
 

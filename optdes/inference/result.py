@@ -16,10 +16,29 @@ from optdes.uncertainty import Bayesian
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Displayed):
-    """Maximum likelihood estimates, with standard errors from the observed information.
+    """Maximum likelihood estimates, as `fit` returns them.
 
-    `shape` is infinite for the Poisson family and where there is no overdispersion. The unit
-    effect's test is the likelihood ratio against Poisson, on the boundary of the parameter space.
+    Attributes:
+        family: The family that was fitted.
+        formula: Its terms.
+        beta: The estimates, by name.
+        standard_errors: Theirs, from the observed information.
+        covariance: Theirs.
+        shape: Infinite for the Poisson family, and where there is no overdispersion.
+        shape_standard_error: None where the shape is infinite.
+        log_likelihood: At the estimates.
+        unit_effect_statistic: Twice the log likelihood ratio against the Poisson fit.
+        unit_effect_p_value: Its p-value, which allows for the boundary of the parameter space.
+        observations: The number of rows.
+        units: The number of units, or None if the family has none.
+        exposure: The column of exposures, if any.
+        notes: Remarks on the data, which are printed too.
+
+    Example:
+        >>> import optdes as od
+        >>> pilot = od.fit("lesions ~ dose", "pilot.csv", unit="animal")  # in docs/examples
+        >>> od.Problem(pilot.model(m=4), od.Region({"dose": (0, 8)})).parameters
+        ['Intercept', 'dose']
     """
 
     family: str

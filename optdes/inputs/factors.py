@@ -1,8 +1,8 @@
 """Factors, and the float array in which settings travel: a category is its level's index."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,20 +19,37 @@ _LAST_DIGIT = 1e-15  # of a range's ends, which a setting may miss by rounding
 
 @dataclass(frozen=True, init=False)
 class Levels:
-    """The only values a numeric factor can take: `Levels(0, 1, 2)`."""
+    """The only values that a numeric factor, or a parameter under `Maximin`, can take.
 
-    values: tuple[Any, ...]
+    Args:
+        values: The numbers, one by one or as one list or range.
 
-    def __init__(self, *values: Any) -> None:
-        if len(values) == 1 and isinstance(values[0], Iterable) and not isinstance(values[0], str):
-            if isinstance(values[0], range):
-                values = (values[0][: caps.LEVELS + 1],)
-            values = tuple(values[0])
-        if not 0 < len(values) <= caps.LEVELS:
-            raise OptdesError(f"A factor needs between 1 and {caps.LEVELS:,} levels.")
-        if not all(isinstance(value, str) for value in values):
-            values = tuple(checks.finite(value, "Each numeric level") for value in values)
-        object.__setattr__(self, "values", values)
+    Example:
+        >>> import optdes as od
+        >>> od.Region({"dose": od.Levels(0, 1, 2), "week": od.Levels(range(0, 9, 4))})
+        dose in {0, 1, 2}; week in {0, 4, 8}
+    """
+
+    values: tuple[float | str, ...]
+
+    def __init__(self, *values: float | str | Iterable[float | str]) -> None:
+        object.__setattr__(self, "values", _read_levels(values))
+
+
+def _read_levels(values: tuple[Any, ...]) -> tuple[float | str, ...]:
+    if len(values) == 1 and isinstance(values[0], Iterable) and not isinstance(values[0], str):
+        if isinstance(values[0], range):
+            values = (values[0][: caps.LEVELS + 1],)
+        values = tuple(values[0])
+    if not 0 < len(values) <= caps.LEVELS:
+        raise OptdesError(f"A factor needs between 1 and {caps.LEVELS:,} levels.")
+    if not all(isinstance(value, str) for value in values):
+        values = tuple(checks.finite(value, "Each numeric level") for value in values)
+    return values
+
+
+# An interval (low, high), a list of categories, or numeric levels.
+FactorSpec: TypeAlias = Sequence[float] | Sequence[str] | Levels | Mapping[str, Sequence[float]]
 
 
 @dataclass(frozen=True)
@@ -51,11 +68,11 @@ class Factor:
         return cls(name, levels[0], levels[-1], levels)
 
     @classmethod
-    def categorical(cls, name: str, labels: Iterable[str]) -> "Factor":
-        labels = tuple(str(label) for label in labels)
-        if len(set(labels)) < len(labels):
+    def categorical(cls, name: str, labels: Iterable[object]) -> "Factor":
+        texts = tuple(str(label) for label in labels)
+        if len(set(texts)) < len(texts):
             raise OptdesError(f"The factor '{name}' lists a level twice; name each once.")
-        return cls(name, 0.0, len(labels) - 1.0, tuple(map(float, range(len(labels)))), labels)
+        return cls(name, 0.0, len(texts) - 1.0, tuple(map(float, range(len(texts)))), texts)
 
     @classmethod
     def declared(cls, name: Any, spec: Any) -> "Factor":

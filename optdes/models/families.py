@@ -1,10 +1,12 @@
 """The response families. Each says how much one observation tells about its predictor eta."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from optdes.common import checks
@@ -15,21 +17,42 @@ from optdes.models.formula import read_formula
 from optdes.models.links import LINKS
 from optdes.models.unit_effect import GammaEffect, UnitEffect
 
+Coefficients: TypeAlias = Sequence[float] | Mapping[str, float] | Array | pd.Series
+
+# Beyond these predictors an observation has long carried no information, and the formulas overflow.
+_LAST_PROBIT, _LAST_CLOGLOG = 1e6, 30
+
 
 @dataclass(frozen=True)
 class Model:
-    """What every family shares.
+    """What every family shares. Use one of its subclasses, or write one.
 
-    `formula` is a Wilkinson formula, or a callable from a mapping of factor columns to an
-    n x p array. Instead, `mean` is a nonlinear mean, as text or as a callable `mean(x, beta)`.
-    `beta` is the guess of the parameters, as a list or by name. `offset` is added to the linear
-    predictor and `exposure` multiplies an expected count; each is a number or an expression.
+    Args:
+        formula: The terms, as a Wilkinson formula such as "1 + x + x:lot", or as a callable from
+            a mapping of factor columns to an n x p array.
+        beta: The guess of the coefficients: a list, with the intercept first and then the terms as
+            written, or a mapping by name.
+        mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
+        link: One of the family's `links`; by default the first.
+        offset: A number or an expression in the factors, added to the linear predictor.
+        exposure: A number or an expression in the factors, which multiplies an expected count.
+
+    Example:
+        >>> import optdes as od
+        >>> class InverseGaussian(od.Model):
+        ...     family = "inverse-gaussian"
+        ...
+        ...     def log_intensity(self, eta, shape):
+        ...         return -eta
+        >>> result = od.solve(od.Problem(InverseGaussian("x", [0, 1]), od.Region({"x": (0, 9)})))
+        >>> result.design.points.x.tolist()
+        [0.0, 2.0]
     """
 
-    formula: str | Callable[..., Any] | None = None
-    beta: Any = None
+    formula: str | Callable[[Mapping[str, Array]], ArrayLike] | None = None
+    beta: Coefficients | None = None
     _: KW_ONLY
-    mean: str | Callable[..., Any] | None = None
+    mean: str | Callable[..., ArrayLike] | None = None
     link: str = ""
     offset: str | float | None = None
     exposure: str | float | None = None
@@ -67,19 +90,19 @@ class Model:
         return None
 
     def log_intensity(self, eta: Array, shape: Array) -> Array:
-        """log((d mean / d eta)² / variance), NaN where the mean is impossible."""
+        """log((d mean / d `eta`)² / variance) at this `shape`; NaN where the mean is impossible."""
         raise NotImplementedError
 
     def draw(self, rng: np.random.Generator, mean: Array, shape: float) -> Array:
-        """Independent responses with the given means."""
+        """Independent responses from `rng`, each with its `mean`, at this `shape`."""
         raise NotImplementedError
 
     def deviance(self, y: Array, mean: Array) -> Array:
-        """Each response's deviance at shape 1. Overdispersed counts start from Poisson's."""
+        """The deviance of each `y` from its `mean` at shape 1; for any counts, Poisson's."""
         return 2 * special.kl_div(y, mean)
 
     def log_unit_mean(self, shape: Array) -> Array:
-        """The log of the factor by which a unit's random effect scales the mean, on average."""
+        """The log of the factor by which a unit's effect scales the mean at each `shape`."""
         return np.zeros_like(shape)
 
 
@@ -93,7 +116,23 @@ def _coefficients(beta: Any) -> Mapping[str, float] | tuple[float, ...] | None:
 
 @dataclass(frozen=True)
 class Poisson(Model):
-    """Independent counts with a log link."""
+    """Independent counts with a log link.
+
+    Args:
+        formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
+        beta: The guess of the coefficients, as a list or by name.
+        mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
+        link: Only "log".
+        offset: A number or an expression in the factors, added to the linear predictor.
+        exposure: A number or an expression in the factors, which multiplies the expected count.
+
+    Example:
+        >>> import optdes as od
+        >>> model = od.Poisson("x", beta=[0, -1])
+        >>> result = od.solve(od.Problem(model, od.Region({"x": (0, 10)})))
+        >>> result.design.points.x.round(2).tolist()
+        [0.0, 2.0]
+    """
 
     family = "poisson"
     counts = True
@@ -111,7 +150,26 @@ class _SameAsShape(float):
 
 @dataclass(frozen=True, kw_only=True)
 class PoissonGamma(Model):
-    """`m` counts per unit that share a Gamma(`shape`, `rate`) effect: the paper's a and b."""
+    """Repeated counts on units that each have a Gamma effect on their mean.
+
+    Args:
+        formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
+        beta: The guess of the coefficients, as a list or by name.
+        m: The number of counts on each unit.
+        shape: The effect's shape, the paper's a. The smaller it is, the more units differ.
+        rate: The effect's rate, the paper's b; by default the shape, for a mean of 1.
+        mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
+        link: Only "log".
+        offset: A number or an expression in the factors, added to the linear predictor.
+        exposure: A number or an expression in the factors, which multiplies the expected count.
+
+    Example:
+        >>> import optdes as od
+        >>> model = od.PoissonGamma("x", beta=[0, -1], m=10, shape=1)
+        >>> result = od.solve(od.Problem(model, od.Region({"x": (0, 10)})))
+        >>> result.design.points.x.round(2).tolist()
+        [0.0, 2.34]
+    """
 
     m: int = None  # type: ignore[assignment]  # required; checked below for a clearer message
     shape: float = None  # type: ignore[assignment]
@@ -139,7 +197,24 @@ class PoissonGamma(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class NegativeBinomial(Model):
-    """Independent counts with variance mean + mean² / `shape`."""
+    """Independent counts with variance mean + mean² / `shape`.
+
+    Args:
+        formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
+        beta: The guess of the coefficients, as a list or by name.
+        shape: The smaller it is, the more the counts vary. statsmodels' `alpha` in `beta` will do.
+        mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
+        link: Only "log".
+        offset: A number or an expression in the factors, added to the linear predictor.
+        exposure: A number or an expression in the factors, which multiplies the expected count.
+
+    Example:
+        >>> import optdes as od
+        >>> model = od.NegativeBinomial("x", beta=[0, -1], shape=2)
+        >>> result = od.solve(od.Problem(model, od.Region({"x": (0, 10)})))
+        >>> result.design.points.x.round(2).tolist()
+        [0.0, 2.12]
+    """
 
     shape: float = None  # type: ignore[assignment]
 
@@ -166,7 +241,23 @@ class NegativeBinomial(Model):
 
 @dataclass(frozen=True)
 class Binomial(Model):
-    """One success or failure per observation; `link` is logit, probit or cloglog."""
+    """One success or failure per observation.
+
+    Args:
+        formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
+        beta: The guess of the coefficients, as a list or by name.
+        mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
+        link: "logit" (the default), "probit" or "cloglog".
+        offset: A number or an expression in the factors, added to the linear predictor.
+        exposure: Not for this family, whose responses are not counts.
+
+    Example:
+        >>> import optdes as od
+        >>> model = od.Binomial("x", beta=[0, 1])
+        >>> result = od.solve(od.Problem(model, od.Region({"x": (-5, 5)})))
+        >>> result.design.points.x.round(2).tolist()
+        [-1.54, 1.54]
+    """
 
     family = "binomial"
     links = ("logit", "probit", "cloglog")
@@ -176,10 +267,10 @@ class Binomial(Model):
         if self.link == "logit":
             return LINKS["logit"].log_slope(eta)
         if self.link == "probit":
-            eta = np.clip(eta, -1e6, 1e6)
+            eta = np.clip(eta, -_LAST_PROBIT, _LAST_PROBIT)
             log_variance = special.log_ndtr(eta) + special.log_ndtr(-eta)
             return 2 * LINKS["probit"].log_slope(eta) - log_variance
-        hazard = np.exp(np.minimum(eta, 30))
+        hazard = np.exp(np.minimum(eta, _LAST_CLOGLOG))
         return eta - hazard - np.log(special.exprel(-hazard))
 
     def draw(self, rng: np.random.Generator, mean: Array, shape: float) -> Array:
@@ -191,7 +282,24 @@ class Binomial(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class Gamma(Model):
-    """Positive responses with variance mean² / `shape`; `link` is inverse, log or identity."""
+    """Positive responses with variance mean² / `shape`.
+
+    Args:
+        formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
+        beta: The guess of the coefficients, as a list or by name.
+        shape: The inverse of the squared coefficient of variation.
+        mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
+        link: "inverse" (the default), "log" or "identity".
+        offset: A number or an expression in the factors, added to the linear predictor.
+        exposure: Not for this family, whose responses are not counts.
+
+    Example:
+        >>> import optdes as od
+        >>> model = od.Gamma("x", beta=[1, 0.5], shape=2)
+        >>> result = od.solve(od.Problem(model, od.Region({"x": (0, 3)})))
+        >>> result.design.points.x.round(2).tolist()
+        [0.0, 3.0]
+    """
 
     shape: float = 1.0
 
@@ -215,7 +323,24 @@ class Gamma(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class Normal(Model):
-    """Responses with constant standard deviation `sigma`. A linear model needs no `beta`."""
+    """Responses with a constant standard deviation. A linear model needs no `beta`.
+
+    Args:
+        formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
+        beta: The guess of the coefficients, as a list or by name.
+        sigma: That standard deviation.
+        mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
+        link: Only "identity".
+        offset: A number or an expression in the factors, added to the linear predictor.
+        exposure: Not for this family, whose responses are not counts.
+
+    Example:
+        >>> import optdes as od
+        >>> model = od.Normal(mean="a * x / (b + x)", beta={"a": 1, "b": 2})
+        >>> result = od.solve(od.Problem(model, od.Region({"x": (0, 4)})))
+        >>> result.design.points.x.round(2).tolist()
+        [1.0, 4.0]
+    """
 
     sigma: float = 1.0
 

@@ -11,6 +11,8 @@ from optdes.common.arrays import Array
 
 @dataclass(frozen=True)
 class Link:
+    """The mean as a function of the predictor, its slope, and its inverse."""
+
     mean: Callable[[Array], Array]
     log_slope: Callable[[Array], Array]  # log |d mean / d eta|
     predictor: Callable[[Array], Array]

@@ -16,8 +16,15 @@ from optdes.models.formula import read_formula
 from optdes.models.links import LINKS
 from optdes.models.terms import Terms
 
+_VANISHED = 1e-9  # a gradient this small has rounded away along with its mean
+_FIRST_STEP, _STEP_RATIO = 1e-3, 1 / 8  # of a parameter, for differences
+_STEPS, _STEPS_AT_ZERO = 13, 24  # down to rounding level; a parameter of 0 shows no scale
+_AGREED, _NEARLY_AGREED = 1e-9, 1e-5  # two differences in a row; the second will do if they part
+
 
 class Predictor(Protocol):
+    """A regression function, with its coefficients' names and where it has kinks."""
+
     names: list[str]
     breaks: list[Expression]
     offsets: list[Expression]
@@ -115,9 +122,7 @@ class NonlinearPredictor:
                 f"A nonlinear mean needs beta, the guess of its parameters by name (at most "
                 f"{caps.PARAMETERS}), as in beta={{'e0': 1, 'emax': 5}}."
             )
-        self.names = (
-            list(model.beta) if self._by_name else [f"b{j}" for j in range(len(model.beta))]
-        )
+        self.names = [str(n) if self._by_name else f"b{j}" for j, n in enumerate(model.beta)]
         if isinstance(model.mean, str):
             self._read(Expression(model.mean))
         for name in set(self.names) & set(factors.names):
@@ -141,7 +146,7 @@ class NonlinearPredictor:
             # A mean that has rounded to the end of its range carries no information, provided
             # that its gradient has vanished too. Otherwise the information is infinite.
             ended = (mean == low) | (mean == high)
-            f[ended] = np.where(np.abs(slope[ended]) < 1e-9, 0.0, np.inf)
+            f[ended] = np.where(np.abs(slope[ended]) < _VANISHED, 0.0, np.inf)
         return eta, f
 
     def _mean(self, columns: dict[str, Array], betas: Array, count: int) -> tuple[Array, Array]:
@@ -179,7 +184,8 @@ def _difference(function: Callable[[Array], Array], beta: Array, index: int) -> 
         near, far = (function(beta + k * h) - function(beta - k * h) for k in (1, 2))
         return (8 * near - far) / (12 * h[index])
 
-    steps = 1e-3 * (abs(beta[index]) or 1.0) * 0.125 ** np.arange(13 if beta[index] else 24)
+    count = _STEPS if beta[index] else _STEPS_AT_ZERO
+    steps = _FIRST_STEP * (abs(beta[index]) or 1.0) * _STEP_RATIO ** np.arange(count)
     best = last = slope(steps[0])
     least = np.inf
     for size in steps[1:]:
@@ -188,7 +194,7 @@ def _difference(function: Callable[[Array], Array], beta: Array, index: int) -> 
         change = np.abs(this - last)[known].max(initial=0) / np.abs(this[known]).max(initial=0)
         if change < least:
             best, least = this, change
-        if least < 1e-9 or (least < 1e-5 and change > least):
+        if least < _AGREED or (least < _NEARLY_AGREED and change > least):
             break
         last = this
     return best

@@ -19,9 +19,13 @@ from optdes.models.formula import Formula
 from optdes.models.names import implied_baseline, key, level_key
 from optdes.models.variables import Basis, Variable, basis
 
+_SAME_LEVEL = 1e-9  # relatively: a level may have been through a file
+
 
 @dataclass(frozen=True)
 class _Numeric:
+    """The columns of a numeric variable."""
+
     names: list[str]
     argument: Expression
     basis: Basis
@@ -32,6 +36,8 @@ class _Numeric:
 
 @dataclass(frozen=True)
 class _Coded:
+    """The columns of a categorical variable."""
+
     names: list[str]
     index: int
     factor: Factor
@@ -42,7 +48,7 @@ class _Coded:
         if self.factor.labels:
             return self.contrasts[values.astype(int)]
         codes = self.factor.nearest_level(values)
-        for value in values[~np.isclose(levels[codes], values, rtol=1e-9, atol=0)][:1]:
+        for value in values[~np.isclose(levels[codes], values, rtol=_SAME_LEVEL, atol=0)][:1]:
             raise unknown(f"level of {self.factor.name}", f"{value:g}", self.factor.level_names)
         return self.contrasts[codes]
 

@@ -10,7 +10,9 @@ _ROUNDING = 1e-9  # keeps a figure that is already round from being rounded up
 
 
 def kind_of(problem: Problem) -> str:
-    return f"{problem.compiled.scenario.adjective} {problem.criterion.name}-optimal".strip()
+    return (
+        f"{problem.compiled.scenario.adjective} {problem.compiled.criterion.name}-optimal".strip()
+    )
 
 
 def size_text(runs: int, units: int | None) -> str:
@@ -24,7 +26,7 @@ def sample_noun(problem: Problem) -> str:
 
 
 def criterion_fact(problem: Problem, value: float) -> dict[str, str]:
-    meaning = problem.compiled.scenario.meaning(problem.criterion)
+    meaning = problem.compiled.scenario.meaning(problem.compiled.criterion)
     return {"Criterion": f"{number(value)} ({meaning})"}
 
 

@@ -5,17 +5,34 @@ import math
 import numpy as np
 from scipy import linalg, special
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import TINY, Array
 from optdes.errors import OptdesError
 from optdes.regions import grids
 from optdes.regions.region import Region
 
 Rule = tuple[Array, Array]  # nodes and their masses
+_LISTED_COLUMNS = 60  # a finite region is listed if a model of this size could be
+_ONE_PANEL = 200  # nodes; with fewer, one Gauss rule is better than several
+_PANEL_ORDER = 8
+_NODES_PER_PANEL, _NODES_PER_HALVING = 10, 24  # leaves a third of the panels for the ends
+_FINEST_PANEL = 40  # halvings of the range; a narrower panel has no digits left
+_LINEARITY_POINTS, _LINEAR = (
+    64,
+    1e-10,
+)  # a plane that fits so many margins so well is the constraint
+_FLAT = 1e-12  # of the unit cube: a normal or an inner radius this short is zero
+_CORNER_DIGITS = 11  # Qhull repeats a corner where more planes meet than need to
+_MOST_TRIANGULATED = 6  # dimensions; beyond that the simplices are too many
+_OVERSAMPLING = 16  # of a bounding box, most of which lies outside
+_MOST_JACOBI_NODES = 1000  # scipy's roots lose accuracy beyond that
+_LINES_PER_COMBINATION = 8  # the least that makes it worth taking all levels alike
+_CELLS, _CELLS_OF_ONE_INTERVAL = 16, 256  # along a line; each may be cut by the boundary once
+_BISECTIONS = 30  # place that cut far within the rule's own error
 
 
 def uniform_rule(region: Region, budget: int) -> Rule:
     """Roughly `budget` settings, with masses that sum to 1."""
-    if (points := grids.listed(region, 60)) is not None:
+    if (points := grids.listed(region, _LISTED_COLUMNS)) is not None:
         masses = np.ones(len(points))
     elif not region.constraints:
         points, masses = _box(region, budget)
@@ -37,11 +54,11 @@ def _gauss(edges: Array, order: int) -> Rule:
 
 def _interval(count: int) -> Rule:
     """A rule on [0, 1]; given enough nodes, its panels shrink towards steep ends."""
-    if count < 200:
+    if count < _ONE_PANEL:
         return _gauss(np.array([0.0, 1.0]), count)
-    ends = 2.0 ** -np.arange(4, min(40, 4 + count // 24))
-    middle = np.linspace(0, 1, count // 10 + 1)
-    return _gauss(np.unique([*ends, *middle, *(1 - ends)]), 8)
+    ends = 2.0 ** -np.arange(4, min(_FINEST_PANEL, 4 + count // _NODES_PER_HALVING))
+    middle = np.linspace(0, 1, count // _NODES_PER_PANEL + 1)
+    return _gauss(np.unique([*ends, *middle, *(1 - ends)]), _PANEL_ORDER)
 
 
 def _tensor(rules: list[Rule]) -> Rule:
@@ -70,15 +87,15 @@ def _polytope(region: Region, budget: int) -> Rule | None:
     """Gauss rules on a triangulation, where linear constraints tie only continuous factors."""
     factors, boundary = region.factors, region.boundary
     free = factors.continuous
-    unit = grids.sobol(64, len(factors))
+    unit = grids.sobol(_LINEARITY_POINTS, len(factors))
     margins = boundary.margins(grids.from_unit_cube(factors, unit))
     if boundary.has_alternatives or not np.isfinite(margins).all() or not free.any():
         return None
     basis = np.column_stack([unit[:, free], np.ones(len(unit))])
     planes = np.linalg.lstsq(basis, margins)[0].T
-    if not (np.abs(basis @ planes.T - margins) <= 1e-10 * np.abs(margins).max(axis=0)).all():
+    if not (np.abs(basis @ planes.T - margins) <= _LINEAR * np.abs(margins).max(axis=0)).all():
         return None
-    planes /= np.abs(planes).max(axis=1, keepdims=True) + 1e-300
+    planes /= np.abs(planes).max(axis=1, keepdims=True) + TINY
     discrete = grids.product([factor.levels for factor in factors if factor.levels][:64])
     nodes, masses = _flat_polytope(planes, boundary.equalities, budget // len(discrete))
     points = np.empty((len(discrete), len(nodes), len(factors)))
@@ -94,25 +111,29 @@ def _flat_polytope(planes: Array, equal: Array, budget: int) -> Rule:
 
     size = planes.shape[1] - 1
     origin = np.linalg.lstsq(planes[equal, :-1], -planes[equal, -1])[0]
-    axes = linalg.null_space(planes[equal, :-1], rcond=1e-10) if equal.any() else np.eye(size)
+    axes = linalg.null_space(planes[equal, :-1], rcond=_LINEAR) if equal.any() else np.eye(size)
     normals = np.vstack([planes[~equal, :-1], np.eye(size), -np.eye(size)])
     offsets = np.concatenate([planes[~equal, -1], -np.ones(size), np.zeros(size)])
     normals, offsets, rank = normals @ axes, offsets + normals @ origin, axes.shape[1]
     lengths = np.linalg.norm(normals, axis=1)
-    normals, offsets, lengths = (x[lengths > 1e-12] for x in (normals, offsets, lengths))
+    normals, offsets, lengths = (x[lengths > _FLAT] for x in (normals, offsets, lengths))
     if rank == 0:
         return origin[None], np.ones(1)
     ball = linprog([0] * rank + [-1], np.c_[normals, lengths], -offsets, bounds=(None, None))
-    if not ball.success or ball.x[-1] < 1e-12:
+    if not ball.success or ball.x[-1] < _FLAT:
         return origin[None], np.zeros(1)
     if rank == 1:
         ends = ball.x[0] + ball.x[1] * np.array([[[-1.0], [1.0]]])
         nodes, masses = _on_simplices(ends, budget)
     else:
         corners = HalfspaceIntersection(np.c_[normals, offsets], ball.x[:-1]).intersections
-        corners = corners[np.unique(corners.round(11) + 0.0, axis=0, return_index=True)[1]]
-        if rank > 6 and len(corners) > rank + 1:  # too many simplices: sample the bounding box
-            nodes = corners.min(axis=0) + grids.sobol(16 * budget, rank) * np.ptp(corners, axis=0)
+        corners = corners[
+            np.unique(corners.round(_CORNER_DIGITS) + 0.0, axis=0, return_index=True)[1]
+        ]
+        if rank > _MOST_TRIANGULATED and len(corners) > rank + 1:
+            nodes = corners.min(axis=0) + grids.sobol(_OVERSAMPLING * budget, rank) * np.ptp(
+                corners, axis=0
+            )
             masses = 1.0 * (nodes @ normals.T + offsets <= 0).all(axis=1)
         else:
             single = len(corners) == rank + 1
@@ -128,7 +149,9 @@ def _on_simplices(simplices: Array, budget: int) -> Rule:
     if rank == 1:
         unit, masses = _tensor([_interval(count)])
     elif count >= 3:
-        unit, masses = _tensor([special.roots_sh_jacobi(min(count, 1000), k, 1) for k in powers])
+        unit, masses = _tensor(
+            [special.roots_sh_jacobi(min(count, _MOST_JACOBI_NODES), k, 1) for k in powers]
+        )
     else:
         unit = 1 - grids.sobol(2 + budget // len(simplices), rank) ** (1 / powers)
         masses = np.ones(len(unit))
@@ -142,7 +165,7 @@ def _line_starts(region: Region, count: int) -> Array:
     """Points of the unit cube that take every combination of levels alike, if they are few."""
     factors = region.factors
     sizes = [len(factor.levels) for factor in factors if factor.levels]
-    combinations = math.prod(sizes) if math.prod(sizes) <= count // 8 else 1
+    combinations = math.prod(sizes) if math.prod(sizes) <= count // _LINES_PER_COMBINATION else 1
     unit = grids.sobol(2 + count // combinations, len(factors))
     unit = (np.floor(unit * len(unit)) + 0.5) / len(unit)  # midpoints beat scrambled points
     if combinations > 1:
@@ -152,15 +175,14 @@ def _line_starts(region: Region, count: int) -> Array:
     return unit
 
 
-def _slices(region: Region, budget: int, cells: int = 16) -> Rule:
+def _slices(region: Region, budget: int) -> Rule:
     """Lines along the last interval, each cut at the boundary, with Gauss nodes on the pieces."""
     factors = region.factors
     if region.is_finite:
         points = grids.from_unit_cube(factors, grids.sobol(budget, len(factors)))
         return points, 1.0 * region.contains(points)
     axis = np.flatnonzero(factors.continuous)[-1]
-    if factors.continuous.sum() == 1:
-        cells = 256
+    cells = _CELLS_OF_ONE_INTERVAL if factors.continuous.sum() == 1 else _CELLS
     unit = _line_starts(region, 2 + budget // cells)
     lines = np.repeat(grids.from_unit_cube(factors, unit), cells, axis=0)
     edges = np.linspace(factors.low[axis], factors.high[axis], cells + 1)
@@ -172,7 +194,7 @@ def _slices(region: Region, budget: int, cells: int = 16) -> Rule:
     first, last = region.contains(at(lines, start)), region.contains(at(lines, stop))
     cut = first != last
     good, bad = np.where(first, start, stop)[cut], np.where(first, stop, start)[cut]
-    for _ in range(30):
+    for _ in range(_BISECTIONS):
         middle = (good + bad) / 2
         inside = region.contains(at(lines[cut], middle))
         good, bad = np.where(inside, middle, good), np.where(inside, bad, middle)

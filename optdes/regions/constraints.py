@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import TINY, Array
 from optdes.errors import OptdesError
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factors
@@ -14,6 +14,10 @@ from optdes.regions import conditions
 from optdes.regions.conditions import Comparison, Condition, Logic
 
 ROUNDING = 1e-13  # the relative excess that still counts as on the boundary
+_DIFFERENCE = 1e-6  # of a range: the step for central differences
+_LEAST_COORDINATE = 1e-3  # of a range: rounding near zero comes from the terms around it
+UNDEFINED = 1e300  # the excess where a constraint has no value
+_BLOCK = 1_000_000  # numbers in the differences taken at a time
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Linearisation:
 
 
 class Constraints:
+    """All of a region's comparisons. `equalities` and `opaque`, with no slope, mark some."""
+
     def __init__(self, sources: Sequence[str | Callable[..., Any]], factors: Factors) -> None:
         self._factors = factors
         self._parts: list[Condition | Callable[..., Any]] = []
@@ -85,7 +91,7 @@ class Constraints:
         factors, count = self._factors, len(points)
         width = factors.high - factors.low
         axes = np.flatnonzero([not f.labels and f.high > f.low for f in factors])
-        steps = 1e-6 * np.diag(width)[axes, None, :]
+        steps = _DIFFERENCE * np.diag(width)[axes, None, :]
         up = np.minimum(points + steps, np.maximum(points, factors.high))
         down = np.maximum(points - steps, np.minimum(points, factors.low))
         stencil = np.concatenate([points[None], up, down])
@@ -97,17 +103,20 @@ class Constraints:
             slopes[:, :, axes] = (rise / (up - down).sum(axis=2)[:, :, None]).transpose(1, 2, 0)
             slopes[~np.isfinite(slopes) | self.opaque[:, None]] = 0.0
             # Measured against its own size, a constraint is unchanged by any multiplier.
-            size = np.einsum("nmd,nd->nm", np.abs(slopes), np.abs(points) + 1e-3 * width) + 1e-300
+            size = (
+                np.einsum("nmd,nd->nm", np.abs(slopes), np.abs(points) + _LEAST_COORDINATE * width)
+                + TINY
+            )
             margins = values[0] + 4 * ROUNDING * size * self._strict
             excess = np.where(self.equalities, np.abs(margins), margins) / size
-        excess = np.nan_to_num(excess, nan=1e300, posinf=1e300, neginf=-1e300)
+        excess = np.nan_to_num(excess, nan=UNDEFINED, posinf=UNDEFINED, neginf=-UNDEFINED)
         return Linearisation(margins, slopes, self._nearest_branch(excess))
 
     def excess(self, points: Array) -> Array:
         """How far each setting lies outside, relative to its size; at most ROUNDING inside."""
         if not len(self) or not len(points):
             return np.full(len(points), -np.inf)
-        block = 1 + 1_000_000 // (points.shape[1] * (points.shape[1] + len(self)))
+        block = 1 + _BLOCK // (points.shape[1] * (points.shape[1] + len(self)))
         starts = range(0, len(points), block)
         return np.concatenate([self.linearise(points[i : i + block]).worst for i in starts])
 

@@ -17,6 +17,13 @@ GridSize = int | Mapping[str, int] | None  # the points on every interval, or on
 _POINTS_PER_AXIS = {1: 401, 2: 41, 3: 13, 4: 7, 5: 5}  # beyond that, ends and middle
 _LARGEST_DEFAULT_GRID = 20_000
 _LARGEST_LISTING = 60_000_000  # settings times columns; a larger finite region is searched
+_COARSEST_AXIS = 5  # points; with many levels the intervals give way down to this
+_SAMPLE, _SAMPLE_BESIDE_A_GRID = 2048, 1024
+_STRETCHES = [1.0, 1.5, 4.0, 1e6]  # a quarter each: inside, some on faces, most on edges, vertices
+_MOST_PROJECTED = 3000  # enough to trace the boundary
+_SPARSE = 200  # feasible points; so few suggest pieces that the grid has missed
+_SEARCHED, _MOST_FOUND = 2**16, 2000
+_MOST_SPARED = 20  # constraints tried when explaining an empty region; each takes a grid
 
 
 def product(axes: Sequence[Any]) -> Array:
@@ -84,21 +91,21 @@ def _feasible(region: Region, grid: GridSize, columns: int) -> Array:
         parts.append(product(axes))
     if not parts or factors.continuous.sum() > 2:
         # Optimal points favour vertices, edges and faces, so most of the sample is pushed there.
-        unit = sobol(2048 if not parts else 1024, len(factors)) - 0.5
-        stretch = np.resize([1.0, 1.5, 4.0, 1e6], len(unit))[:, None] ** factors.continuous
+        unit = sobol(_SAMPLE_BESIDE_A_GRID if parts else _SAMPLE, len(factors)) - 0.5
+        stretch = np.resize(_STRETCHES, len(unit))[:, None] ** factors.continuous
         parts.append(from_unit_cube(factors, np.clip(0.5 + unit * stretch, 0, 1)))
     points = np.vstack(parts)
     if not region.constraints:
         return distinct(points)
     inside = region.contains(points)
     outside = points[~inside]
-    chosen = np.random.default_rng(0).permutation(len(outside))[:3000]
+    chosen = np.random.default_rng(0).permutation(len(outside))[:_MOST_PROJECTED]
     moved, reached = region.project(outside[chosen])
     points = np.vstack([points[inside], moved[reached]])
-    if grid is None and (region.boundary.opaque.any() or len(points) < 200):
+    if grid is None and (region.boundary.opaque.any() or len(points) < _SPARSE):
         # With no slope to follow, a small piece can only be found by sampling.
-        sample = from_unit_cube(factors, sobol(2**16, len(factors), seed=1))
-        points = np.vstack([points, sample[region.contains(sample)][:2000]])
+        sample = from_unit_cube(factors, sobol(_SEARCHED, len(factors), seed=1))
+        points = np.vstack([points, sample[region.contains(sample)][:_MOST_FOUND]])
     return distinct(points)
 
 
@@ -106,7 +113,7 @@ def _counts(factors: Factors, grid: GridSize) -> list[int]:
     combinations = math.prod(len(factor.levels) or 1 for factor in factors)
     intervals = int(factors.continuous.sum())
     default = _POINTS_PER_AXIS.get(intervals, 3)
-    while default > 5 and combinations * default**intervals > _LARGEST_DEFAULT_GRID:
+    while default > _COARSEST_AXIS and combinations * default**intervals > _LARGEST_DEFAULT_GRID:
         default = default // 4 * 2 + 1
     wanted = grid if isinstance(grid, Mapping) else dict.fromkeys(factors.names, grid)
     given = {factors[name].name: n for name, n in wanted.items() if n is not None}
@@ -127,7 +134,7 @@ def _check_size(count: int, columns: int) -> None:
 def _conflict(region: Region) -> list[str]:
     """Constraints that cannot hold together, none of which can be spared."""
     kept = list(region.constraints)
-    for constraint in region.constraints[:20]:
+    for constraint in region.constraints[:_MOST_SPARED]:
         others = [other for other in kept if other is not constraint]
         smaller = Region({factor.name: factor for factor in region.factors}, others)
         smaller.candidates = region.candidates

@@ -8,6 +8,10 @@ from optdes.common.arrays import Array
 from optdes.errors import OptdesError
 from optdes.inputs.expressions import quote
 
+_FLAT = 1e-10  # of the vertices' range: a thinner hull lies in a plane
+_FACET_DIGITS = 10  # Qhull repeats a facet for each of its triangles
+_ZERO = 1e-14  # a normal's entry that is rounding error
+
 
 def _linear(names: Sequence[str], normal: Array, relation: str, point: Array) -> str:
     """The plane with this normal through this point."""
@@ -23,15 +27,17 @@ def hull_constraints(names: Sequence[str], corners: Array) -> list[str]:
     width = np.where(np.ptp(corners, axis=0) > 0, np.ptp(corners, axis=0), 1.0)
     unit = (corners - corners[0]) / width
     _, sizes, axes = np.linalg.svd(unit)
-    rank = int((sizes > 1e-10).sum())
+    rank = int((sizes > _FLAT).sum())
     inner = unit @ axes[:rank].T
     normals = np.array([[1.0], [-1.0]])[: 2 * rank, :rank]
     if rank > 1:
         facets = ConvexHull(inner).equations[:, :-1]
-        normals = facets[np.sort(np.unique(facets.round(10) + 0.0, axis=0, return_index=True)[1])]
+        normals = facets[
+            np.sort(np.unique(facets.round(_FACET_DIGITS) + 0.0, axis=0, return_index=True)[1])
+        ]
 
     def planes(rows: Array, relation: str) -> list[str]:
-        rows = np.where(np.abs(rows) < 1e-14, 0.0, rows) / width
+        rows = np.where(np.abs(rows) < _ZERO, 0.0, rows) / width
         return [_linear(names, row, relation, corners[np.argmax(corners @ row)]) for row in rows]
 
     return planes(axes[rank:], "==") + planes(normals @ axes[:rank], "<=")

@@ -3,7 +3,13 @@
 import numpy as np
 
 from optdes.common.arrays import EPS, Array, squared_norms
-from optdes.regions.constraints import ROUNDING, Constraints, Linearisation
+from optdes.regions.constraints import ROUNDING, UNDEFINED, Constraints, Linearisation
+
+_VIOLATED = 1e-10  # of a step's length: less is the error of solving for it
+_RIDGE = 1e-13  # lets normals that depend on each other be active together
+_MOST_STEPS = 40
+_GRACE_STEPS, _PROGRESS = 8, 0.9  # after these, a step must shrink the miss to this share
+_ONTO_BOUND = 1e-11  # of a step: one that ends this near a bound was meant to reach it
 
 
 def shortest_step(normals: Array, slack: Array, equal: Array) -> tuple[Array, Array]:
@@ -21,7 +27,7 @@ def shortest_step(normals: Array, slack: Array, equal: Array) -> tuple[Array, Ar
         excess = np.where(active[todo], -np.inf, np.where(equal[todo], np.abs(excess), excess))
         pull = np.where(equal[todo], 0.0, multipliers[todo])
         drop = pull.min(axis=1) < 0
-        add = excess.max(axis=1) > 1e-10 * np.sqrt(squared_norms(step[todo]))
+        add = excess.max(axis=1) > _VIOLATED * np.sqrt(squared_norms(step[todo]))
         add &= ~drop & (active[todo].sum(axis=1) < width)
         active[todo[drop], pull[drop].argmin(axis=1)] = False
         active[todo[add], excess[add].argmax(axis=1)] = True
@@ -31,7 +37,7 @@ def shortest_step(normals: Array, slack: Array, equal: Array) -> tuple[Array, Ar
         used = max(1, active[todo].sum(axis=1).max())
         slots = todo[:, None], np.argsort(~active[todo], axis=1, kind="stable")[:, :used]
         rows = normals[slots] * active[slots][:, :, None]
-        gram = rows @ rows.mT + 1e-13 * np.eye(used)
+        gram = rows @ rows.mT + _RIDGE * np.eye(used)
         solved = np.linalg.solve(gram, -np.where(active[slots], slack[slots], 0.0)[:, :, None])
         multipliers[todo] = 0.0
         multipliers[slots] = solved[:, :, 0]
@@ -81,16 +87,16 @@ def project(
     equal = equal if held is None else equal | held
     inside, previous = np.zeros(len(points), dtype=bool), np.full(len(points), np.inf)
     todo = np.arange(len(points))
-    for remaining in range(40, -1, -1):
+    for taken in range(_MOST_STEPS + 1):
         local = constraints.linearise(points[todo])
         inside[todo] = local.worst <= ROUNDING
         binding = equal[todo] & (local.excess > -np.inf)
         miss = np.where(binding, np.abs(local.excess), local.excess).max(axis=1)
         # Newton's method has reached rounding level, or is going nowhere.
-        stuck = (miss > 0.9 * previous[todo]) & ((remaining < 32) | (miss <= ROUNDING))
-        going = (miss > EPS) & (miss < 1e200) & ~stuck
+        stuck = (miss > _PROGRESS * previous[todo]) & ((taken > _GRACE_STEPS) | (miss <= ROUNDING))
+        going = (miss > EPS) & (miss < UNDEFINED) & ~stuck
         previous[todo] = miss
-        if not remaining or not going.any():
+        if taken == _MOST_STEPS or not going.any():
             break
         normals, slack, lengths = half_spaces(
             local, points[todo], low[todo], high[todo], scale[todo]
@@ -98,7 +104,7 @@ def project(
         binding = np.pad(binding & (lengths > 0), ((0, 0), (0, 2 * points.shape[1])))
         step, _ = shortest_step(normals[going], slack[going], binding[going])
         todo = todo[going]
-        moved, reach = points[todo] + step * scale[todo], 1e-11 * np.abs(step * scale[todo])
+        moved, reach = points[todo] + step * scale[todo], _ONTO_BOUND * np.abs(step * scale[todo])
         moved = np.where(moved < low[todo] + reach, low[todo], moved)
         points[todo] = np.where(moved > high[todo] - reach, high[todo], moved)
     return points, inside

@@ -4,29 +4,39 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.errors import OptdesError
 from optdes.inputs.expressions import quote
-from optdes.inputs.factors import Factor, Factors
+from optdes.inputs.factors import Factor, Factors, FactorSpec
 from optdes.inputs.tables import TableSource, as_table
 from optdes.regions.constraints import ROUNDING, Constraints
 from optdes.regions.polytopes import hull_constraints, polygon_constraints
 from optdes.regions.projection import project
 
-Constraint = str | Callable[..., Any]
+Constraint = str | Callable[[Mapping[str, Array]], ArrayLike]
 
 
 class Region:
     """The settings at which one may measure.
 
-    `factors` maps each name to an interval `(low, high)`, a list of strings, or `Levels(...)`.
-    Each constraint is a comparison, as text or as a callable of the factor columns.
+    Args:
+        factors: For each name, an interval `(low, high)`, a list of strings, or `Levels(...)`.
+        constraints: Comparisons that every setting must meet, as text or as callables of the
+            factor columns. They need not be convex, and `or` joins pieces.
+
+    Example:
+        >>> import optdes as od
+        >>> od.Region({"dose": (0, 10), "arm": ["low", "high"]}, ["arm == 'high' or dose <= 3"])
+        dose in [0, 10]; arm in {low, high}; arm == 'high' or dose <= 3
     """
 
     def __init__(
-        self, factors: Mapping[str, Any], constraints: Sequence[Constraint] | Constraint = ()
+        self,
+        factors: Mapping[str, FactorSpec | Factor],
+        constraints: Sequence[Constraint] | Constraint = (),
     ) -> None:
         if not isinstance(factors, Mapping) or not factors:
             raise OptdesError("A region needs at least one factor, as in {'dose': (0, 10)}.")
@@ -45,11 +55,15 @@ class Region:
         table: TableSource,
         constraints: Sequence[Constraint] = (),
         *,
-        factors: Sequence[str] | Mapping[str, Any] | None = None,
+        factors: Sequence[str] | Mapping[str, FactorSpec] | None = None,
     ) -> "Region":
-        """The rows of a table or file. Every column is a factor unless `factors` names some.
+        """The region that consists of a table's rows.
 
-        As a mapping, `factors` declares them as for a Region, and every row must comply.
+        Args:
+            table: The settings, as a table or file.
+            constraints: Comparisons that rule some rows out.
+            factors: The columns that are factors; by default all. As a mapping it declares them
+                as for a `Region`, and every row must comply.
         """
         rows = as_table(table, list(factors or ()), "the table of candidates")
         if isinstance(factors, Mapping):
@@ -70,8 +84,10 @@ class Region:
         return region
 
     @classmethod
-    def ball(cls, names: Sequence[str], radius: float = 1.0, center: Any = None) -> "Region":
-        """The settings within `radius` of `center`, which defaults to the origin."""
+    def ball(
+        cls, names: Sequence[str], radius: float = 1.0, center: ArrayLike | None = None
+    ) -> "Region":
+        """The settings of the factors `names` within `radius` of `center`, or of the origin."""
         radius = checks.positive(radius, "radius")
         middle = [0.0] * len(names) if center is None else _coordinates([center], names)[0].tolist()
         squares = " + ".join(f"({quote(n)} - {c!r})**2" for n, c in zip(_names(names), middle))
@@ -80,20 +96,20 @@ class Region:
 
     @classmethod
     def simplex(cls, names: Sequence[str], total: float = 1.0) -> "Region":
-        """Mixtures: non-negative amounts that add up to `total`."""
+        """Mixtures: non-negative amounts of the factors `names` that add up to `total`."""
         total = checks.positive(total, "total")
         mixture = " + ".join(map(quote, _names(names))) + f" == {total!r}"
         return cls(dict.fromkeys(names, (0.0, total)), [mixture])
 
     @classmethod
-    def polytope(cls, names: Sequence[str], vertices: Any) -> "Region":
-        """The convex hull of `vertices`, one row for each."""
+    def polytope(cls, names: Sequence[str], vertices: ArrayLike) -> "Region":
+        """The convex hull of `vertices`, each a row of values for the factors `names`."""
         corners = _coordinates(vertices, names)
         return cls(_box(names, corners), hull_constraints(names, corners))
 
     @classmethod
-    def polygon(cls, names: Sequence[str], vertices: Any) -> "Region":
-        """The polygon, convex or not, whose outline passes through `vertices` in order."""
+    def polygon(cls, names: Sequence[str], vertices: ArrayLike) -> "Region":
+        """The polygon in the two factors `names`, convex or not, with these `vertices` in order."""
         corners = _coordinates(vertices, names)
         if len(names) != 2:
             raise OptdesError("A polygon has two factors; for more use Region.polytope.")
@@ -108,14 +124,15 @@ class Region:
 
     @property
     def is_finite(self) -> bool:
+        """Whether no factor is an interval."""
         return not self.factors.continuous.any()
 
     def contains(self, points: Array) -> Array:
-        """Which settings, already within their factors' ranges, meet the constraints."""
+        """Which encoded `points`, already within their factors' ranges, meet the constraints."""
         return self.boundary.excess(points) <= ROUNDING
 
     def project(self, points: Array) -> tuple[Array, Array]:
-        """Nearby settings of the region, and which of them were reached."""
+        """Settings of the region near the encoded `points`, and which of them were reached."""
         low, high = self.factors.low, self.factors.high
         return project(self.boundary, points, low, high, (high - low) * self.factors.continuous)
 

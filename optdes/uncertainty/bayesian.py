@@ -1,16 +1,18 @@
 """A prior on the parameters, and rules that integrate over it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from optdes.common import checks
-from optdes.common.arrays import Array
+from optdes.common.arrays import TINY, Array
 from optdes.errors import OptdesError, listing
+from optdes.inputs.tables import TableSource
 from optdes.models import Regression
 from optdes.models.names import position
 from optdes.regions.grids import product, sobol
@@ -25,22 +27,44 @@ from optdes.uncertainty.guesses import (
 
 _GAUSS_NODES = {1: 16, 2: 10, 3: 7, 4: 5}  # per parameter; with more parameters, Sobol points
 _SOBOL_NODES = 512
+_GAUSS_GROWTH = 1.4  # of the nodes per parameter from level to level; for one parameter, 2
+_NEGLIGIBLE = 1e-10  # the mass of a node in the corner of a product of normal rules
+_LAST_QUANTILE = 1e-9  # keeps a Sobol point's normal quantile finite
+_CORNER_SAMPLE = 64  # has every corner of up to about five parameters
+
+
+class Distribution(Protocol):
+    """A frozen distribution of scipy.stats, which gives them no public class."""
+
+    def rvs(self) -> ArrayLike: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Bayesian:
-    """A prior, whose parts are independent. Parameters not named keep the model's guess.
+    """A prior to average the criterion over. Its parts are independent.
 
-    `uniform` maps names to (low, high) and `normal` to (mean, standard deviation).
-    `distributions` maps a name to a frozen scipy.stats distribution, or a tuple of names to a
-    frozen multivariate normal. `draws` is a table with a column per parameter and, optionally,
-    `weight`. `seed` scrambles the Sobol points.
+    Parameters that are not named keep the model's guess.
+
+    Args:
+        uniform: (low, high) by parameter.
+        normal: (mean, standard deviation) by parameter.
+        draws: A table or file with a column per parameter and, optionally, `weight`.
+        distributions: A frozen scipy.stats distribution by parameter, or a frozen multivariate
+            normal by a tuple of parameters.
+        seed: Scrambles the Sobol points that integrate over more than four parameters.
+
+    Example:
+        >>> import optdes as od
+        >>> prior = od.Bayesian(uniform={"x": (-3, -1)})
+        >>> problem = od.Problem(od.Poisson("x", [0, -1]), od.Region({"x": (0, 9)}), robust=prior)
+        >>> od.solve(problem).design.points.x.round(4).tolist()
+        [0.0, 1.0]
     """
 
-    uniform: Mapping[str, Any] = field(default_factory=dict)
-    normal: Mapping[str, Any] = field(default_factory=dict)
-    draws: Any = None
-    distributions: Mapping[Any, Any] = field(default_factory=dict)
+    uniform: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    normal: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    draws: TableSource | None = None
+    distributions: Mapping[str | tuple[str, ...], Distribution] = field(default_factory=dict)
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -52,8 +76,8 @@ class Bayesian:
             raise OptdesError("A Bayesian prior needs uniform, normal, distributions or draws.")
         for name, ends in self.uniform.items():
             checks.interval(ends, f"the uniform prior of '{name}'")
-        for name, pair in self.normal.items():
-            pair = checks.finite_array(pair, f"The normal prior of '{name}'", 1)
+        for name, given in self.normal.items():
+            pair = checks.finite_array(given, f"The normal prior of '{name}'", 1)
             if len(pair) != 2 or pair[1] < 0:
                 raise OptdesError(
                     f"The normal prior of '{name}' must be (mean, standard deviation), the second "
@@ -61,6 +85,7 @@ class Bayesian:
                 )
 
     def describe(self) -> str:
+        """The prior in words, as results print it."""
         parts = [f"{name} uniform on [{a:g}, {b:g}]" for name, (a, b) in self.uniform.items()]
         parts += [f"{name} normal, mean {a:g}, sd {b:g}" for name, (a, b) in self.normal.items()]
         for key, frozen in self.distributions.items():
@@ -92,7 +117,7 @@ class Prior:
         self._normal = [normal for where, normal, _ in self._parts for _ in where]
         for where, normal, mapping in self._parts:
             if len(regression.names) in where and normal:
-                lowest = -np.inf if isinstance(mapping, tuple) else mapping.support()[0] + 1e-300
+                lowest = -np.inf if isinstance(mapping, tuple) else mapping.support()[0] + TINY
                 check_shape(np.array([[lowest]]))
         self.is_exact = not self._normal
 
@@ -105,7 +130,7 @@ class Prior:
 
     def _add_frozen(self, where: list[int], key: Any, frozen: Any) -> None:
         if getattr(getattr(frozen, "cov", None), "shape", None) == (len(where), len(where)):
-            scale = np.sqrt(frozen.cov.diagonal()) + 1e-300
+            scale = np.sqrt(frozen.cov.diagonal()) + TINY
             sizes, axes = np.linalg.eigh(frozen.cov / np.outer(scale, scale))
             self._add(where, True, frozen.mean, (scale[:, None] * axes * np.sqrt(sizes.clip(0))).T)
         elif len(where) > 1 or not hasattr(getattr(frozen, "dist", None), "pdf"):
@@ -126,16 +151,18 @@ class Prior:
         if self.is_exact:
             return check_shape(self._draws), self._masses
         if size in _GAUSS_NODES:
-            count = math.ceil(_GAUSS_NODES[size] * (2 if size == 1 else 1.4) ** level)
+            count = math.ceil(_GAUSS_NODES[size] * (2 if size == 1 else _GAUSS_GROWTH) ** level)
             roots = [
                 special.roots_hermitenorm if n else special.roots_sh_legendre for n in self._normal
             ]
             nodes, factors = zip(*(root(count) for root in roots))
             standard, weights = product(nodes), product(factors).prod(axis=1)
-            kept = weights > 1e-10 * weights.sum()
+            kept = weights > _NEGLIGIBLE * weights.sum()
             standard, weights = standard[kept], weights[kept]
         else:
-            unit = sobol(_SOBOL_NODES * 4**level, size, self._seed + level).clip(1e-9, 1 - 1e-9)
+            unit = sobol(_SOBOL_NODES * 4**level, size, self._seed + level).clip(
+                _LAST_QUANTILE, 1 - _LAST_QUANTILE
+            )
             standard, weights = (
                 np.where(self._normal, special.ndtri(unit), unit),
                 np.ones(len(unit)),
@@ -149,7 +176,7 @@ class Prior:
         """Guesses at the ends of the uniform parts, which Gauss nodes stop short of."""
         if self.is_exact:
             return self._draws
-        ends = np.round(sobol(64, len(self._normal)))
+        ends = np.round(sobol(_CORNER_SAMPLE, len(self._normal)))
         return self._guesses(np.unique(np.where(self._normal, 0.0, ends), axis=0))
 
     def _guesses(self, standard: Array) -> Array:

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from optdes.common import caps
-from optdes.common.arrays import Array, squared_norms
+from optdes.common.arrays import TINY, Array, squared_norms
 from optdes.errors import OptdesError, OptdesWarning, listing
 from optdes.inputs.tables import as_table
 from optdes.models import Regression
 from optdes.models.names import position
+
+_SAME = 1e-12  # relatively: guesses this close differ by rounding
 
 
 def by_name(given: Any, kind: str) -> dict[Any, Any]:
@@ -92,9 +94,9 @@ def check_shape(thetas: Array) -> Array:
 
 def extremes(thetas: Array, centre: Array, most: int = 8) -> Array:
     """`centre`, then the guesses that lie farthest from it and from each other."""
-    unit = (thetas - centre) / (np.ptp(thetas, axis=0) + 1e-300 + 1e-12 * np.abs(centre))
+    unit = (thetas - centre) / (np.ptp(thetas, axis=0) + TINY + _SAME * np.abs(centre))
     chosen, distance = [centre], squared_norms(unit)
-    while len(chosen) <= most and distance.max() > 1e-12:
+    while len(chosen) <= most and distance.max() > _SAME:
         chosen.append(thetas[distance.argmax()])
         distance = np.minimum(distance, squared_norms(unit - unit[distance.argmax()]))
     return np.array(chosen)

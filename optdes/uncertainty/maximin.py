@@ -11,6 +11,7 @@ from optdes.common import caps, checks
 from optdes.common.arrays import Array, squared_norms
 from optdes.errors import OptdesError
 from optdes.inputs.factors import Factor, Levels
+from optdes.inputs.tables import TableSource
 from optdes.models import Regression
 from optdes.models.names import position
 from optdes.regions.grids import product, sobol
@@ -27,18 +28,36 @@ from optdes.uncertainty.guesses import (
 Range: TypeAlias = Sequence[float] | Levels  # (low, high), or the only values
 
 _SCAN_POINTS = {1: 25, 2: 7, 3: 4}  # per parameter of a maximin box
+_INNER_SAMPLE = 64  # guesses inside a box whose grid has only corners
+_FIRST_NODES = 16  # the corners of up to four ranges
+_DESCENTS = 3  # from the lowest members of the grid
+_CHOICES_APART = 1e6  # in ranges, so that no neighbour has another finite choice
+_SAME_PLACE = 0.01  # of a range: well within a cell of the grid
+_WIDE_RATIO = (
+    4  # between a range's ends; beyond it, even steps skip what happens near the small end
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Maximin:
-    """The parameter values to guard against. Parameters not named keep the model's guess.
+    """Parameter values at which the design's worst efficiency is to be as high as possible.
 
-    `ranges` maps names to (low, high) or `Levels(...)`. `values` is a table of whole guesses,
-    with a column per parameter.
+    Parameters that are not named keep the model's guess.
+
+    Args:
+        ranges: (low, high) or `Levels(...)` by parameter.
+        values: A table or file of whole guesses, with a column per parameter.
+
+    Example:
+        >>> import optdes as od
+        >>> guard = od.Maximin({"x": (-3, -1)})
+        >>> problem = od.Problem(od.Poisson("x", [0, -1]), od.Region({"x": (0, 9)}), robust=guard)
+        >>> round(od.solve(problem).value, 4)
+        0.8621
     """
 
-    ranges: Mapping[str, Any] = field(default_factory=dict)
-    values: Any = None
+    ranges: Mapping[str, Range] = field(default_factory=dict)
+    values: TableSource | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ranges", by_name(self.ranges, "ranges"))
@@ -49,6 +68,7 @@ class Maximin:
             _range(name, spec)
 
     def describe(self) -> str:
+        """The values in words, as results print them."""
         parts = [_range(name, spec).describe() for name, spec in self.ranges.items()]
         if self.values is not None:
             parts.append("a table of values")
@@ -94,7 +114,7 @@ class ParameterSet:
         check_count(len(rows) * math.prod(map(len, axes)))
         box = product(axes)
         if count == 2 and not points and len(self.free):  # only corners so far
-            unit = sobol(64, len(ranges))
+            unit = sobol(_INNER_SAMPLE, len(ranges))
             inner = [
                 np.take(a, (u * len(a)).astype(int)) if f.levels else f.low + u * (f.high - f.low)
                 for (_, f), a, u in zip(ranges, axes, unit.T)
@@ -112,7 +132,7 @@ class ParameterSet:
         values = function(self.grid)
         best, least = self.grid[values.argmin()], values.min()
         low, width = self.low[self.free], (self.high - self.low)[self.free]
-        for index in np.argsort(values, kind="stable")[: 3 if len(self.free) else 0]:
+        for index in np.argsort(values, kind="stable")[: _DESCENTS if len(self.free) else 0]:
             theta = self.grid[index].copy()
 
             def at(unit: Array, theta: Array = theta) -> float:
@@ -125,7 +145,7 @@ class ParameterSet:
         return best
 
     def first_nodes(self) -> Array:
-        return np.unique(extremes(self.grid, self.centre, 16), axis=0)
+        return np.unique(extremes(self.grid, self.centre, _FIRST_NODES), axis=0)
 
     @property
     def centre(self) -> Array:
@@ -142,13 +162,13 @@ class ParameterSet:
         places = [
             np.interp(x, axis, np.linspace(0, 1, len(axis))) for x, axis in zip(thetas.T, axes)
         ]
-        stretch = [1 if j in self.free else 1e6 for j in range(len(axes))]
+        stretch = [1 if j in self.free else _CHOICES_APART for j in range(len(axes))]
         return np.transpose(places) * stretch
 
     def leaders(self, thetas: Array) -> Array:
         """For each guess, the first one that is practically the same."""
         places = self._places(thetas)
-        return (np.abs(places[:, None] - places) <= 0.01).all(axis=2).argmax(axis=1)
+        return (np.abs(places[:, None] - places) <= _SAME_PLACE).all(axis=2).argmax(axis=1)
 
     def local_minima(self, values: Array) -> Array:
         """Which members of the grid have no neighbour with a lower value."""
@@ -165,6 +185,10 @@ class ParameterSet:
 def _scan_axis(factor: Factor, count: int, even: bool) -> Array:
     """Even steps, and on a range that spans a large ratio, even ratios as well."""
     values = np.linspace(factor.low, factor.high, count)
-    if even or factor.low * factor.high <= 0 or 1 / 4 < factor.high / factor.low < 4:
+    if (
+        even
+        or factor.low * factor.high <= 0
+        or 1 / _WIDE_RATIO < factor.high / factor.low < _WIDE_RATIO
+    ):
         return values
     return np.union1d(values, np.geomspace(factor.low, factor.high, count)[1:-1])

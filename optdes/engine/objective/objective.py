@@ -16,6 +16,7 @@ _NULL = 1e-7  # a direction that neither design nor target reaches beyond this i
 _REGULAR = 1e-3  # below this singular value, the gradient is too unsteady to certify a design
 _LOST = 1e-14  # of the largest singular value: an SVD resolves nothing smaller
 _DEPENDENT = 1e-12  # the same for rows scaled to one length, with room for that scaling
+_LOST_ERRORS, _DEPENDENT_ERRORS = 10, 100  # the same in rounding errors of a row, if that is more
 _FAINTEST_ROW = 1e-140  # its square is still a float
 
 
@@ -60,7 +61,7 @@ class Objective:
         _, sizes, axes = np.linalg.svd(self.root(rows, weights))
         loads = axes @ self.targets
         absent = (sizes < _NULL) & (squared_norms(loads) < _NULL**2) & self.partial
-        lost = ~absent & (sizes <= max(_LOST, 10 * self.rounding) * sizes[:, :1])
+        lost = ~absent & (sizes <= max(_LOST, _LOST_ERRORS * self.rounding) * sizes[:, :1])
         spread = loads / np.where(absent | lost, np.inf, sizes)[:, :, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = -2 * np.log(np.linalg.svd(spread, compute_uv=False))
@@ -75,7 +76,7 @@ class Objective:
         lengths = np.abs(rows).max(axis=1)
         rows, lengths = rows[lengths > _FAINTEST_ROW], lengths[lengths > _FAINTEST_ROW]
         _, sizes, axes = np.linalg.svd(triangular_root(rows / lengths[:, None]))
-        basis = axes[sizes > max(_DEPENDENT, 100 * self.rounding) * sizes[0]]
+        basis = axes[sizes > max(_DEPENDENT, _DEPENDENT_ERRORS * self.rounding) * sizes[0]]
         if np.linalg.norm(targets - basis.T @ basis @ targets) > _NULL:
             return -np.inf
         root, order = _graded_root(rows @ basis.T)

@@ -51,7 +51,7 @@ class InducedSpace:
         targets, log_factor = compiled.target(thetas)
         new_share = 1.0 if compiled.existing is None else compiled.existing.new_share
         offsets = self.shifts + np.log(new_share) - log_factor
-        order = compiled.target.criterion.order
+        order = compiled.criterion.order
         raw = Objective(
             targets=self.padded(targets[:, compiled.columns].mT).mT,
             fixed=self._fixed_rows(),

@@ -22,10 +22,18 @@ _STEP_DIGITS = 1e-6  # the gain is flat around the best step, so its error is sq
 
 @dataclass(frozen=True)
 class FedorovWynn:
-    """The vertex direction method, with Fedorov's optimal `step` or Wynn's 1/n.
+    """The vertex direction method, as a `method` of `solve` or `optimal_weights`.
 
-    With `away`, weight may also leave the worst support point (Atwood, 1973), which turns
-    sublinear convergence into linear.
+    Args:
+        step: "fedorov" for the step that gains most, or "wynn" for 1/n.
+        away: Whether weight may also leave the worst support point (Atwood, 1973), which turns
+            sublinear convergence into linear.
+
+    Example:
+        >>> import optdes as od
+        >>> rows, classical = [[1, -1], [1, 0.2], [1, 1]], od.FedorovWynn("wynn", away=False)
+        >>> od.optimal_weights(rows, "A", classical, tol=1e-2).method
+        'fedorov-wynn'
     """
 
     step: str = "fedorov"

@@ -193,6 +193,8 @@ class Expression:
 
 
 class _Constant:
+    """A number or text in an expression."""
+
     def __init__(self, value: np.float64) -> None:
         self.value = value
 

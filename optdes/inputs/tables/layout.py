@@ -41,6 +41,8 @@ class Rows:
 
 @dataclass(frozen=True)
 class Header:
+    """A row that may be the header, and how well it fits."""
+
     at: int  # position among the rows that are not blank
     hits: int  # expected names in it
     named: int  # its cells, up to the last name

@@ -15,6 +15,9 @@ from optdes.inputs.tables.spelling import as_name, as_text, by_fold, fold
 # Row names have no header; pandas and readr make one up when they read such a file.
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
 
+_SLACK_RANGE = (0.005, 0.045)  # of the total; a sum that misses by 5% has lost a row
+_ROUNDING = 1e-9
+
 
 class Table:
     """Named columns of equal length, made by `as_table`."""
@@ -182,6 +185,8 @@ def _rounding_slack(fractions: Array) -> float:
     """How far from 1 rounding to the digits shown can take the sum."""
     if fractions.max() < 2:
         for digits in (2, 3, 4):
-            if np.allclose(fractions, fractions.round(digits), rtol=0, atol=1e-9):
-                return float(np.clip(len(fractions) * 0.5 * 10.0**-digits, 0.005, 0.045)) + 1e-9
-    return 0.005
+            if np.allclose(fractions, fractions.round(digits), rtol=0, atol=_ROUNDING):
+                return (
+                    float(np.clip(len(fractions) * 0.5 * 10.0**-digits, *_SLACK_RANGE)) + _ROUNDING
+                )
+    return _SLACK_RANGE[0]

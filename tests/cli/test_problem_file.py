@@ -1,14 +1,13 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import optdes as od
 from optdes.output.json_result import to_json
-from tests.truth import EXAMPLES
+from tests.truth import EXAMPLES, ROOT
 
-STORED = Path(__file__).with_name("stored")
+STORED = ROOT / "tests" / "released" / "f3963e6"
 TEXT = """\
 [model]
 family = "poisson"

@@ -160,3 +160,9 @@ def test_a_normal_study_keeps_a_residual_degree_of_freedom():
     assert od.sample_size(problem, "x", power=0.8).runs == 3
     with pytest.raises(od.OptdesError, match="no residual degrees"):
         od.power(problem, ENDS[:2], "x", simulations=5)
+
+
+@pytest.mark.parametrize(("existing", "runs"), [([0], 2), ([0, 0], 1), ([0, 1], 1)])
+def test_existing_runs_count_towards_that_degree_of_freedom(existing, runs):
+    problem = on_unit(od.Normal("x", [0, 9]))
+    assert od.sample_size(problem, "x", power=0.8, existing={"x": existing}).runs == runs

@@ -1,0 +1,70 @@
+"""Responses that share a unit effect, fitted from their first two moments alone.
+
+On the scale of the predictor a response has variance φ/λ, and its unit's effect φ/κ. Each step is
+generalised least squares on the working residuals, with κ and φ by restricted maximum likelihood.
+For normal responses with a normal effect this is the usual linear mixed model.
+"""
+
+import numpy as np
+
+from optdes.common.arrays import Array
+from optdes.errors import FitError
+from optdes.inference.likelihood import Independent
+
+_MOST_STEPS = 50
+_CONVERGED = 1e-8  # a step's squared length, in standard errors
+_LOG_RANGE = 15  # around a unit's intensity; beyond it the effect is as good as absent or fixed
+_LOG_ACCURACY = 1e-4  # of κ, whose own standard error is far larger
+
+
+def fit_mixed(responses: Independent, units: Array, beta: Array) -> tuple[Array, Array]:
+    """The estimate from this start, and its covariance."""
+    from scipy.optimize import minimize_scalar
+
+    for _ in range(_MOST_STEPS):
+        working = _WorkingModel(responses, units, beta)
+        log_precision = minimize_scalar(
+            working.deviance,
+            bounds=np.log(working.totals.mean()) + np.array([-_LOG_RANGE, _LOG_RANGE]),
+            options={"xatol": _LOG_ACCURACY},
+        ).x
+        step, information, dispersion = working.solve(np.exp(log_precision))
+        beta = beta + step
+        if step @ information @ step <= _CONVERGED * dispersion:
+            return beta, dispersion * np.linalg.inv(information)
+    raise FitError("The fit did not converge.")
+
+
+class _WorkingModel:
+    """The cross products of f and the working residual, within units and between them."""
+
+    def __init__(self, responses: Independent, units: Array, beta: Array) -> None:
+        f, intensity, weighted_residual = responses.working(beta)
+        columns = np.column_stack([f, weighted_residual / intensity])
+        self.totals = np.bincount(units, intensity)
+        sums = np.transpose([np.bincount(units, intensity * column) for column in columns.T])
+        self._means = sums / self.totals[:, None]
+        centred = columns - self._means[units]
+        self._within = (centred.T * intensity) @ centred
+        self._freedom = len(f) - f.shape[1]
+        self._has_dispersion = responses.model.has_dispersion
+
+    def _regress(self, precision: float) -> tuple[Array, Array, float]:
+        """The step, the information at dispersion 1, and the residual sum of squares."""
+        between = self.totals * precision / (self.totals + precision)
+        products = self._within + (self._means.T * between) @ self._means
+        information, score = products[:-1, :-1], products[:-1, -1]
+        step = np.linalg.solve(information, score)
+        return step, information, float(products[-1, -1] - step @ score)
+
+    def deviance(self, log_precision: float) -> float:
+        """Minus twice the restricted log likelihood, but for a constant."""
+        precision = np.exp(log_precision)
+        _, information, squares = self._regress(precision)
+        fit = self._freedom * np.log(squares) if self._has_dispersion else squares
+        return fit + np.log1p(self.totals / precision).sum() + np.linalg.slogdet(information)[1]
+
+    def solve(self, precision: float) -> tuple[Array, Array, float]:
+        """The step, the information at dispersion 1, and the dispersion."""
+        step, information, squares = self._regress(precision)
+        return step, information, squares / self._freedom if self._has_dispersion else 1.0

@@ -1,0 +1,65 @@
+"""The search's view of a region: differences, cells and peaks, on functions with known answers."""
+
+import numpy as np
+import pytest
+
+import optdes as od
+from optdes.compiled.domain import Domain
+from optdes.compiled.peaks import find_peaks
+from optdes.compiled.stencil import Stencil
+from optdes.inputs.expressions import Expression
+from tests.truth import line, square
+
+
+def peaks_of(function, region, breaks=()):
+    domain = Domain(region, [Expression(text) for text in breaks], {}, 1)
+
+    def height(points, strict=True):
+        return function(*points.T)
+
+    def scales(points):
+        low, high = domain.cell(points)
+        return (high - low) / 4
+
+    return find_peaks(domain, height, scales, domain.grid[:0], 20)
+
+
+def test_differences_are_accurate_inside_and_on_the_edge():
+    points = np.array([[0.2, -0.4], [1.0, -1.0]])
+    stencil = Stencil(Domain(square(), [], {}, 1), points, np.ones((2, 2)), 1e-13)
+    assert np.abs(stencil.nodes).max() <= 1
+    values, at = np.exp(stencil.nodes @ [1, 2]), np.exp(points @ [1, 2])
+    np.testing.assert_allclose(stencil.slopes(values), np.outer(at, [1, 2]), rtol=1e-7)
+    bends = at[:, None, None] * np.outer([1, 2], [1, 2])
+    np.testing.assert_allclose(stencil.curvatures(values), bends, rtol=1e-3)
+
+
+def test_a_cell_ends_at_a_kink_and_a_point_on_it_is_pinned():
+    domain = Domain(line(0, 1), [Expression("x - 0.3")], {}, 1)
+    low, high = domain.cell(np.array([[0.1], [domain.breaks[0][0]], [0.9]]))
+    np.testing.assert_allclose(np.c_[low, high], [[0, 0.3], [0.3, 0.3], [0.3, 1]], atol=1e-9)
+
+
+def test_every_hill_is_climbed():
+    points, heights = peaks_of(lambda x: np.cos(x) - x / 100, line(-1, 20))
+    tops = np.unique(points.round(3))
+    np.testing.assert_allclose(tops, 2 * np.pi * np.arange(4) - np.arcsin(0.01), atol=1e-3)
+    assert (np.diff(heights) <= 0).all()
+
+
+def test_a_peak_on_a_curved_boundary():
+    points, heights = peaks_of(lambda x, y: 3 * x + 4 * y, od.Region.ball(["x", "y"]))
+    assert heights[0] == pytest.approx(5, abs=1e-7)
+    np.testing.assert_allclose(points[0], [0.6, 0.8], atol=1e-4)
+
+
+def test_a_peak_on_a_ridge_with_no_derivative():
+    _, heights = peaks_of(lambda x, y: -abs(x - y - 0.123) - (x + y - 0.31) ** 2, square())
+    assert heights[0] == pytest.approx(0, abs=1e-7)
+
+
+def test_levels_too_many_to_list_are_exchanged():
+    best = np.random.default_rng(0).integers(5, size=15)
+    region = od.Region({f"x{i}": od.Levels(range(5)) for i in range(15)})
+    points, _ = peaks_of(lambda *x: -np.square(np.transpose(x) - best).sum(axis=1), region)
+    assert points[0].tolist() == best.tolist()
