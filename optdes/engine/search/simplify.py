@@ -30,7 +30,7 @@ _MOST_FAILURES = 3  # in a row; a run that finds no stationary point is slow, an
 _MOST_CERTIFIED = 3  # of the smaller designs; each takes a search of the region
 _SOFTNESS = 1e-3  # the other points have some way to go
 _HOPELESS = 1e-5  # a smoothed value this far short will not be made up
-_NEEDLESS = 1e-6  # a lighter weight adds less than the default tolerance
+_NEEDLESS = DUST / 10  # a heavier point stays, for the design's own gradient then certifies it
 _MERGE_RADII = (3e-2, COINCIDENT, 1e-5)  # the widest is what a gap near 1e-6 can still spare
 
 
@@ -90,7 +90,7 @@ def _merge_and_shrink(space: InducedSpace, design: CertifiedDesign, tol: float) 
     for radius in _MERGE_RADII:
         points, weights = merge_neighbours(space, design.points, design.weights, radius)
         merged = len(points) < len(design.points)
-        if not merged and weights.min() > DUST * weights.max():
+        if not merged and weights.min() > DUST:
             break
         support = Support(space.objective, space.rows(points), space.costs(points))
         weights = support.shrink(

@@ -3,7 +3,7 @@
 The steps here change weights only. `engine.search.simplify` adds those that move settings.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,8 +19,8 @@ from optdes.engine.weights.newton import newton_weights
 Acceptable = Callable[[Array, Certificate], bool]  # of new weights, with their own multipliers
 
 NO_WEIGHT = 1e-12  # what rounding leaves of a zero
-DUST = 1e-4  # of the largest weight: too little for any study to realise
-_FINE_DUST = 1e-7  # what an interior-point method leaves on atoms that it has ruled out
+DUST = 1e-4  # too little weight for any study to realise
+_DUSTS = (DUST, DUST / 100)  # where the first is needed after all, the second may not be
 _SLACK_PER_WEIGHT = 0.1  # their product vanishes at the optimum; the larger is the one that stays
 _LEAST_INFLUENCE = 1e-8
 _DEPENDENT = 1e-13  # a pivot of the atoms' Gram matrix, scaled to a unit diagonal
@@ -84,7 +84,7 @@ class Support:
         best, tried = weights, set()
         for _ in range(_MOST_PASSES):
             size = np.count_nonzero(weights)
-            for kept in self._proposals(weights, certificate):
+            for kept in self._proposals(weights, certificate, _DUSTS):
                 if (key := kept.tobytes()) not in tried:
                     tried.add(key)
                     trial, own = self.reoptimise(weights * kept, accuracy)
@@ -97,12 +97,14 @@ class Support:
         fewer = np.count_nonzero(weights) < np.count_nonzero(best)
         return weights if fewer and self.value(weights) > self.value(best) - accuracy else best
 
-    def _proposals(self, weights: Array, certificate: Certificate) -> list[Array]:
-        """Guesses at the true support, the boldest first; the last keeps it as it is."""
+    def _proposals(
+        self, weights: Array, certificate: Certificate, dusts: Sequence[float] = ()
+    ) -> list[Array]:
+        """Guesses at the true support, the smallest first; the last keeps it as it is."""
         bold = carries_weight(self.rows, weights, certificate.sensitivity(self.rows, self.costs))
-        guesses = [bold, weights > DUST * weights.max(), weights > _FINE_DUST, weights > NO_WEIGHT]
+        guesses = [bold, *(weights > dust for dust in (*dusts, NO_WEIGHT))]
         by_size = {int(kept.sum()): kept for kept in guesses if kept.any()}
-        return list(by_size.values())
+        return [by_size[size] for size in sorted(by_size)]
 
 
 def independent_weights(rows: Array, costs: Array, weights: Array) -> Array:
