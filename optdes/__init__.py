@@ -52,6 +52,7 @@ if TYPE_CHECKING:
         unit_information,
     )
     from optdes.uncertainty import Bayesian, Maximin
+    from optdes.units import Units
 
 __version__ = "0.1.0"
 
@@ -82,6 +83,7 @@ __all__ = [
     "Profile",
     "Region",
     "Result",
+    "Units",
     "WeightsResult",
     "closed_form",
     "evaluate",
@@ -119,6 +121,7 @@ _HOMES = {
     "sizing.sample_size": "sample_size",
     "sizing.simulate": "simulate",
     "uncertainty": "Bayesian Maximin",
+    "units": "Units",
     "problem": "Problem",
     "evaluation.profile": "Profile profile",
     "regions": "Region",

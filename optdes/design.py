@@ -103,12 +103,17 @@ class Design:
 
 
 def sort_order(factors: Factors, points: Array) -> Array:
+    return np.lexsort(noiseless_ranks(factors, points).T[::-1])
+
+
+def noiseless_ranks(factors: Factors, points: Array) -> Array:
+    """Each coordinate's rank in its column, with ties for those that differ by noise."""
     spread = np.where(factors.continuous, _SAME_PLACE * np.ptp(points, axis=0), 0.0)
     ranks = np.empty(points.shape, dtype=int)
     for j, column in enumerate(points.T):
         order = np.argsort(column, kind="stable")
         ranks[order, j] = np.cumsum(np.diff(column[order], prepend=column.min()) > spread[j])
-    return np.lexsort(ranks.T[::-1])
+    return ranks
 
 
 def _frame(points: Any) -> pd.DataFrame:

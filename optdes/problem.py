@@ -1,6 +1,7 @@
 """The frozen problem that every verb is a function of."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,11 +10,13 @@ from optdes.common import checks
 from optdes.common.threads import one_thread
 from optdes.compiled.problem import CompiledProblem
 from optdes.criteria import Criterion
-from optdes.errors import listing
+from optdes.errors import OptdesWarning, listing
 from optdes.inputs.factors import describe
 from optdes.models import Model
+from optdes.models.formula import FittedFormula
 from optdes.regions import Region
 from optdes.uncertainty import Bayesian, Maximin
+from optdes.units import Units
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +31,8 @@ class Problem:
         criterion: A name or a `Criterion`.
         limits: Bounds on means over the observations, as in "mean(1 + dose) <= 2".
         robust: A `Bayesian` or a `Maximin`, where the guess is uncertain.
+        units: What a whole unit may be given. Without them, a model with a unit effect gives
+            every unit the whole design, with every factor free to vary within it.
 
     Attributes:
         compiled: The problem as the engine reads it. Its members may change between releases.
@@ -44,17 +49,41 @@ class Problem:
     criterion: str | Criterion = "D"  # after construction, always a Criterion
     limits: Sequence[str] = ()
     robust: Bayesian | Maximin | None = None
+    units: Units | None = None
     compiled: CompiledProblem = field(init=False)
 
     def __post_init__(self) -> None:
         checks.instance(self.model, Model, "The model")
         checks.instance(self.region, Region, "The region")
+        if self.units is not None:
+            checks.instance(self.units, Units, "units")
         criterion, given = Criterion.read(self.criterion), self.limits or ()
         limits: tuple[Any, ...] = tuple(given) if isinstance(given, list | tuple) else (given,)
         with one_thread():
-            compiled = CompiledProblem(self.model, self.region, criterion, limits, self.robust)
+            compiled = CompiledProblem(
+                self.model, self.region, criterion, limits, self.robust, self.units
+            )
         for name, value in {"criterion": criterion, "limits": limits, "compiled": compiled}.items():
             object.__setattr__(self, name, value)
+        self._warn_of_free_factors()
+
+    def _warn_of_free_factors(self) -> None:
+        formula, rules = self.model.formula, self.compiled.rules
+        if not isinstance(formula, FittedFormula) or not self.compiled.regression.has_units:
+            return
+        free = [factor.name for factor in self.region.factors if factor.low < factor.high]
+        if rules is not None:
+            free = [] if rules.sequences is not None else rules.names(rules.free)
+        if (
+            loose := [name for name in formula.between if name in free]
+        ) and self.compiled.grouping.size > 1:
+            warnings.warn(
+                f"In the pilot, {listing(loose)} never varied within a unit, but here it is free "
+                "to, which can make a study look far smaller than it must be. If a unit keeps one "
+                f"value, pass units=fit.units or units=Units(between={loose}).",
+                OptdesWarning,
+                stacklevel=4,
+            )
 
     @property
     def parameters(self) -> list[str]:
@@ -70,9 +99,11 @@ class Problem:
         else:
             facts["Terms"] = listing(self.parameters, 100)
         facts["Region"] = repr(self.region)
+        if self.units is not None:
+            facts |= self.units.describe()
         if self.limits:
             facts["Limits"] = "; ".join(self.limits)
-        if criterion.of is not None or criterion.name == "Ds":
+        if criterion.of is not None or criterion.name == "Ds" or compiled.has_fixed_blocks:
             facts["Target"] = listing(compiled.target.estimands.labels, 100)
         return facts | compiled.scenario.describe()
 

@@ -129,7 +129,7 @@ def is_identifiable(problem: Problem, design: Design, of: Targets | None = None)
     if of is not None:
         estimands = Estimands(read_targets(of, "of"), problem.parameters)
     points, targets = design.encoded(problem.region.factors), estimands(theta[None, :-1])[1][0]
-    return bool(compiled.estimable(points, targets).all())
+    return bool(compiled.by_setting.estimable(points, targets).all())
 
 
 def vertex_weight(size: int, log_ratio: float) -> float:
@@ -174,7 +174,7 @@ def closed_form_with_source(problem: Problem) -> tuple[Design, str]:
         log_load, source = np.inf, "Theorem 4.5"
     elif isinstance(model, PoissonGamma):
         eta = regression.linearise(vertex[None], regression.theta[None])[0].item()
-        log_load, source = np.log(model.m / model.rate) + eta, "Theorem 4.4"
+        log_load, source = np.log(problem.compiled.grouping.size / model.rate) + eta, "Theorem 4.4"
     else:
         log_load, source = -np.inf, "Poisson D"
     z, weight = _distance(size, log_load)
@@ -221,6 +221,8 @@ def _covariates(problem: Problem) -> Array:
         raise _fails(f"the family is {model.family}, not poisson or poisson-gamma")
     if problem.robust is not None or problem.limits:
         raise _fails("the theorems cover locally optimal designs without limits on the weights")
+    if problem.units is not None:
+        raise _fails("the theorems cover individual designs, and not whole units")
     if region.constraints or region.candidates is not None:
         raise _fails("the region is not a box")
     terms = read_formula(model.formula).terms if isinstance(model.formula, str) else ()

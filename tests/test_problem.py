@@ -39,7 +39,10 @@ REFUSALS = [
     (lambda: od.PoissonGamma("x", [0, 1], m=2.5, shape=1), "m, .* positive whole number"),
     (lambda: od.PoissonGamma("x", [0, 1], m=0, shape=1), "positive whole number"),
     (lambda: od.PoissonGamma("x", [0, 1], m=True, shape=1), "positive whole number"),
-    (lambda: od.PoissonGamma("x", [0, 1], shape=1), "positive whole number"),
+    (
+        lambda: od.Problem(od.PoissonGamma("x", [0, 1], shape=1), od.Region({"x": (0, 1)})),
+        "positive whole number",
+    ),
     (lambda: od.PoissonGamma("x", [0, 1], m=2, shape=0), "shape must be a positive"),
     (lambda: od.PoissonGamma("x", [0, 1], m=2, shape=1, rate=-1), "rate must be a positive"),
     (lambda: od.Binomial("x", [0, 1], link="logt"), "Did you mean 'logit'"),

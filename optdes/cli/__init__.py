@@ -72,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
         "--simulations", type=int, default=0, metavar="N", help="simulate and refit N studies"
     )
 
-    fit = command("fit", "fit pilot counts and print a [model] table", "data")
+    fit = command("fit", "fit pilot counts and print [model] and [units] tables", "data")
     fit.add_argument("--formula", required=True, help='such as "y ~ x"')
     fit.add_argument(
         "--family",
@@ -89,15 +89,16 @@ def _parser() -> argparse.ArgumentParser:
 def _outputs(sub: argparse.ArgumentParser, table: str | None) -> None:
     if table:
         sub.add_argument("--output", metavar="FILE", help=f"write {table} (CSV, TSV or xlsx)")
-    sub.add_argument("--plot", metavar="FILE", help="write the sensitivity plot (PNG, SVG or PDF)")
+    sub.add_argument(
+        "--plot", metavar="FILE", help="plot the sensitivity or the units (PNG, SVG or PDF)"
+    )
     sub.add_argument("--report", metavar="FILE", help="write a self-contained HTML report")
 
 
 def _planning(sub: argparse.ArgumentParser, size: Any) -> None:
     size.add_argument("--runs", type=int, metavar="N", help="the number of new observations")
-    size.add_argument(
-        "--units", type=int, metavar="N", help="the number of new units (Poisson-Gamma)"
-    )
+    size.add_argument("--units", type=int, metavar="N", help="the number of new units")
+    size.add_argument("--budget", type=float, metavar="B", help="the most that they may cost")
     sub.add_argument("--existing", metavar="FILE", help="runs already made")
     sub.add_argument("--max-replicates", type=int, metavar="N", help="the most runs at one setting")
     sub.add_argument(

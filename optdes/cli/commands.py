@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from optdes.cli.problem_file import ProblemFile
 from optdes.common import checks
 from optdes.errors import OptdesError
@@ -22,6 +24,7 @@ from optdes.problem import Problem
 from optdes.sizing.power import Power, power
 from optdes.sizing.sample_size import sample_size
 from optdes.sizing.wald import WaldTest
+from optdes.solving.result import Result
 from optdes.solving.solve import solve
 
 
@@ -62,13 +65,22 @@ def _deliver(
         print(text or (to_json(result) if arguments.json else result))
     finally:
         for path in _given(arguments, "output"):
-            write_table(
-                result.table if isinstance(result, Plan) else result.design.to_frame(), path
-            )
+            write_table(_table(result), path)
         for path in _given(arguments, "plot"):
             write_bytes(path, figure_bytes(result, Path(path).suffix[1:]))
         for path in _given(arguments, "report"):
             write_report(result, path, tested)
+
+
+def _table(result: Plan | Result) -> pd.DataFrame:
+    if isinstance(result, Plan):
+        return result.table
+    return result.design.to_frame() if result.population is None else result.population
+
+
+def _sized_plan(arguments: Namespace, problem: Problem) -> Plan:
+    options = _plan_options(arguments, problem)
+    return plan(problem, arguments.runs, arguments.units, budget=arguments.budget, **options)
 
 
 def _solve(arguments: Namespace) -> int:
@@ -95,9 +107,7 @@ def _plan_options(arguments: Namespace, problem: Problem) -> dict[str, Any]:
 
 
 def _plan(arguments: Namespace) -> None:
-    problem = _problem(arguments)
-    made = plan(problem, arguments.runs, arguments.units, **_plan_options(arguments, problem))
-    _deliver(arguments, made)
+    _deliver(arguments, _sized_plan(arguments, _problem(arguments)))
     if not arguments.json and arguments.output is None:
         print("\nFor the run sheet in random order, add --output runs.csv.")
 
@@ -113,8 +123,8 @@ def _power(arguments: Namespace) -> None:
             raise OptdesError(
                 "--plan assesses a finished run sheet; leave out the options that make one."
             )
-    elif _given(arguments, "runs", "units"):
-        made = plan(problem, arguments.runs, arguments.units, **options)
+    elif _given(arguments, "runs", "units", "budget"):
+        made = _sized_plan(arguments, problem)
     else:
         made = sample_size(
             problem, test, arguments.power, arguments.standard_error, alpha, **options
@@ -131,7 +141,7 @@ def _power(arguments: Namespace) -> None:
     summary = result.summary()
     if made is not None:
         planned = made.summary()
-        facts = summary.problem | {"Size": planned.problem["Size"]}
+        facts = planned.problem | {"Test": summary.problem["Test"]}
         summary = replace(summary, problem=facts, tables=planned.tables)
     _deliver(
         arguments, made, to_json(result, plan=made) if arguments.json else summary.text(), result
@@ -142,7 +152,10 @@ def _fit(arguments: Namespace) -> None:
     found = fit(
         arguments.formula, arguments.data, arguments.family, arguments.unit, arguments.exposure
     )
-    table = found.model_table(arguments.m)
+    model, units = found.model_table(arguments.m), found.units_table(arguments.m)
+    if arguments.json:
+        print(to_json(found, model=model, units_table=units))
+        return
     # The summary is a TOML comment, so that the whole output can start a problem file.
     comments = "\n".join(f"# {line}".rstrip() for line in str(found).splitlines())
-    print(to_json(found, model=table) if arguments.json else f"{comments}\n\n{table}")
+    print("\n\n".join(filter(None, [comments, model, units])))

@@ -12,16 +12,17 @@ from typing import Any
 from optdes.common import caps, checks
 from optdes.criteria import Criterion
 from optdes.errors import OptdesError, unknown
-from optdes.inputs.expressions import Expression
+from optdes.inputs.expressions import Expression, quote
 from optdes.inputs.tables import read_text
 from optdes.models import FAMILIES, Model
 from optdes.models.formula import read_formula
 from optdes.problem import Problem
 from optdes.regions import Region
 from optdes.uncertainty import Bayesian, Maximin
+from optdes.units import Units
 
 _FORMAT = 1
-_SECTIONS = ("format", "model", "region", "criterion", "weights", "bayesian", "maximin")
+_SECTIONS = ("format", "model", "region", "units", "criterion", "weights", "bayesian", "maximin")
 
 
 def load(path: str | os.PathLike[str]) -> Problem:
@@ -66,12 +67,14 @@ class ProblemFile:
         limits = _section(file.get("weights", {}), "[weights]", ["limits"]).get("limits", [])
         options = _section(file.get("criterion", {}), "[criterion]", ["name", "of", "B", "over"])
         criterion = Criterion(**self._with_paths(options, "over"))
+        units = self._units(file["units"]) if "units" in file else None
         return Problem(
             model,
-            self._region(file["region"], model, limits),
+            self._region(file["region"], model, limits, units),
             criterion,
             limits,
             self._robust(file),
+            units,
         )
 
     def _with_paths(self, section: dict[str, Any], key: str) -> dict[str, Any]:
@@ -81,7 +84,11 @@ class ProblemFile:
             return section | {key: self.paths[-1]}
         return section
 
-    def _region(self, table: Any, model: Model, limits: Any) -> Region:
+    def _units(self, table: Any) -> Units:
+        rules = _section(table, "[units]", [field.name for field in dataclasses.fields(Units)])
+        return Units(**self._with_paths(rules, "sequences"))
+
+    def _region(self, table: Any, model: Model, limits: Any, units: Units | None) -> Region:
         region = _section(table, "[region]", ["factors", "constraints", "candidates"])
         constraints = region.get("constraints", [])
         factors = region.get("factors")
@@ -92,6 +99,8 @@ class ProblemFile:
         if "candidates" not in region:
             return Region(factors or {}, constraints)
         texts = _texts(constraints) + [re.sub(r"\bmean\s*\(", "(", text) for text in _texts(limits)]
+        if units is not None:
+            texts += [*map(quote, [*units.between, *units.schedule]), str(units.observation_cost)]
         source = self._with_paths(region, "candidates")["candidates"]
         return Region.from_candidates(
             source, constraints, factors=factors or _mentioned(model, texts)

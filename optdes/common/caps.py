@@ -13,5 +13,7 @@ GRID_POINTS = 10_000_000
 GRID_CELLS = 250_000_000  # points times the larger of parameters and factors
 PRIOR_NODES = 20_000
 MAXIMIN_PARAMETERS = 10
+UNIT_SIZE = 10_000
+ORDERED_UNIT_SIZE = 200  # each of its observations has coordinates of its own
 PLAN_RUNS = 1_000_000
 SIMULATIONS = 10_000_000

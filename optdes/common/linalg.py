@@ -14,6 +14,7 @@ _COLLINEAR = 1e-12  # the relative size below which a column adds nothing to the
 _MISSED = 1e-8  # a target that reaches this far into the null space is not estimable
 _INVOLVED = 1e-6  # a term with this much of a null vector is named in the error
 _CACHED_BLOCK = 32_000  # numbers; such a block and its product stay in the processor's cache
+_WIDEN = "Drop a term, widen the region, or centre a factor that lies far from zero."
 
 
 def triangular_root(rows: Array) -> Array:
@@ -59,7 +60,9 @@ def spanning_rows(rows: Array) -> tuple[Array, float]:
     return order[: len(pivots)], float(np.log(pivots).sum() + np.log(sizes).sum())
 
 
-def estimable_columns(rows: Array, targets: Array, names: Sequence[str], where: str) -> Array:
+def estimable_columns(
+    rows: Array, targets: Array, names: Sequence[str], where: str, remedy: str = _WIDEN
+) -> Array:
     """A full set of independent columns; collinear ones are refused if the targets need them."""
     sizes = _column_sizes(rows)
     _, values, axes = np.linalg.svd(triangular_root(rows / sizes))
@@ -74,8 +77,7 @@ def estimable_columns(rows: Array, targets: Array, names: Sequence[str], where: 
         if len(tied) == len(null):
             fault = f"There is no information on {listing(tied)}"
         raise OptdesError(
-            f"{fault} {where}, so the criterion's target cannot be estimated. Drop a term, widen "
-            "the region, or centre a factor that lies far from zero."
+            f"{fault} {where}, so the criterion's target cannot be estimated. {remedy}"
         )
     spare = linalg.qr(null[:, ::-1], mode="r", pivoting=True)[1][: len(null)]
     return np.setdiff1d(np.arange(len(names)), len(names) - 1 - spare)

@@ -9,6 +9,7 @@ from optdes.common.arrays import Array, spread_sample
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factor
 from optdes.regions import Region, grids
+from optdes.regions.constraints import Boundary
 from optdes.regions.projection import project
 from optdes.regions.region import distinct
 
@@ -19,7 +20,7 @@ _FIRST_STEP = 1 / 8  # of the local scale, over which a function hardly changes
 _EVEN_STATIONS = 17  # on every line, for features far from the point it passes through
 _MOST_NEIGHBOUR_INTERVALS = 5  # in more dimensions no grid point is near another
 _MOST_NEIGHBOUR_FACTORS = 8
-_LEVELS_APART = 1e3  # in ranges of an interval, so that neighbours share their levels
+LEVELS_APART = 1e3  # in ranges of an interval, so that neighbours share their levels
 _ROOT_CELLS = 1024  # two roots of a break within one cell are missed, and found as a rough peak
 _MOST_ROOTS = 64  # of one expression; each multiplies the grid
 _BISECTIONS = 64  # more than a float has digits
@@ -33,6 +34,7 @@ class Domain:
         grid: Settings that cover the region.
         is_listed: Whether the grid is the whole region.
         width: The length of each interval, and 0 for a factor with levels.
+        sources: For each coordinate, the place of its factor in the region.
         breaks: For some axes, the values at which the model has a kink or a jump.
     """
 
@@ -45,6 +47,8 @@ class Domain:
     ) -> None:
         """The roots of `breaks`, at these `parameters`, cut intervals into cells."""
         self.region, self.factors = region, region.factors
+        self.boundary: Boundary = region.boundary
+        self.sources = np.arange(len(self.factors))
         self.width = (self.factors.high - self.factors.low) * self.factors.continuous
         breaks = [*breaks, *(b for e in region.boundary.expressions for b in e.kinks)]
         self.breaks = {
@@ -68,13 +72,13 @@ class Domain:
         parts = [points]
         for axis in self.breaks:
             sample = points[spread_sample(len(points), _SETTINGS_PER_BREAK)]
-            copies = np.tile(sample, (len(self._marks(axis)), 1))
-            copies[:, axis] = np.repeat(self._marks(axis), len(sample))
+            copies = np.tile(sample, (len(self.marks(axis)), 1))
+            copies[:, axis] = np.repeat(self.marks(axis), len(sample))
             moved, inside = self.pull(copies, self.width * (np.arange(len(self.width)) != axis))
             parts.append(moved[inside])
         return distinct(np.vstack(parts)) if self.breaks else points
 
-    def _marks(self, axis: int) -> Array:
+    def marks(self, axis: int) -> Array:
         """Each break on this axis, with a neighbour on either side."""
         roots = self.breaks.get(axis, np.empty(0))
         marks = (roots[:, None] + _BESIDE * self.width[axis] * np.array([-1, 0, 1])).ravel()
@@ -96,21 +100,36 @@ class Domain:
 
     def pull(self, points: Array, scale: Array) -> tuple[Array, Array]:
         """Nearby settings of the region, in the metric of `scale`, and which were reached."""
-        return project(self.region.boundary, points, self.factors.low, self.factors.high, scale)
+        return project(self.boundary, points, self.factors.low, self.factors.high, scale)
+
+    def contains(self, points: Array) -> Array:
+        return self.region.contains(points)
+
+    def canonical(self, points: Array, reach: Array | None = None) -> Array:
+        """The points in their one spelling, where there are several; a setting has no other."""
+        return points
+
+    def setting(self, point: Array) -> dict[str, object]:
+        """The point in the user's terms."""
+        return self.factors.setting(point)
+
+    def line_axes(self, points: Array) -> Array:
+        """The coordinates along which to look from these points."""
+        return np.arange(len(self.factors))
 
     def lines(self, points: Array, scale: Array, ratio: float = 2.0) -> list[tuple[Array, Array]]:
         """For each factor, settings in order along it through each point, and which are feasible.
 
         Steps grow from a fraction of `scale` to the whole range, so no steepness is missed.
         """
-        lines = []
-        for axis, factor in enumerate(self.factors):
-            if factor.low < factor.high:
+        lines, factors = [], list(self.factors)
+        for axis in self.line_axes(points):
+            if (factor := factors[axis]).low < factor.high:
                 values = self._stations(axis, factor, points[:, axis], scale[:, axis], ratio)
                 line = np.repeat(points[:, None], values.shape[1], axis=1)
                 line[:, :, axis] = values
                 lines.append(line)
-        if not self.region.constraints:
+        if not len(self.boundary):
             return [(line, np.ones(line.shape[:2], dtype=bool)) for line in lines]
         flat = np.vstack([points[:0], *(line.reshape(-1, len(self.factors)) for line in lines)])
         moved, inside = self.pull(flat, self.width)
@@ -135,7 +154,7 @@ class Domain:
         width = self.width[axis]
         first = np.where(scale > 0, scale, width) * _FIRST_STEP
         steps = first[:, None] * ratio ** np.arange(np.log(width / first.min()) / np.log(ratio))
-        fixed = np.append(np.linspace(factor.low, factor.high, _EVEN_STATIONS), self._marks(axis))
+        fixed = np.append(np.linspace(factor.low, factor.high, _EVEN_STATIONS), self.marks(axis))
         values = [x[:, None] - steps, x[:, None], x[:, None] + steps, np.tile(fixed, (len(x), 1))]
         return np.sort(np.clip(np.hstack(values), factor.low, factor.high), axis=1)
 
@@ -151,7 +170,7 @@ class Domain:
         unit = (
             self.grid
             / np.where(span > 0, span, 1)
-            * np.where(self.factors.continuous, 1, _LEVELS_APART)
+            * np.where(self.factors.continuous, 1, LEVELS_APART)
         )
         # The point itself, two along each axis, and in a plane or more two diagonal ones.
         count = min(len(unit), 3 if size == 1 else 2 * size + 3)

@@ -1,78 +1,138 @@
-"""How a unit effect enters an approximate design.
+"""What gets a weight in an approximate design, and how a unit effect enters it.
 
-The engine sees rows and fixed information only. A grouping says what to add to them.
+The engine sees stacks of rows and fixed information only. A grouping makes those from the rows of
+single observations.
 """
 
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
-from optdes.common.arrays import TINY, Array
+from optdes.common.arrays import TINY, Array, squared_norms
+from optdes.compiled.layout import Layout
+from optdes.compiled.units.coding import Coding
 from optdes.models import Regression, UnitEffect
+from optdes.models.unit_effect import increments
 
 _SPANNED = 1e-11  # a residual this small is rounding: the terms do span the constant
 _CANCELLED = 1e-10  # a coefficient this small beside its parts is zero but for rounding
+_ROUNDING = 1e-14  # of a term: two observations that differ by less in it are the same
 _UNDERFLOW = -600  # below this predictor a nonlinear mean has rounded to zero, and f means nothing
 _LOG_RANGE = 400  # beyond it a variance is as good as zero or infinite, and its root stays finite
 
 
-class Grouping(Protocol):
-    """Independent runs, or runs that share a unit effect.
+class Grouping:
+    """Independent runs: each setting is an atom, and nothing is added.
 
-    `shifts` are the log intensities, one for each guess, that have been divided out of the rows.
+    In the methods, `points` are atoms, and `shifts` are the log intensities, one for each guess,
+    that have been divided out of the rows.
+
+    Attributes:
+        size: The observations in a unit; the most, where they vary.
+        stack: The rows of an atom.
     """
 
-    @property
-    def size(self) -> float:
-        """The observations in a unit."""
-        ...
+    size: float = 1.0
+    stack: int = 1
 
     @property
     def nuisance(self) -> int:
         """How many columns follow those of the terms. Every row has its root intensity there."""
-        ...
+        return 0
+
+    def settings(self, points: Array) -> Array:
+        """The setting behind each row of each atom."""
+        return points
+
+    def stacks(self, points: Array, rows: Array, roots: Array, precision: Array | None) -> Array:
+        """The atoms' stacks, from the rows and root intensities of their settings."""
+        return rows[:, :, None]
+
+    def traces(self, points: Array, f: Array, roots: Array, precision: Array | None) -> Array:
+        """The squared length of each atom's stack, over all guesses, if its rows are roots * f."""
+        return (squared_norms(f) * roots**2).sum(axis=0)
+
+    def totals(self, points: Array, values: Array, strict: bool = True) -> Array:
+        """Each atom's part in a mean over observations, from the values at its settings."""
+        return values
+
+    def contrasts(self, points: Array, f: Array) -> Array:
+        """Rows that span what these atoms can estimate, from f at their settings."""
+        return f
+
+    def cost(self, layout: Layout) -> float:
+        """What information is divided by."""
+        return layout.size
 
     def fixed_rows(self, thetas: Array, shifts: Array) -> Array:
         """The information on the nuisance columns that needs no observation."""
-        ...
+        return np.zeros((len(thetas), 0, 0))
 
     def added_variance(
         self, thetas: Array, shifts: Array, targets: Array
     ) -> tuple[Array, Array] | None:
         """A direction d (guesses x s) and the log of a variance v, if C gains v d d'."""
-        ...
+        return None
 
     def resized(self, size: float) -> "Grouping":
         """The same grouping for units of another mean size."""
-        ...
+        return self
 
     def beside_existing(self) -> "Grouping":
         """The same grouping in a form that other information can be added to."""
-        ...
-
-
-class IndependentRuns:
-    """No unit effect: nothing is added."""
-
-    size = 1.0
-    nuisance = 0
-
-    def fixed_rows(self, thetas: Array, shifts: Array) -> Array:
-        return np.zeros((len(thetas), 0, 0))
-
-    def added_variance(self, thetas: Array, shifts: Array, targets: Array) -> None:
-        return None
-
-    def resized(self, size: float) -> "IndependentRuns":
         return self
 
-    def beside_existing(self) -> "IndependentRuns":
-        return self
+
+class WholeUnits(Grouping):
+    """A population design: each atom is a unit, and its weight is its share of the cost."""
+
+    def __init__(self, effect: UnitEffect, coding: Coding) -> None:
+        self._effect, self._coding, self._rules = effect, coding, coding.rules
+        self.size, self.stack = float(coding.rules.largest), coding.slots
+        retention = coding.rules.retention
+        self._seen = np.ones(coding.slots) if retention is None else retention
+
+    def settings(self, points: Array) -> Array:
+        return self._coding.settings(points).reshape(-1, len(self._rules.factors))
+
+    def _increments(self, points: Array, rows: Array, roots: Array, precision: Array) -> Array:
+        counts = np.sqrt(self._coding.counts(points))
+        rows = rows.reshape(len(rows), *counts.shape, rows.shape[2]) * counts[:, :, None]
+        return increments(rows, roots.reshape(len(roots), *counts.shape) * counts, precision)
+
+    def stacks(self, points: Array, rows: Array, roots: Array, precision: Array | None) -> Array:
+        assert precision is not None
+        per_cost = self._seen / (self._coding.prices(points, strict=False)[:, None] + TINY)
+        return self._increments(points, rows, roots, precision) * np.sqrt(per_cost)[:, :, None]
+
+    def traces(self, points: Array, f: Array, roots: Array, precision: Array | None) -> Array:
+        rows = self.stacks(points, f * roots[:, :, None], roots, precision)
+        return squared_norms(rows).sum(axis=(0, 2))
+
+    def totals(self, points: Array, values: Array, strict: bool = True) -> Array:
+        counts = self._coding.counts(points)
+        totals = np.einsum("ns,nsc->nc", counts, values.reshape(*counts.shape, values.shape[1]))
+        return totals / (self._coding.prices(points, strict)[:, None] + TINY)
+
+    def contrasts(self, points: Array, f: Array) -> Array:
+        stacks = f.reshape(len(points), self.stack, f.shape[1])
+        if self._effect.is_fixed:
+            stacks = _from_first(stacks)
+        return (stacks * (self._seen > 0)[:, None]).reshape(f.shape)
+
+    def cost(self, layout: Layout) -> float:
+        each = self._rules.observation_costs(layout.points)
+        return float(self._rules.stated.cost * layout.copies.sum() + layout.totals @ each)
+
+
+def _from_first(f: Array) -> Array:
+    """The differences from the first of some observations, with 0 for those that are rounding."""
+    differences = f - f[..., :1, :]
+    return np.where(np.abs(differences) > _ROUNDING * np.abs(f), differences, 0.0)
 
 
 @dataclass(frozen=True)
-class IndividualDesign:
+class IndividualDesign(Grouping):
     """The paper's setting: every unit gets the whole design.
 
     The effect is a nuisance column. Where the terms span a `constant`, Lemma 3.3 moves it from
@@ -80,8 +140,13 @@ class IndividualDesign:
     """
 
     effect: UnitEffect
-    size: float
     constant: "Constant | None"
+    size: float
+
+    def contrasts(self, points: Array, f: Array) -> Array:
+        if not self.effect.is_fixed:
+            return f
+        return _from_first(f) if self.size > 1 else 0 * f
 
     @property
     def nuisance(self) -> int:
@@ -89,11 +154,12 @@ class IndividualDesign:
 
     def _log_variance(self, thetas: Array, shifts: Array) -> Array:
         """log(m / κ), on the scale of the rows."""
-        return np.log(self.size / self.effect.precision(thetas[:, -1])) + shifts
+        with np.errstate(divide="ignore"):
+            return np.log(self.size / self.effect.precision(thetas[:, -1])) + shifts
 
     def fixed_rows(self, thetas: Array, shifts: Array) -> Array:
         if self.constant is not None:
-            return np.zeros((len(thetas), 0, 0))
+            return super().fixed_rows(thetas, shifts)
         log_variance = np.clip(self._log_variance(thetas, shifts), -_LOG_RANGE, _LOG_RANGE)
         return np.exp(-log_variance / 2)[:, None, None]
 
@@ -122,6 +188,9 @@ class Constant:
     probe: Array
     columns: Array
 
+    def is_spanned(self, theta: Array) -> bool:
+        return self.fit(theta[None])[1] < _SPANNED
+
     def fit(self, thetas: Array) -> tuple[Array, float]:
         """Coefficients c with f'c nearest to 1 (guesses x p), and the largest residual."""
         eta, f = self.regression.linearise(self.probe, thetas)
@@ -136,12 +205,3 @@ class Constant:
         scaled = (np.linalg.pinv(f / sizes[:, None]) @ (1.0 * used[:, :, None]))[:, :, 0]
         constant = np.where(np.abs(scaled) < _CANCELLED, 0.0, scaled) / sizes
         return constant, float(np.abs((f @ constant[:, :, None])[:, :, 0] - used).max())
-
-
-def grouping_of(regression: Regression, probe: Array, columns: Array, theta: Array) -> Grouping:
-    """The grouping of a model, whose terms in `columns` are independent on the `probe` settings."""
-    if (effect := regression.model.unit_effect) is None:
-        return IndependentRuns()
-    constant = Constant(regression, probe, columns)
-    spanned = constant.fit(theta[None])[1] < _SPANNED
-    return IndividualDesign(effect, float(effect.size), constant if spanned else None)

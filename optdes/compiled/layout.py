@@ -11,10 +11,10 @@ from optdes.common.linalg import whitening
 from optdes.errors import OptdesError, OptdesWarning
 from optdes.inputs.sheets import Sheet
 from optdes.models import Regression
-from optdes.models.unit_effect import unit_rows
+from optdes.models.unit_effect import increments, unit_rows
 
 _SUM_OF_SHARES = 0.05  # a column `weight` that sums to 1 within this holds shares, not kilograms
-_LOG_RANGE = 600  # an intensity beyond exp(±600) would overflow a covariance
+LOG_RANGE = 600  # an intensity beyond exp(±600) would overflow a covariance
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,14 @@ class Layout:
     """Each kind of unit takes `counts[i]` observations at `points[i]`, for its i in `kinds`.
 
     There are `copies` units of each kind. Without a unit effect there is one kind and one copy.
+    With dropout, a kind's entries stand in order, and `seen` is the chance that each is observed.
     """
 
     points: Array
     counts: Array
     kinds: Array
     copies: Array
+    seen: Array | None = None
 
     @classmethod
     def of_slots(cls, settings: Array, slots: Array, grouped: bool) -> "Layout":
@@ -90,6 +92,7 @@ class Layout:
         return indices, np.repeat(np.arange(len(sizes)), sizes)
 
     def joined(self, other: "Layout | None") -> "Layout":
+        """These runs and others, which have been made and so cannot drop out."""
         if other is None:
             return self
         return Layout(
@@ -97,20 +100,34 @@ class Layout:
             np.append(self.counts, other.counts),
             np.append(self.kinds, other.kinds + len(self.copies)),
             np.append(self.copies, other.copies),
+            None if self.seen is None else np.append(self.seen, np.ones(len(other.counts))),
         )
 
     def information_rows(self, rows: Array, roots: Array, precision: Array | None) -> Array:
         """Rows whose outer products sum to the total information, from those of the points."""
         if precision is None:
             return rows * np.sqrt(self.totals)[:, None]
+        if self.seen is not None:
+            added = self.increments(rows, roots, precision)
+            return added * np.sqrt(self.copies[self.kinds])[:, None]
         counts = np.sqrt(self.counts)
         rows = unit_rows(rows * counts[:, None], roots * counts, self.kinds, precision)
         return rows * np.sqrt(np.append(self.copies[self.kinds], self.copies))[:, None]
 
+    def increments(self, rows: Array, roots: Array, precision: Array | None) -> Array:
+        """The row that each entry is expected to add to its unit. The entries come kind by kind."""
+        assert precision is not None
+        sizes, counts, added = np.bincount(self.kinds), np.sqrt(self.counts), np.empty_like(rows)
+        rows, roots = rows * counts[:, None], roots * counts
+        for size in np.unique(sizes):
+            entries = np.flatnonzero(sizes[self.kinds] == size).reshape(-1, size)
+            added[:, entries] = increments(rows[:, entries], roots[:, entries], precision)
+        return added if self.seen is None else added * np.sqrt(self.seen)[:, None]
+
     def raw_rows(self, regression: Regression, thetas: Array) -> Array:
         """As `information_rows`, in the user's own units."""
         f, logs = regression.intensity(self.points, thetas)
-        if logs.max() > _LOG_RANGE or logs.max(axis=1).min() < -_LOG_RANGE:
+        if logs.max() > LOG_RANGE or logs.max(axis=1).min() < -LOG_RANGE:
             raise OptdesError(
                 f"The information in one observation is about exp({logs.max():.0f}), which no "
                 "study has. Check the intercept and the units of the factors."
@@ -119,7 +136,8 @@ class Layout:
         precision = regression.unit_precision(thetas)
         return self.information_rows(f * roots[:, :, None], roots, precision)
 
-    def covariance(self, regression: Regression, thetas: Array) -> Array:
-        """The inverse of the total information, at each guess."""
-        root = whitening(self.raw_rows(regression, thetas))
+    def covariance(self, regression: Regression, thetas: Array, columns: Array) -> Array:
+        """At each guess, the inverse of the information on these columns, and 0 for the others."""
+        root = np.zeros((len(thetas), len(regression.names), len(columns)))
+        root[:, columns] = whitening(self.raw_rows(regression, thetas)[:, :, columns])
         return root @ root.mT

@@ -69,7 +69,7 @@ def find_peaks(
         crests = _crests(domain, height, seeds, scales(seeds))
         starts = np.vstack([starts, seeds, highest(*crests, most)[0]])
     if len(domain.factors) > _DENSE_GRID_FACTORS or len(domain.grid) < _DENSE_GRID_POINTS:
-        starts = _exchange_coordinates(domain, height, scales, starts)
+        starts = exchange_coordinates(domain, height, scales, starts)
     return ascend(domain, height, scales, starts, noise)
 
 
@@ -120,7 +120,7 @@ def _crests(domain: Domain, height: Height, points: Array, scale: Array) -> tupl
     return np.vstack(crests), np.concatenate(heights)
 
 
-def _exchange_coordinates(domain: Domain, height: Height, scales: Scales, starts: Array) -> Array:
+def exchange_coordinates(domain: Domain, height: Height, scales: Scales, starts: Array) -> Array:
     """Coordinate exchange, which crosses valleys and changes levels as no gradient can."""
     points = np.unique(starts, axis=0)
     values, todo = height(points), np.arange(len(points))

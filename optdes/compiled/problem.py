@@ -8,22 +8,25 @@ import numpy as np
 
 from optdes.common.arrays import TINY, Array, spread_sample
 from optdes.common.linalg import check_full_rank, estimable_columns, triangular_root, whitening
-from optdes.compiled.anchors import check_poles, find_anchors, relative_rows
+from optdes.compiled.anchors import check_poles, find_anchors, relative_rows, spanning_units
 from optdes.compiled.domain import Domain
 from optdes.compiled.feasibility import slackest_weights, usable_rows
-from optdes.compiled.grouping import IndependentRuns, grouping_of
+from optdes.compiled.grouping import Constant, Grouping, IndividualDesign, WholeUnits
 from optdes.compiled.layout import Layout
 from optdes.compiled.limits import Limits
 from optdes.compiled.prediction import Prediction
 from optdes.compiled.scenarios import scenario_of
 from optdes.compiled.target import Target
+from optdes.compiled.units.domain import UnitDomain
+from optdes.compiled.units.rules import NO_SIZE, UnitRules
 from optdes.criteria import Criterion
 from optdes.errors import OptdesError, listing
 from optdes.models import Model, Regression
 from optdes.regions import Region, grids
+from optdes.units import Units
 
 _TRIAL_SETTINGS = 23  # a callable is tried on these; no likely p is this, so a transpose shows
-_PROBE_SETTINGS = 200  # of the grid; with the anchors they show which terms are collinear
+_PROBE_POINTS = 200  # of the grid; with the anchors they show which terms are collinear
 _CHECKED_PAIRS = 2_000_000  # settings times guesses at which a robust model must be defined
 _LEAST_CHECKED_SETTINGS = 2000
 _GUESSES_AT_ONCE = 64  # bounds the memory of those checks
@@ -34,37 +37,43 @@ _MISSED = 1e-7  # a target with more than this share in such directions is not e
 
 @dataclass(frozen=True)
 class ExistingRuns:
-    """Runs already made, to which `added` new ones will come."""
+    """Runs already made, their `cost`, and that of the new ones; by default, counts of runs."""
 
     layout: Layout
+    cost: float
     added: float
 
     @property
     def new_share(self) -> float:
-        return self.added / (self.added + self.layout.size)
+        return self.added / (self.added + self.cost)
 
     def rows(self, regression: Regression, thetas: Array) -> Array:
-        """The root of their information, per observation of the whole study."""
+        """The root of their information, over the cost of the whole study."""
         root = triangular_root(self.layout.raw_rows(regression, thetas))
-        return root / np.sqrt(self.added + self.layout.size)
+        return root / np.sqrt(self.added + self.cost)
 
 
 class CompiledProblem:
     """A problem as numbers. Building it refuses whatever cannot be solved.
 
+    Its points are settings or, with rules for units, whole units.
+
     Attributes:
         regression: The model on the region's factors, which gives f and λ at any guess.
         scenario: The guesses that count, and how they are summed up.
-        domain: The region as the search walks it.
-        anchors: A few settings that span the information at every representative guess.
+        rules: Which whole units are allowed, or None.
+        domain: All the points, as the search walks them.
+        units: The same domain if its points are whole units, and otherwise None.
+        grouping: How a point's observations make its stack of rows.
+        anchors: A few points that span the information at every representative guess.
         target: The criterion's K at any guess.
         prediction: The I criterion's average, or None.
-        columns: The terms that are independent on the region; the target needs no others.
-        grouping: What a unit effect adds to an approximate design.
-        limits: The limits on the weights, as costs.
-        cost_scale: A typical size for each cost.
-        affordable: Settings on which the limits can be met.
+        columns: The terms that designs can tell apart; the target needs no others.
+        limits: The limits on the weights, as costs of single observations.
+        cost_scale: A typical size for each such cost of a point.
+        affordable: Points on which the limits can be met.
         existing: Runs already made, or None.
+        by_setting: The problem with settings for its points.
     """
 
     def __init__(
@@ -74,6 +83,7 @@ class CompiledProblem:
         criterion: Criterion,
         limits: Sequence[str],
         robust: object,
+        units: Units | None,
     ) -> None:
         factors = region.factors
         trial = np.random.default_rng(0).random((_TRIAL_SETTINGS, len(factors)))
@@ -82,33 +92,122 @@ class CompiledProblem:
         )
         self.scenario = scenario_of(robust, regression, criterion)
         self.criterion, self.limits = criterion, Limits(limits, factors)
+        self.rules = None if units is None else UnitRules(units, model, region)
+        self.units: UnitDomain | None = None
+        self.existing: ExistingRuns | None = None
         theta, guesses = self.scenario.centre, self.scenario.representatives
 
-        breaks = regression.breaks + [b for cost in self.limits.expressions for b in cost.breaks]
-        parameters = dict(zip(regression.names, theta)) if model.mean is not None else {}
-        self.domain = domain = Domain(region, breaks, parameters, len(regression.names))
+        self.domain = domain = self._settings_domain(region)
         check_poles(regression, domain, theta)
         anchors = [find_anchors(regression, domain, guess) for guess in guesses]
         self.anchors = np.unique(np.vstack(anchors), axis=0)
-        sample = domain.grid[spread_sample(len(domain.grid), _PROBE_SETTINGS)]
-        probe = np.vstack([sample, self.anchors])
+        probe = self._probe()
 
         self.prediction = None
         if criterion.name == "I":
             self.prediction = Prediction(regression, region, criterion.over, guesses)
         f = regression.linearise(probe, theta[None])[1][0]
         intercept = _intercept(regression, f)
-        self.target = Target(criterion, regression.names, intercept, theta, self.prediction)
-        targets = self.target(guesses)[0][0]
-        self.columns = estimable_columns(f, targets, regression.names, self._where(theta))
+        self.target = Target(
+            criterion, regression.names, intercept, theta, self.prediction, self.has_fixed_blocks
+        )
+        self._targets = self.target(guesses)[0][0]
+        self.columns = estimable_columns(f, self._targets, regression.names, self._where(theta))
         rows = relative_rows(regression, anchors[0], theta)[0][:, self.columns]
         check_full_rank(rows, self._column_names, "where the information lies")
-
-        self.cost_scale, self.affordable = self._check_limits(theta, targets)
-        self.grouping = grouping_of(regression, probe, self.columns, theta)
-        self.existing: ExistingRuns | None = None
         if robust is not None:
             self._check_guesses(probe)
+
+        self._set_grouping(probe)
+        self.by_setting = self
+        if self.rules is not None:
+            self.by_setting = copy.copy(self)
+            self._make_whole(self.rules, least_slots=0)
+        self.cost_scale, self.affordable = self._check_limits()
+
+    def _settings_domain(self, region: Region) -> Domain:
+        regression, expressions = self.regression, list(self.limits.expressions)
+        if self.rules is not None:
+            region = self.rules.observed_region()
+            expressions.append(self.rules.observation_cost)
+        breaks = regression.breaks + [b for expression in expressions for b in expression.breaks]
+        parameters = dict(zip(regression.names, self.scenario.centre))
+        nonlinear = regression.model.mean is not None
+        return Domain(region, breaks, parameters if nonlinear else {}, len(regression.names))
+
+    def _probe(self) -> Array:
+        """Points that show which terms are collinear."""
+        grid = self.domain.grid
+        return np.vstack([grid[spread_sample(len(grid), _PROBE_POINTS)], self.anchors])
+
+    def _set_grouping(self, probe: Array) -> None:
+        """Independent runs, or the paper's individual design."""
+        self.grouping = Grouping()
+        if (effect := self.regression.model.unit_effect) is None:
+            return
+        if (size := effect.size if self.rules is None else self.rules.largest) is None:
+            raise OptdesError(NO_SIZE)
+        self.grouping = IndividualDesign(effect, None, size)
+        if effect.is_fixed:
+            self._keep_contrasts(probe)
+        elif (constant := Constant(self.regression, probe, self.columns)).is_spanned(
+            self.scenario.centre
+        ):
+            self.grouping = IndividualDesign(effect, constant, size)
+
+    def _make_whole(self, rules: UnitRules, least_slots: int) -> None:
+        """Turn the points from settings into whole units."""
+        regression, effect, runs = (
+            self.regression,
+            self.regression.model.unit_effect,
+            self.by_setting,
+        )
+        assert effect is not None
+        rules.observation_costs(runs.domain.grid)  # refuses a negative cost
+        shape = len(self.scenario.rule()[0]), len(regression.names)
+        domain = UnitDomain(rules, runs.domain, runs.anchors, self.limits, shape, least_slots)
+        self.domain = self.units = domain
+        self.rules, self.grouping = rules, WholeUnits(effect, domain.coding)
+        domain.coding.prices(domain.grid)  # refuses a unit that costs nothing
+        guesses = self.scenario.representatives
+        anchors = [spanning_units(regression, self.grouping, domain.grid, at) for at in guesses]
+        self.anchors = np.unique(np.vstack(anchors), axis=0)
+        self._keep_contrasts(self._probe())
+
+    def _keep_contrasts(self, probe: Array) -> None:
+        """Narrow the columns to those that the units can tell apart."""
+        names = self.regression.names
+        where, remedy = "in the units that are allowed", "Drop a term, or relax the units' rules."
+        if self.has_fixed_blocks:
+            where = "within units, which is all that counts with fixed blocks"
+            remedy = (
+                "Name in the criterion's `of` only contrasts that vary within a unit, or make the "
+                "blocks random with a finite unit_sigma."
+            )
+        self.columns = estimable_columns(self.contrasts(probe), self._targets, names, where, remedy)
+
+    @property
+    def has_fixed_blocks(self) -> bool:
+        effect = self.regression.model.unit_effect
+        return effect is not None and effect.is_fixed
+
+    @property
+    def fitted_columns(self) -> Array:
+        """The terms that a study estimates: all, but for those that fixed blocks absorb."""
+        return self.columns if self.has_fixed_blocks else np.arange(len(self.regression.names))
+
+    def contrasts(self, points: Array) -> Array:
+        """Rows that span what these points can estimate, at the scenario's centre."""
+        settings = self.grouping.settings(points)
+        f = self.regression.linearise(settings, self.scenario.centre[None])[1][0]
+        return self.grouping.contrasts(points, f)
+
+    def costs(self, points: Array, strict: bool = True) -> Array:
+        """Points x costs; no weighted mean of these may exceed zero."""
+        if not len(self.limits):
+            return np.empty((len(points), 0))
+        each = self.limits.costs(self.grouping.settings(points), strict)
+        return self.grouping.totals(points, each, strict)
 
     @property
     def is_exhaustive(self) -> bool:
@@ -117,11 +216,11 @@ class CompiledProblem:
         return self.domain.is_listed and (scenario.parameter_set is None or scenario.is_exact)
 
     def estimable(self, points: Array, targets: Array) -> Array:
-        """Which columns of K these settings can estimate, at the scenario's centre."""
-        settings, columns = np.vstack([points, self.anchors]), self.columns
-        f = self.regression.linearise(settings, self.scenario.centre[None])[1][0]
+        """Which columns of K these points can estimate, at the scenario's centre."""
+        own, columns = self.contrasts(points), self.columns
+        f = np.vstack([own, self.contrasts(self.anchors)])
         transform = whitening(f[:, columns])
-        _, sizes, axes = np.linalg.svd(triangular_root(f[: len(points), columns] @ transform))
+        _, sizes, axes = np.linalg.svd(triangular_root(own[:, columns] @ transform))
         loads = axes @ transform.T @ targets[columns]
         missed = np.linalg.norm(loads[sizes <= _UNREACHED * sizes[0]], axis=0)
         # A column left out as collinear on the region is estimable only along with its partners.
@@ -135,16 +234,33 @@ class CompiledProblem:
         other.grouping = self.grouping.resized(size)
         return other
 
-    def with_existing(self, existing: ExistingRuns) -> "CompiledProblem":
-        """The problem of adding to runs already made."""
+    def with_whole_units(self, rules: UnitRules, least_slots: int = 0) -> "CompiledProblem":
+        """The problem for these units, with room for so many different settings in each."""
         other = copy.copy(self)
-        other.grouping, other.existing = self.grouping.beside_existing(), existing
+        other._make_whole(rules, least_slots)
+        other.cost_scale, other.affordable = other._check_limits()
+        return other
+
+    def with_existing(self, layout: Layout, added: float) -> "CompiledProblem":
+        """The problem of adding new runs that cost so much to runs already made."""
+        other = copy.copy(self)
+        other.grouping = self.grouping.beside_existing()
+        other.existing = ExistingRuns(layout, self.grouping.cost(layout), added)
         return other
 
     def as_single_runs(self) -> "CompiledProblem":
-        """The problem's bare rows, for exact plans, which put them into units themselves."""
+        """The bare rows of settings, for those who put them into units themselves."""
         other = copy.copy(self)
-        other.grouping, other.existing = IndependentRuns(), None
+        other.domain, other.anchors = self.by_setting.domain, self.by_setting.anchors
+        other.grouping, other.units, other.existing = Grouping(), None, None
+        return other
+
+    def for_exchange(self) -> "CompiledProblem":
+        """The problem whose points an exact plan exchanges: whole units, or else single runs."""
+        if self.units is None:
+            return self.as_single_runs()
+        other = copy.copy(self)
+        other.existing = None
         return other
 
     @property
@@ -153,7 +269,9 @@ class CompiledProblem:
 
     def _where(self, theta: Array) -> str:
         changed = self.regression.model.mean is not None and self.regression.describe(theta)
-        return "on this region" + (f" when the parameters are {changed}" if changed else "")
+        restricted = self.rules is not None and self.domain.region is not self.rules.region
+        where = "at the settings that the units can reach" if restricted else "on this region"
+        return f"{where} when the parameters are {changed}" if changed else where
 
     def _check_guesses(self, probe: Array) -> None:
         """Refuse a guess under which the model is undefined somewhere, or loses a parameter."""
@@ -170,16 +288,16 @@ class CompiledProblem:
             for theta, root in zip(part, roots):
                 check_full_rank(root, self._column_names, self._where(theta))
 
-    def _check_limits(self, theta: Array, targets: Array) -> tuple[Array, Array]:
-        """A typical size for each cost, and settings on which the limits can be met."""
+    def _check_limits(self) -> tuple[Array, Array]:
+        """A typical size for each cost, and points on which the limits can be met."""
         if not len(self.limits):
             return np.empty(0), self.anchors[:0]
         points = self.domain.grid
         if not self.domain.is_listed:
             points = np.vstack([points, self.anchors])
-        costs = self.limits.costs(points)
+        costs = self.costs(points)
         widest = np.abs(costs).max(axis=0) + TINY
-        typical = np.sqrt(np.square(self.limits.costs(self.anchors)).mean(axis=0))
+        typical = np.sqrt(np.square(self.costs(self.anchors)).mean(axis=0))
         weights, excess, binding = slackest_weights(costs / widest)
         sources = dict.fromkeys(f"'{text}'" for text in np.compress(binding, self.limits.sources))
         if excess > _NO_SLACK:
@@ -189,9 +307,9 @@ class CompiledProblem:
                 "Relax a limit or widen the region."
             )
         if excess > -_NO_SLACK and not (usable := usable_rows(costs / widest)).all():
-            f = self.regression.linearise(points[usable], theta[None])[1][0]
+            f = self.contrasts(points[usable])
             where = f"at the settings that the limit {listing(sources)} leaves"
-            estimable_columns(f, targets, self.regression.names, where)
+            estimable_columns(f, self._targets, self.regression.names, where)
         # A multiplier is about 1 over the room that its limit leaves, which so sets the scale.
         sizes = np.array([typical, -costs.min(axis=0)])
         return np.where(sizes > _NO_SLACK * widest, sizes, widest).min(axis=0), points[weights > 0]

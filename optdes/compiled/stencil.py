@@ -21,7 +21,7 @@ class Stencil:
 
     def __init__(self, domain: Domain, points: Array, scale: Array, noise: float) -> None:
         """`noise` is the relative rounding error of the functions to be differentiated."""
-        self._boundary, self.points = domain.region.boundary, points
+        self._boundary, self.points = domain.boundary, points
         self._low, self._high = domain.cell(points)
         self._scale = np.minimum(scale, self._high - self._low)
         self._axes = axes = np.flatnonzero(self._scale.any(axis=0))

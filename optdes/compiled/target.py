@@ -24,10 +24,14 @@ class Target:
         intercept: int | None,
         theta: Array,
         prediction: Callable[[Array], tuple[Array, Array]] | None = None,
+        fixed_blocks: bool = False,
     ) -> None:
-        """For the I criterion, `prediction` maps guesses to K and the log of a factor on C."""
+        """For the I criterion, `prediction` maps guesses to K and the log of a factor on C.
+
+        `fixed_blocks` absorb the intercept, which is then no target by default.
+        """
         self.criterion, self._prediction = criterion, prediction
-        skipped = intercept if criterion.name == "Ds" else None
+        skipped = intercept if criterion.name == "Ds" or fixed_blocks else None
         wanted = [name for j, name in enumerate(names) if j != skipped]
         self.estimands = Estimands(
             wanted if criterion.of is None else read_targets(criterion.of, "of"), names

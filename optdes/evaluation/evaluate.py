@@ -9,14 +9,16 @@ from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
+from optdes.compiled.problem import CompiledProblem
 from optdes.design import Design
-from optdes.engine.objective import Expansion, Smoothing
+from optdes.engine.objective import Certificate, Expansion, Smoothing
 from optdes.engine.search.certify import certify
 from optdes.engine.search.optimum import Optimum
 from optdes.engine.search.scenarios import find_optimum
 from optdes.evaluation.result import Evaluation
-from optdes.evaluation.user_design import DesignSource, UserDesign
-from optdes.output.sensitivity import Sensitivity
+from optdes.evaluation.user_design import UserDesign
+from optdes.evaluation.user_population import DesignSource
+from optdes.output.sensitivity import Sensitivity, UnitSensitivity
 from optdes.problem import Problem
 from optdes.solving.result import covariance_table
 
@@ -37,7 +39,8 @@ def evaluate(
         problem: The model, region and criterion to judge it by.
         design: A `Design`, `Result` or `Plan`, or a table or file with a column per factor and
             maybe `weight`, `count` or `unit`. A run sheet with units is judged by its exact
-            information. Of a `Plan`, only the new runs count.
+            information. Of a `Plan`, only the new runs count. With `units` it must say who gets
+            what, as a run sheet or a `population` does, and a unit that breaks a rule is refused.
         n_jobs: Workers for the local optima of a maximin problem; -1 for all cores.
         progress: Whether to show a progress line, as in `solve`.
 
@@ -52,19 +55,28 @@ def evaluate(
     """
     checks.instance(problem, Problem, "The problem")
     check_jobs(n_jobs)
-    compiled = rivals = problem.compiled
+    compiled, factors = problem.compiled, problem.region.factors
     with Monitor(progress=progress).running() as monitor:
         given = UserDesign.read(compiled, design).pooled()
         given.check_allowed(compiled)
-        if given.units is not None:
-            # By Theorem 3.5, units of unequal sizes do no better than units of the mean size.
-            rivals = compiled.with_unit_size(given.units.size / given.units.units)
+        rivals, points, weights = _as_approximate(compiled, given)
         optimum = find_optimum(rivals, monitor.inner(), n_jobs=n_jobs, standard=compiled)
         value, worst = optimum.assess(given.information(compiled), monitor.deadline)
-        sensitivity, point, ceiling = _equivalence(optimum, given, value)
-        covariance = _covariance(problem, given, value)
-    factors = problem.region.factors
+        certificate, own, peak, ceiling = _equivalence(optimum, points, weights, value)
+        if given.groups is not None:
+            covariance = covariance_table(rivals, points, weights)
+            sensitivity: Sensitivity = UnitSensitivity(
+                optimum.space, certificate, own, given.groups
+            )
+        else:
+            covariance, lacks = _covariance(compiled, given, value), _falls_short(optimum, value)
+            sensitivity = Sensitivity(optimum.space, certificate, own, peak if lacks else None)
+            if given.units is not None:
+                ceiling = optimum.ceiling  # the pooled design's gradient is not the sheet's
     efficiency = float(np.exp(min(value - optimum.log_information, 0.0)))
+    sheet = (
+        given.units if given.units is not None and given.units.copies.dtype.kind == "i" else None
+    )
     return Evaluation(
         problem=problem,
         design=Design.sorted(factors, given.points, given.weights),
@@ -72,46 +84,70 @@ def evaluate(
         efficiency=efficiency,
         efficiency_bound=min(float(np.exp(min(value - ceiling, 0.0))), efficiency),
         bound_is_proof=compiled.is_exhaustive,
-        worst_point=factors.setting(point),
-        worst_sensitivity=float(sensitivity.at_encoded(point[None])[0]) if efficiency else np.inf,
+        worst_point=rivals.domain.setting(peak),
+        worst_sensitivity=float(sensitivity.at_encoded(peak[None])[0]) if efficiency else np.inf,
         covariance=covariance,
         sensitivity=sensitivity,
-        runs=None if given.units is None else int(given.units.size),
-        units=None if given.units is None else given.units.units,
+        runs=None if sheet is None else int(sheet.size),
+        units=None if sheet is None else sheet.units,
         worst_parameters=compiled.scenario.worst_parameters(worst),
+        population=None if given.groups is None else given.groups.frame(factors),
+        _groups=given.groups,
     )
 
 
+def _as_approximate(
+    compiled: CompiledProblem, given: UserDesign
+) -> tuple[CompiledProblem, Array, Array]:
+    """The problem whose optimum sets the standard, and the design as its points and weights."""
+    if (groups := given.groups) is None or compiled.units is None:
+        if given.units is not None:
+            # By Theorem 3.5, units of unequal sizes do no better than units of the mean size.
+            compiled = compiled.with_unit_size(given.units.size / given.units.units)
+        return compiled, given.points, given.weights
+    coding = compiled.units.coding
+    if (slots := groups.counts.shape[1]) > coding.slots:
+        compiled = compiled.with_whole_units(coding.rules, slots)
+        assert compiled.units is not None
+        coding = compiled.units.coding
+    atoms = coding.encode(groups.settings, groups.counts)
+    costs = groups.amounts * coding.prices(atoms)
+    return compiled, atoms, costs / costs.sum()
+
+
+def _falls_short(optimum: Optimum, value: float) -> bool:
+    return value < optimum.log_information - _SUBOPTIMAL
+
+
 def _equivalence(
-    optimum: Optimum, given: UserDesign, value: float
-) -> tuple[Sensitivity, Array, float]:
-    """The design's sensitivity, where it peaks, and the ceiling on the optimum to use."""
+    optimum: Optimum, points: Array, weights: Array, value: float
+) -> tuple[Certificate, float, Array, float]:
+    """The design's certificate and value, where its sensitivity peaks, and a ceiling for all."""
     space, best = optimum.space, optimum.design
-    objective, rows = space.objective, space.rows(given.points)
-    free, suboptimal = np.empty((len(rows[0]), 0)), value < optimum.log_information - _SUBOPTIMAL
-    certificate, own = best.certificate, objective.value(rows, given.weights)
-    at = Expansion(objective, rows, given.weights, free)
-    regular = objective.is_regular(rows, given.weights, space.costs(given.points))
+    objective, rows, free = space.objective, space.rows(points), np.empty((len(points), 0))
+    certificate, own = best.certificate, objective.value(rows, weights)
+    at = Expansion(objective, rows, weights, free)
+    regular = objective.is_regular(rows, weights, space.costs(points))
     if regular := regular and min(own, at.value) > -np.inf:
         certificate = objective.certificate(at.directions, at.multipliers)
-    elif suboptimal:
+    elif _falls_short(optimum, value):
         # Where the gradient is not unique, a smoothed one shows what the design lacks.
         smoothing = Smoothing.of(replace(objective, partial=True), _SOFTNESS)
-        directions = smoothing.expand(rows, given.weights, free).directions
+        directions = smoothing.expand(rows, weights, free).directions
         multipliers = best.certificate.relative_to(best.value).multipliers
         certificate = objective.certificate(directions, multipliers)
-    found, peaks = certify(space, given.points, given.weights, certificate)
-    ceiling = optimum.ceiling
-    if regular and given.units is None:
-        ceiling = objective.reported(found.ceiling + objective.rounding)
-    return Sensitivity(space, certificate, own, peaks[0] if suboptimal else None), peaks[0], ceiling
+    found, peaks = certify(space, points, weights, certificate)
+    ceiling = objective.reported(found.ceiling + objective.rounding) if regular else optimum.ceiling
+    return certificate, own, space.domain.canonical(peaks[:1])[0], ceiling
 
 
-def _covariance(problem: Problem, given: UserDesign, value: float) -> pd.DataFrame:
-    pooled = covariance_table(problem, given.points, given.weights)
+def _covariance(compiled: CompiledProblem, given: UserDesign, value: float) -> pd.DataFrame:
+    pooled = covariance_table(compiled, given.points, given.weights)
     if given.units is None or value == -np.inf:
         return pooled
-    compiled, theta = problem.compiled, problem.compiled.scenario.centre[None]
+    theta = compiled.scenario.centre[None]
     targets = compiled.target.estimands(theta[:, :-1])[1][0]
-    covariance = targets.T @ given.units.covariance(compiled.regression, theta)[0] @ targets
-    return pd.DataFrame(covariance * given.units.size, pooled.index, pooled.columns)
+    inverse = given.units.covariance(compiled.regression, theta, compiled.fitted_columns)[0]
+    return pd.DataFrame(
+        targets.T @ inverse @ targets * given.units.size, pooled.index, pooled.columns
+    )

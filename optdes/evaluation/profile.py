@@ -13,7 +13,8 @@ from optdes.common.parallel import check_jobs
 from optdes.engine.search.local_optima import LocalOptima
 from optdes.engine.search.scenarios import DEFAULT_TOL
 from optdes.errors import OptdesError
-from optdes.evaluation.user_design import DesignSource, UserDesign
+from optdes.evaluation.user_design import UserDesign
+from optdes.evaluation.user_population import DesignSource
 from optdes.output.plots.profile import plot_profile
 from optdes.output.summary import Displayed, Summary
 from optdes.problem import Problem

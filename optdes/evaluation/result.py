@@ -1,12 +1,14 @@
 """What `evaluate` returns, and how it reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from optdes.common.display import at_least
+from optdes.compiled.units.population import Population
 from optdes.design import Design
 from optdes.inputs.factors import describe
+from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity
 from optdes.output.summary import Summary
 from optdes.output.wording import bound_basis, criterion_fact, sample_noun, size_text
@@ -25,12 +27,14 @@ class Evaluation(DesignResult):
         efficiency_bound: What the equivalence theorem says of that efficiency.
         bound_is_proof: False where that bound rests on a numerical search.
         worst_point: The setting where the theorem fails worst, and which the design lacks most.
+            With `units` it is a unit, with a list for each factor that may vary within it.
         worst_sensitivity: The sensitivity there, which is 1 at an optimum.
         covariance: C, per observation, with inf for a target that cannot be estimated.
         sensitivity: The theorem's function; call it on a table of settings.
         runs: The number of observations, for a run sheet with units.
         units: The number of its units.
         worst_parameters: For maximin, where the design is least efficient.
+        population: With `units`, the groups of like units, as in a `Result` or a `Plan`.
 
     Example:
         >>> import optdes as od
@@ -45,13 +49,15 @@ class Evaluation(DesignResult):
     efficiency: float
     efficiency_bound: float
     bound_is_proof: bool
-    worst_point: dict[str, float | str]
+    worst_point: dict[str, object]
     worst_sensitivity: float
     covariance: pd.DataFrame
     sensitivity: Sensitivity
     runs: int | None = None
     units: int | None = None
     worst_parameters: dict[str, float] | None = None
+    population: pd.DataFrame | None = None
+    _groups: Population | None = field(default=None, kw_only=True)
 
     def summary(self) -> Summary:
         problem = self.problem
@@ -62,21 +68,27 @@ class Evaluation(DesignResult):
         findings["Bound"] = (
             f"at least {at_least(self.efficiency_bound)}, by the equivalence theorem"
         )
-        findings["Worst point"] = describe(self.worst_point)
-        notes = ["The design cannot estimate the target. The worst point is what it lacks most."]
+        point, worst = "point" if problem.units is None else "unit", describe(self.worst_point)
+        notes = [f"The design cannot estimate the target. The worst {point} is what it lacks most."]
         if self.efficiency > 0:
-            findings["Worst point"] += f" (sensitivity {self.worst_sensitivity:.6f}; 1 is optimal)"
+            worst += f" (sensitivity {self.worst_sensitivity:.6f}; 1 is optimal)"
             notes = [
                 f"The optimal design does as well as this one with {self.efficiency:.2%} of the "
-                f"{sample_noun(problem)}. {bound_basis(problem)}"
+                f"{sample_noun(problem)}. {bound_basis(problem, self.bound_is_proof)}"
             ]
+        findings[f"Worst {point}"] = worst
         title = f"{problem.compiled.criterion.name}-efficiency of a given design"
         facts, caption = problem.describe(), "Design"
         if self.runs and self.units:
-            facts["Size"], caption = size_text(self.runs, self.units), "All units together"
+            facts["Size"] = size_text(self.runs, self.units)
+        if self._groups is not None and (rules := problem.compiled.rules) is not None:
+            return Summary(title, facts, population_table(self._groups, rules), findings, notes)
+        if self.runs and self.units:
+            caption = "All units together"
             notes.append(
                 "Each unit counts with its own settings. The optimal design is for units of the "
-                f"same mean size, {self.runs / self.units:g}."
+                f"same mean size, {self.runs / self.units:g}, and may split an observation. To "
+                "compare with whole units, give the problem Units() or an empty [units]."
             )
         elif problem.compiled.regression.has_units:
             caption = "Design, the same for every unit"

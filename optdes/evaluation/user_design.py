@@ -2,26 +2,22 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 
 from optdes.common.arrays import Array, pool_equal
 from optdes.compiled.layout import Layout
 from optdes.compiled.problem import CompiledProblem
+from optdes.compiled.units.population import Population
 from optdes.design import Design
 from optdes.engine.search.assessment import LogInformation, design_information, plan_information
 from optdes.errors import OptdesError, OptdesWarning, listing
-from optdes.inputs.factors import TYPED_DIGITS
+from optdes.evaluation.user_population import DesignSource, read_population
 from optdes.inputs.sheets import Sheet
-from optdes.inputs.tables import TableSource
 from optdes.planning.result import Plan
 from optdes.solving.result import Result
 
-DesignSource: TypeAlias = Design | Result | Plan | TableSource
-
-_TYPED = 1e-4  # settings and weights are typed to a few digits, and may miss a boundary by this
-_PROJECTION_ERROR = 1e-12  # of a coordinate
+_TYPED = 1e-4  # weights are typed to a few digits, and may miss a limit by this
 
 
 @dataclass(frozen=True)
@@ -31,11 +27,15 @@ class UserDesign:
     points: Array
     weights: Array
     units: Layout | None = None
+    groups: Population | None = None  # where the problem has rules for units
 
     @classmethod
     def read(cls, compiled: CompiledProblem, source: DesignSource) -> "UserDesign":
         """From a Design, a Result, a Plan, or a table with `weight`, `count` or `unit`."""
-        factors, grouped = compiled.domain.factors, compiled.regression.has_units
+        factors, grouped = compiled.regression.factors, compiled.regression.has_units
+        if compiled.rules is not None:
+            groups = read_population(compiled.rules, source)
+            return cls(*groups.pooled(factors), groups.layout(compiled.rules.retention), groups)
         source = source.design if isinstance(source, Result) else source
         if isinstance(source, Design):
             return cls(source.encoded(factors), source.weights)
@@ -73,16 +73,8 @@ class UserDesign:
 
     def check_allowed(self, compiled: CompiledProblem) -> None:
         """Outside the region or the limits it could beat the optimum, and has no efficiency."""
-        region, points = compiled.domain.region, self.points
-        span, inside = region.factors.extent(points), region.factors.allow(points)
-        if (listed := region.candidates) is not None:
-            inside &= [
-                (np.abs(listed - x) <= TYPED_DIGITS * span).all(axis=1).any() for x in points
-            ]
-        moved, reached = region.project(points[inside])
-        reach = _TYPED * span + _PROJECTION_ERROR * np.abs(moved)
-        inside[inside] = reached & (np.abs(moved - points[inside]) <= reach).all(axis=1)
-        for point in points[~inside][:1]:
+        region, points = (compiled.rules or compiled.domain).region, self.points
+        for point in points[~region.allows(points)][:1]:
             raise OptdesError(
                 f"The design's point {region.factors.describe(point)} lies outside the region "
                 f"({region}). Move it, give it more digits, or widen the region."

@@ -14,11 +14,12 @@ from optdes.common.linalg import check_full_rank, triangular_root, whitening
 from optdes.common.threads import one_thread
 from optdes.errors import FitError, OptdesError, OptdesWarning, listing
 from optdes.inference.estimation import Estimate, SeparationError, estimate
+from optdes.inference.pilot import pilot_units
 from optdes.inference.result import Fit
 from optdes.inputs.factors import Factors
 from optdes.inputs.tables import Table, TableSource, as_table
 from optdes.models import FAMILIES, NegativeBinomial, Poisson, Regression
-from optdes.models.formula import Formula, read_formula
+from optdes.models.formula import FittedFormula, Formula, read_formula
 
 _NO_OVERDISPERSION = (
     "The counts show no overdispersion: the likelihood is highest with no random effect, so the "
@@ -68,7 +69,9 @@ def fit(
         raise FitError(f"There is only one unit in {table.source}; its effect needs at least two.")
     units = units if family == "poisson-gamma" else None
     with one_thread():
-        names, offset, f = _regressors(table, parsed, exposure)
+        factors = Factors.observed(table, parsed.names)
+        points = factors.encode(table)
+        names, offset, f = _regressors(table, parsed, exposure, factors, points)
         found = _estimate(family, y, units, offset, f, names, table)
     notes = []
     if family != "poisson" and found.shape == np.inf:
@@ -85,9 +88,10 @@ def fit(
     statistic = (
         None if family == "poisson" else 2 * (found.log_likelihood - found.poisson_log_likelihood)
     )
+    layout = None if units is None else pilot_units(factors, points, units)
     return Fit(
         family=family,
-        formula=right,
+        formula=right if layout is None else FittedFormula(right, layout.between),
         beta=pd.Series(found.beta, names),
         standard_errors=pd.Series(np.sqrt(found.covariance.diagonal()), names),
         covariance=pd.DataFrame(found.covariance, names, names),
@@ -101,7 +105,7 @@ def fit(
         if statistic
         else 1.0,
         observations=len(y),
-        units=None if units is None else int(units.max()) + 1,
+        units=layout,
         exposure=exposure,
         notes=tuple(notes),
     )
@@ -137,11 +141,9 @@ def _counts(table: Table, response: str) -> Array:
 
 
 def _regressors(
-    table: Table, formula: Formula, exposure: str | None
+    table: Table, formula: Formula, exposure: str | None, factors: Factors, points: Array
 ) -> tuple[list[str], Array, Array]:
     """The coefficients' names, the offset and f."""
-    factors = Factors.observed(table, formula.names)
-    points = factors.encode(table)
     regression = Regression(Poisson(formula.right), factors, points[:1], guess=False)
     if len(points) * len(regression.names) > caps.GRID_CELLS:
         raise OptdesError(f"Rows times coefficients is beyond the limit of {caps.GRID_CELLS:,}.")

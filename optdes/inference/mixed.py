@@ -19,16 +19,10 @@ _LOG_ACCURACY = 1e-4  # of κ, whose own standard error is far larger
 
 def fit_mixed(responses: Independent, units: Array, beta: Array) -> tuple[Array, Array]:
     """The estimate from this start, and its covariance."""
-    from scipy.optimize import minimize_scalar
-
+    effect = responses.model.unit_effect
     for _ in range(_MOST_STEPS):
-        working = _WorkingModel(responses, units, beta)
-        log_precision = minimize_scalar(
-            working.deviance,
-            bounds=np.log(working.totals.mean()) + np.array([-_LOG_RANGE, _LOG_RANGE]),
-            options={"xatol": _LOG_ACCURACY},
-        ).x
-        step, information, dispersion = working.solve(np.exp(log_precision))
+        working = _WorkingModel(responses, units, beta, effect is not None and effect.is_fixed)
+        step, information, dispersion = working.solve()
         beta = beta + step
         if step @ information @ step <= _CONVERGED * dispersion:
             return beta, dispersion * np.linalg.inv(information)
@@ -38,33 +32,44 @@ def fit_mixed(responses: Independent, units: Array, beta: Array) -> tuple[Array,
 class _WorkingModel:
     """The cross products of f and the working residual, within units and between them."""
 
-    def __init__(self, responses: Independent, units: Array, beta: Array) -> None:
+    def __init__(self, responses: Independent, units: Array, beta: Array, fixed: bool) -> None:
         f, intensity, weighted_residual = responses.working(beta)
         columns = np.column_stack([f, weighted_residual / intensity])
-        self.totals = np.bincount(units, intensity)
+        self._totals = np.bincount(units, intensity)
         sums = np.transpose([np.bincount(units, intensity * column) for column in columns.T])
-        self._means = sums / self.totals[:, None]
+        self._means = sums / self._totals[:, None]
         centred = columns - self._means[units]
         self._within = (centred.T * intensity) @ centred
-        self._freedom = len(f) - f.shape[1]
+        self._fixed, self._freedom = fixed, len(f) - f.shape[1] - (len(sums) if fixed else 0)
         self._has_dispersion = responses.model.has_dispersion
 
     def _regress(self, precision: float) -> tuple[Array, Array, float]:
         """The step, the information at dispersion 1, and the residual sum of squares."""
-        between = self.totals * precision / (self.totals + precision)
+        between = self._totals * precision / (self._totals + precision)
         products = self._within + (self._means.T * between) @ self._means
         information, score = products[:-1, :-1], products[:-1, -1]
         step = np.linalg.solve(information, score)
         return step, information, float(products[-1, -1] - step @ score)
 
-    def deviance(self, log_precision: float) -> float:
+    def _deviance(self, log_precision: float) -> float:
         """Minus twice the restricted log likelihood, but for a constant."""
         precision = np.exp(log_precision)
         _, information, squares = self._regress(precision)
         fit = self._freedom * np.log(squares) if self._has_dispersion else squares
-        return fit + np.log1p(self.totals / precision).sum() + np.linalg.slogdet(information)[1]
+        return fit + np.log1p(self._totals / precision).sum() + np.linalg.slogdet(information)[1]
 
-    def solve(self, precision: float) -> tuple[Array, Array, float]:
+    def solve(self) -> tuple[Array, Array, float]:
         """The step, the information at dispersion 1, and the dispersion."""
-        step, information, squares = self._regress(precision)
-        return step, information, squares / self._freedom if self._has_dispersion else 1.0
+        step, information, squares = self._regress(0.0 if self._fixed else self._precision())
+        if not self._has_dispersion:
+            return step, information, 1.0
+        if self._freedom < 1:
+            raise FitError("No residual degree of freedom is left.")
+        return step, information, squares / self._freedom
+
+    def _precision(self) -> float:
+        from scipy.optimize import minimize_scalar
+
+        bounds = np.log(self._totals.mean()) + np.array([-_LOG_RANGE, _LOG_RANGE])
+        found = minimize_scalar(self._deviance, bounds=bounds, options={"xatol": _LOG_ACCURACY})
+        return float(np.exp(found.x))

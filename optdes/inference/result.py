@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from optdes.common.display import number
+from optdes.inference.pilot import PilotUnits, schedule_length, units_table
 from optdes.models import Model, NegativeBinomial, Poisson, PoissonGamma
 from optdes.output.summary import Displayed, Summary
 from optdes.uncertainty import Bayesian
@@ -30,7 +31,8 @@ class Fit(Displayed):
         unit_effect_statistic: Twice the log likelihood ratio against the Poisson fit.
         unit_effect_p_value: Its p-value, which allows for the boundary of the parameter space.
         observations: The number of rows.
-        units: The number of units, or None if the family has none.
+        units: The `Units` that the pilot's layout shows, for a `Problem`; as a number, how many
+            units it had. None if the family has none.
         exposure: The column of exposures, if any.
         notes: Remarks on the data, which are printed too.
 
@@ -52,12 +54,12 @@ class Fit(Displayed):
     unit_effect_statistic: float | None
     unit_effect_p_value: float | None
     observations: int
-    units: int | None
+    units: PilotUnits | None
     exposure: str | None
     notes: tuple[str, ...]
 
     def model(self, m: int | None = None, exposure: str | float | None = None) -> Model:
-        """The fitted model for a new study with `m` observations per unit.
+        """The model for a new study with `m` observations per unit, if `Units` do not say.
 
         Counts are per unit of the pilot's exposure unless `exposure` gives the new study's.
         """
@@ -66,7 +68,7 @@ class Fit(Displayed):
             return Poisson(self.formula, **options)
         if self.family == "negative-binomial":
             return NegativeBinomial(self.formula, shape=self.shape, **options)
-        return PoissonGamma(self.formula, m=m, shape=self.shape, **options)  # type: ignore[arg-type]
+        return PoissonGamma(self.formula, m=m, shape=self.shape, **options)
 
     def prior(self, shape: bool = False) -> Bayesian:
         """A normal prior on beta with the fit's covariance; with `shape`, a log-normal on that."""
@@ -79,12 +81,12 @@ class Fit(Displayed):
         return Bayesian(distributions=parts)
 
     def model_table(self, m: int | None = None) -> str:
-        """The `[model]` table of a problem file. `m` defaults to the pilot's mean unit size."""
+        """The `[model]` table of a problem file. `m` defaults to the size of the pilot's units."""
 
         def quoted(text: str) -> str:
             return json.dumps(text, ensure_ascii=False)
 
-        model = self.model(round(self.observations / (self.units or 1)) if m is None else m)
+        model = self.model(self._size(m))
         lines = ["[model]", f"family = {quoted(model.family)}", f"formula = {quoted(self.formula)}"]
         beta = ", ".join(f"{quoted(name)} = {value:.10g}" for name, value in self.beta.items())
         lines.append(f"beta = {{ {beta} }}")
@@ -97,6 +99,21 @@ class Fit(Displayed):
                 f"exposure = 1  # set this to the {quoted(self.exposure)} of one new observation"
             )
         return "\n".join(lines)
+
+    def units_table(self, m: int | None = None) -> str:
+        """The `[units]` table that goes with `model_table(m)`, or "" if the pilot shows no rule.
+
+        For another `m` than the pilot's, its schedule is only a comment.
+        """
+        if self.units is None or self.shape == np.inf:
+            return ""
+        return units_table(self.units, self._size(m))
+
+    def _size(self, m: int | None) -> int:
+        if m is not None:
+            return m
+        scheduled = None if self.units is None else schedule_length(self.units)
+        return scheduled or round(self.observations / (self.units or 1))
 
     def summary(self) -> Summary:
         z = self.beta / self.standard_errors
@@ -122,5 +139,7 @@ class Fit(Displayed):
                 f"p = {self.unit_effect_p_value:.2g}"
             )
         facts = {"Model": f"{self.family}, {self.formula}", "Data": data}
+        if self.units is not None and (self.units.between or self.units.schedule):
+            facts |= self.units.describe()
         tables = {"Coefficients": table.rename_axis("term").reset_index()}
         return Summary("Maximum likelihood fit", facts, tables, findings, list(self.notes))

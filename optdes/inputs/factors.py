@@ -1,7 +1,7 @@
 """Factors, and the float array in which settings travel: a category is its level's index."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -100,6 +100,10 @@ class Factor:
         low, high = checks.interval(spec, f"the factor '{name}'")
         return cls(name, low, high, (low,) if low == high else ())
 
+    def restricted(self, values: Array) -> "Factor":
+        """The factor with only these of its values; categories keep their numbers."""
+        return replace(Factor.numeric(self.name, values), labels=self.labels)
+
     @property
     def level_names(self) -> list[str]:
         return list(self.labels) or [f"{level:.15g}" for level in self.levels]
@@ -119,10 +123,10 @@ class Factor:
 class Factors:
     """The factors of a region or a data set, in column order."""
 
-    def __init__(self, factors: Iterable[Factor]) -> None:
+    def __init__(self, factors: Iterable[Factor], most: float = caps.FACTORS) -> None:
         self._factors = {factor.name: factor for factor in factors}
-        if len(self._factors) > caps.FACTORS:
-            raise OptdesError(f"There are more factors than the limit of {caps.FACTORS}.")
+        if len(self._factors) > most:
+            raise OptdesError(f"There are more factors than the limit of {most}.")
         self.names = list(self._factors)
         self.low = np.array([factor.low for factor in self], dtype=float)
         self.high = np.array([factor.high for factor in self], dtype=float)
@@ -205,8 +209,11 @@ class Factors:
 
 
 def describe(values: Mapping[str, Any]) -> str:
-    """'x = 1.5, lot = B'."""
-    return ", ".join(
-        f"{name} = {value if isinstance(value, str) else format(value + 0.0, '.7g')}"
-        for name, value in values.items()
-    )
+    """'x = 1.5, lot = B, week = (0, 4)'."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, list):
+            return f"({', '.join(map(text, value))})"
+        return value if isinstance(value, str) else format(value + 0.0, ".7g")
+
+    return ", ".join(f"{name} = {text(value)}" for name, value in values.items())

@@ -15,7 +15,7 @@ from optdes.errors import OptdesError
 from optdes.inputs.expressions import Expression
 from optdes.models.formula import read_formula
 from optdes.models.links import LINKS
-from optdes.models.unit_effect import GammaEffect, UnitEffect
+from optdes.models.unit_effect import GammaEffect, NormalEffect, UnitEffect
 
 Coefficients: TypeAlias = Sequence[float] | Mapping[str, float] | Array | pd.Series
 
@@ -106,6 +106,10 @@ class Model:
         return np.zeros_like(shape)
 
 
+def _unit_size(m: object) -> int | None:
+    return None if m is None else checks.whole(m, "m, the number of observations per unit,")
+
+
 def _coefficients(beta: Any) -> Mapping[str, float] | tuple[float, ...] | None:
     if beta is None:
         return None
@@ -155,7 +159,7 @@ class PoissonGamma(Model):
     Args:
         formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
         beta: The guess of the coefficients, as a list or by name.
-        m: The number of counts on each unit.
+        m: The number of counts on each unit, unless the problem's `Units` give it.
         shape: The effect's shape, the paper's a. The smaller it is, the more units differ.
         rate: The effect's rate, the paper's b; by default the shape, for a mean of 1.
         mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
@@ -171,8 +175,8 @@ class PoissonGamma(Model):
         [0.0, 2.34]
     """
 
-    m: int = None  # type: ignore[assignment]  # required; checked below for a clearer message
-    shape: float = None  # type: ignore[assignment]
+    m: int | None = None
+    shape: float = None  # type: ignore[assignment]  # required; checked below for a clearer message
     rate: float = None  # type: ignore[assignment]
 
     family = "poisson-gamma"
@@ -182,7 +186,7 @@ class PoissonGamma(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set("m", checks.whole(self.m, "m, the number of observations per unit,"))
+        self._set("m", _unit_size(self.m))
         self._set("shape", checks.positive(self.shape, "shape"))
         tied = isinstance(self.rate, _SameAsShape | None)
         self._set("rate", _SameAsShape(self.shape) if tied else checks.positive(self.rate, "rate"))
@@ -329,6 +333,9 @@ class Normal(Model):
         formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
         beta: The guess of the coefficients, as a list or by name.
         sigma: That standard deviation.
+        m: The observations in a unit, such as a block or a whole plot, unless `Units` give it.
+        unit_sigma: The standard deviation of a normal effect of each unit; `math.inf` makes the
+            effects fixed. By default there are no units.
         mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
         link: Only "identity".
         offset: A number or an expression in the factors, added to the linear predictor.
@@ -343,6 +350,8 @@ class Normal(Model):
     """
 
     sigma: float = 1.0
+    m: int | None = None
+    unit_sigma: float | None = None
 
     family = "normal"
     links = ("identity",)
@@ -352,6 +361,21 @@ class Normal(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set("sigma", checks.positive(self.sigma, "sigma"))
+        self._set("m", _unit_size(self.m))
+        if self.unit_sigma is None and self.m is None:
+            return
+        if self.unit_sigma is None or not (
+            checks.is_number(self.unit_sigma) and self.unit_sigma >= 0
+        ):
+            raise OptdesError(
+                "unit_sigma must be the standard deviation of the units' effects, or inf for fixed "
+                f"blocks, not {self.unit_sigma!r}."
+            )
+        self._set("unit_sigma", float(self.unit_sigma))
+
+    @property
+    def unit_effect(self) -> UnitEffect | None:
+        return None if self.unit_sigma is None else NormalEffect(self.m, self.unit_sigma)
 
     def log_intensity(self, eta: Array, shape: Array) -> Array:
         return 0 * eta - 2 * np.log(self.sigma)

@@ -4,8 +4,9 @@ import ast
 import functools
 import re
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from formulaic.parser import DefaultFormulaParser
 
@@ -40,6 +41,20 @@ class Formula:
         return list(dict.fromkeys(name for part in parts for name in part.names))
 
 
+class FittedFormula(str):
+    """A formula that knows which of its factors never varied within a unit of its pilot.
+
+    The text carries this, so that it outlives any change to a fitted model's other arguments.
+    """
+
+    between: tuple[str, ...]
+
+    def __new__(cls, text: str, between: Iterable[str] = ()) -> Self:
+        formula = super().__new__(cls, text)
+        formula.between = tuple(between)
+        return formula
+
+
 @functools.lru_cache(maxsize=64)
 def read_formula(text: str) -> Formula:
     response, right = _expand(text)
@@ -72,6 +87,12 @@ def _source(factor: Any, text: str) -> str:
 def _expand(text: str) -> tuple[str | None, list[Any]]:
     if not text.strip() or len(text) > caps.EXPRESSION_LENGTH:
         raise OptdesError(f"A formula needs between 1 and {caps.EXPRESSION_LENGTH:,} characters.")
+    if grouping := re.search(r"(?:^|[~+])\s*\([^()|]*\|+\s*([^()|]*?)\s*\)", text):
+        raise OptdesError(
+            f"The formula '{text[:200]}' has a random effect; leave that term out. To fit one "
+            f"for each unit, pass unit='{grouping[1]}' (or --unit); to plan for one, use "
+            "PoissonGamma or Normal with unit_sigma."
+        )
     parser, source = DefaultFormulaParser(), with_powers(text)
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -17,14 +17,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optdes.common.arrays import Array, squared_norms
+from optdes.common.arrays import TINY, Array, squared_norms
+
+_NO_EFFECT = 1e-50  # stands for a standard deviation of 0, and leaves a finite precision
 
 
 @dataclass(frozen=True)
 class UnitEffect(ABC):
-    """A random shift of the predictor, shared by the `size` observations of a unit."""
+    """A random shift of the predictor, shared by the `size` observations of a unit.
 
-    size: int
+    The size may be None where a problem's `Units` give it.
+    """
+
+    size: int | None
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether nothing is known of the effects, so that only contrasts within units count."""
+        return False
 
     @abstractmethod
     def precision(self, shape: Array) -> Array:
@@ -44,6 +54,39 @@ class GammaEffect(UnitEffect):
 
     def draw(self, rng: np.random.Generator, mean: Array, units: Array, shape: float) -> Array:
         return mean * rng.gamma(shape, 1 / shape, units.max() + 1)[units]
+
+
+@dataclass(frozen=True)
+class NormalEffect(UnitEffect):
+    """A normal shift of the mean with standard deviation `sigma`, or with infinity any shift."""
+
+    sigma: float
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.sigma == np.inf
+
+    def precision(self, shape: Array) -> Array:
+        return np.full_like(shape, max(self.sigma, _NO_EFFECT) ** -2.0)
+
+    def draw(self, rng: np.random.Generator, mean: Array, units: Array, shape: float) -> Array:
+        if self.is_fixed:
+            return mean  # an analysis with fixed blocks is the same whatever they are
+        return mean + rng.normal(0, self.sigma, units.max() + 1)[units]
+
+
+def increments(rows: Array, roots: Array, precision: Array) -> Array:
+    """The row whose outer product each observation adds to those before it in its unit.
+
+    Here `rows` and `roots` have an axis over the units before that over their observations. As
+    an observation adds the same whatever comes after it, dropout only scales its row.
+    """
+    after = precision[:, None, None] + np.cumsum(roots**2, axis=2)
+    before, sums = np.empty_like(after), np.zeros_like(rows)
+    before[:, :, 0], before[:, :, 1:] = precision[:, None], after[:, :, :-1]
+    np.cumsum(rows[:, :, :-1] * roots[:, :, :-1, None], axis=2, out=sums[:, :, 1:])
+    sums *= (roots / (before + TINY))[..., None]
+    return (rows - sums) * np.sqrt(before / (after + TINY))[..., None]
 
 
 def unit_rows(rows: Array, roots: Array, units: Array, precision: Array) -> Array:

@@ -23,6 +23,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Design):
         points = value.points
         return {"factors": list(points), "points": _rows(points), "weights": _plain(value.weights)}
+    if isinstance(value, int):  # a fit's `units` are a number first
+        return value if isinstance(value, bool) else int(value)
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value)]
         if hasattr(value, "design") and "design" not in names:

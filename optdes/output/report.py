@@ -39,10 +39,6 @@ _LIMITS = (
     "large-sample variances under this one criterion, and says nothing about how large the study "
     "must be."
 )
-_READING = (
-    "The sensitivity shows what an extra observation at each setting would add. A design is "
-    "optimal if it nowhere exceeds 1. The marks are the design's settings, with their shares."
-)
 
 
 def write_report(
@@ -66,18 +62,19 @@ def write_report(
     if not isinstance(result, DesignResult):
         raise OptdesError("A report is made from what solve, plan or evaluate returns.")
     summary, sheet = result.summary(), getattr(result, "table", None)
-    tables, reading = dict(summary.tables), _READING
+    tables, shown, units = dict(summary.tables), result.sensitivity, result.problem.units
     if sheet is None:
         errors = pd.Series(np.sqrt(np.diag(result.covariance) / 100), result.covariance.index)
         caption = "Standard errors with 100 observations (four times as many halve them)"
+        if units is not None and units.has_costs:
+            caption = "Standard errors at a cost of 100 (four times as much halves them)"
         tables[caption] = errors.rename_axis("target").reset_index(name="std. error")
-    else:
-        reading += " The function is that of the approximate optimum."
+    reading = shown.reading if sheet is None else shown.reading_for_plans
     image = base64.b64encode(figure_bytes(result, "png")).decode()
     sections = {"Problem": facts_html(summary.problem)}
     sections |= {caption: table_html(table, None) for caption, table in tables.items()}
-    sections["Sensitivity"] = (
-        f'<img alt="The design on its sensitivity function" src="data:image/png;base64,{image}">'
+    sections[shown.caption] = (
+        f'<img alt="A plot of the design" src="data:image/png;base64,{image}">'
         + _paragraphs([reading])
     )
     sections["What the bound does and does not prove"] = facts_html(summary.findings) + _paragraphs(

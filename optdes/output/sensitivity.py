@@ -1,14 +1,19 @@
 """The sensitivity function of the equivalence theorem, as users see it."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, squared_norms
+from optdes.compiled.units.population import Population
+from optdes.compiled.units.reading import read_groups, read_run_sheet
 from optdes.design import Design, Points
 from optdes.engine.objective import Certificate
 from optdes.engine.search.induced import InducedSpace
+from optdes.inputs.sheets import Sheet
+from optdes.inputs.tables import TableSource, as_table
 from optdes.output.summary import Displayed
 
 if TYPE_CHECKING:
@@ -18,6 +23,13 @@ if TYPE_CHECKING:
 
 class Sensitivity:
     """Call it on a table of settings. A design is optimal if it nowhere exceeds 1."""
+
+    caption = "Sensitivity"
+    reading = (
+        "The sensitivity shows what an extra observation at each setting would add. A design is "
+        "optimal if it nowhere exceeds 1. The marks are the design's settings, with their shares."
+    )
+    reading_for_plans = f"{reading} The function is that of the approximate optimum."
 
     def __init__(
         self,
@@ -54,6 +66,48 @@ class Sensitivity:
         return plot.draw(ax, new_figure)
 
 
+class UnitSensitivity(Sensitivity):
+    """Call it on a run sheet or a population, for a value for each unit or group in turn."""
+
+    caption = "The units"
+    reading = reading_for_plans = (
+        "Each row is a group of like units. Its cells are the observations of one such unit, and "
+        "its bar is the size of the group."
+    )
+
+    def __init__(
+        self, space: InducedSpace, certificate: Certificate, value: float, shown: Population
+    ) -> None:
+        super().__init__(space, certificate, value)
+        assert space.compiled.rules is not None
+        self._rules, self._shown = space.compiled.rules, shown
+
+    def __call__(self, settings: Points) -> Array:
+        rules, space = self._rules, self._space
+        table = as_table(cast(TableSource, settings), rules.factors.names, "the units")
+        units, labels = read_groups(table, rules.factors) or read_run_sheet(
+            Sheet(table, rules.factors, "the units")
+        )
+        rules.check(units, labels, table.source)
+        layout = replace(units, amounts=np.ones(len(units))).layout(rules.retention)
+        rows, roots = space.observations(layout.points)
+        added = layout.increments(rows @ self._certificate.directions, roots, space.precision)
+        costs = space.compiled.limits.costs(layout.points) / space.compiled.cost_scale
+        each = squared_norms(added).sum(axis=0) - costs @ self._certificate.multipliers
+        prices = rules.prices(units.settings, units.counts)
+        return np.bincount(layout.kinds, each) / prices + self._certificate.base
+
+    def plot(
+        self,
+        design: Design,
+        ax: "Axes | Array | None" = None,
+        new_figure: "Callable[..., Figure] | None" = None,
+    ) -> "Axes | Array":
+        from optdes.output.plots.population import plot_population
+
+        return plot_population(self._shown, self._rules, ax, new_figure)
+
+
 class DesignResult(Displayed):
     """A result that has a design to show on a sensitivity function, and so can be reported."""
 
@@ -67,6 +121,8 @@ class DesignResult(Displayed):
 
     def plot(self, ax: "Axes | Array | None" = None) -> "Axes | Array":
         """Draw the design on its sensitivity function; a plan, on the approximate optimum's.
+
+        With `units`, draw who gets what instead.
 
         Args:
             ax: The matplotlib axes to draw on, or an array of them for several slices of the

@@ -15,13 +15,25 @@ def kind_of(problem: Problem) -> str:
     )
 
 
-def size_text(runs: int, units: int | None) -> str:
-    if units is None:
-        return f"{runs:,} runs"
-    return f"{units:,} {'unit' if units == 1 else 'units'}, {runs:,} runs"
+def size_text(runs: int, units: int | None, cost: float | None = None) -> str:
+    parts = [f"{runs:,} runs"]
+    if units is not None:
+        parts.insert(0, f"{units:,} {'unit' if units == 1 else 'units'}")
+    if cost is not None and cost != runs:
+        parts.append(f"at a cost of {cost:,.7g}")
+    return ", ".join(parts)
+
+
+def freedom_fact(problem: Problem) -> dict[str, str]:
+    """The assumption that a plan makes where its model has units and its problem has no rules."""
+    if problem.units is not None or not problem.compiled.regression.has_units:
+        return {}
+    return {"Units": "every factor free to vary within a unit; if not, use Units or [units]"}
 
 
 def sample_noun(problem: Problem) -> str:
+    if (rules := problem.compiled.rules) is not None and not rules.has_one_price:
+        return "cost" if rules.stated.has_costs else "observations"
     return "units" if problem.compiled.regression.has_units else "observations"
 
 
@@ -30,27 +42,31 @@ def criterion_fact(problem: Problem, value: float) -> dict[str, str]:
     return {"Criterion": f"{number(value)} ({meaning})"}
 
 
-def bound_meaning(problem: Problem, bound: float, subject: str = "design") -> str:
+def bound_meaning(problem: Problem, bound: float, is_proof: bool, subject: str = "design") -> str:
     """What the bound promises, what it rests on, and what it leaves open."""
     saving = max(100 * (1 - bound), _LEAST_SAVING)
     step = 10.0 ** (math.floor(math.log10(saving)) - 1)  # two digits, rounded up
     shown = min(math.ceil(saving / step - _ROUNDING) * step, 100)
     rivals = "No design within the limits" if problem.limits else "No design on this region"
+    if problem.units is not None:
+        rivals = "No design of allowed units" + (" within the limits" if problem.limits else "")
     return (
         f"{rivals} matches this {subject} with a saving of more than {shown:g}% of the "
-        f"{sample_noun(problem)}. {bound_basis(problem)}"
+        f"{sample_noun(problem)}. {bound_basis(problem, is_proof)}"
     )
 
 
-def bound_basis(problem: Problem) -> str:
+def bound_basis(problem: Problem, is_proof: bool) -> str:
     compiled = problem.compiled
-    if compiled.is_exhaustive:
-        basis = "The equivalence theorem was checked at every setting, so the bound is a proof."
-    elif compiled.domain.is_listed:
-        basis = "The equivalence theorem was checked at every setting."
+    point = "setting" if problem.units is None else "allowed unit"
+    if is_proof:
+        basis = f"The equivalence theorem was checked at every {point}, so the bound is a proof."
+    elif compiled.domain.is_listed and not compiled.is_exhaustive:
+        basis = f"The equivalence theorem was checked at every {point}."
     else:
+        searched = "region" if problem.units is None and not compiled.domain.is_listed else "units"
         basis = (
             "The bound comes from the equivalence theorem and rests on a numerical search of the "
-            "region for the highest sensitivity, so it is not a formal proof."
+            f"{searched} for the highest sensitivity, so it is not a formal proof."
         )
     return f"{basis} {compiled.scenario.assumption}"

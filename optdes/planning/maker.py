@@ -1,6 +1,7 @@
 """From the user's options to plans of any size, with their bounds and run sheets."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,19 +12,27 @@ from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
 from optdes.compiled.anchors import relative_rows
 from optdes.compiled.layout import Layout
-from optdes.compiled.problem import ExistingRuns
+from optdes.compiled.problem import CompiledProblem
+from optdes.compiled.units.rules import UnitRules
 from optdes.engine.exact.lattice import Lattice, Resolution
 from optdes.engine.exact.planner import Options, Planner
-from optdes.engine.search.assessment import plan_information
+from optdes.engine.search.assessment import plan_covariance, plan_information
 from optdes.engine.search.optimum import Optimum
-from optdes.engine.search.scenarios import find_optimum
+from optdes.engine.search.scenarios import DEFAULT_TOL, find_optimum
 from optdes.errors import OptdesError
 from optdes.inputs.sheets import Sheet, spare_name
 from optdes.output.sensitivity import Sensitivity
 from optdes.planning.result import Plan, PlanSource
 from optdes.problem import Problem
+from optdes.units import Units
 
-_SPANNED = 1e-7  # existing runs estimate a direction if they reach this far, relatively
+SPANNED = 1e-7  # existing runs estimate a direction if they reach this far, relatively
+ROUNDING = 1e-12  # a budget that is a multiple of a price buys that many, whatever its last digit
+_STEP_DIGITS = 6  # of a size, beyond which it is rounding error
+_FIRST_GUESS = 4  # times the smallest size
+_TIGHT = 1e-5  # a bound this near 1, or this near another, needs no more work
+_LARGEST_TIGHTENED = 100  # observations; a larger unit loses next to nothing by being whole
+_WORTH_A_PROOF = 0.01  # what a searched bound must gain to replace a proved one
 _LONGEST_NUMBER = 15  # digits; a longer label is a code, and new units need not count on from it
 
 
@@ -31,9 +40,10 @@ class PlanMaker:
     """Plans for one problem. A size is in units where the model has them, and otherwise in runs.
 
     Attributes:
-        per_unit: The observations in one step of the size.
-        existing_runs: The observations already made.
-        smallest: The least size that can estimate every parameter.
+        step: What one step of the size costs.
+        smallest: No smaller size can estimate every parameter.
+        largest: The largest size allowed.
+        done: The runs already made, in such steps.
     """
 
     def __init__(
@@ -47,103 +57,171 @@ class PlanMaker:
         seed: int,
         n_jobs: int | None,
     ) -> None:
-        checks.instance(problem, Problem, "The problem")
         check_jobs(n_jobs)
         self._problem, self._monitor, compiled = problem, monitor, problem.compiled
-        self._grouped, self.per_unit = compiled.regression.has_units, int(compiled.grouping.size)
+        self._grouped, self._per_unit = compiled.regression.has_units, int(compiled.grouping.size)
         regression, theta = compiled.regression, compiled.scenario.centre
-        rows = relative_rows(regression, compiled.anchors, theta)[0]
+        rows = relative_rows(regression, compiled.grouping.settings(compiled.anchors), theta)[0]
         check_full_rank(rows, regression.names, "on this region (a plan fits every term)")
-        done, self._first_unit, rank = None, 1, 0
+        done, self._first_unit, self._lacking = None, 1, len(compiled.fitted_columns)
         if existing is not None:
             source = existing.table if isinstance(existing, Plan) else existing
             sheet = Sheet(source, regression.factors, "the existing runs")
             done = Layout.read(sheet, self._grouped)
             self._first_unit = _next_unit(sheet) if self._grouped else 1
             spanned = relative_rows(regression, done.points, theta)[0] @ whitening(rows)
-            rank = int(np.linalg.matrix_rank(spanned, rtol=_SPANNED))
+            self._lacking -= int(np.linalg.matrix_rank(spanned, rtol=SPANNED))
         if max_replicates is not None:
             max_replicates = checks.whole(max_replicates, "max_replicates")
         if restarts is not None:
             restarts = checks.whole(restarts, "restarts", 0)
-        lattice = Lattice(compiled.domain, resolution, every=max_replicates is not None)
+        lattice = Lattice(
+            compiled.domain, regression.factors, resolution, max_replicates is not None
+        )
         seed = checks.whole(seed, "seed", 0)
         self._options = Options(done, max_replicates, lattice, restarts, seed, n_jobs)
-        self.existing_runs = 0 if done is None else int(done.size)
-        self.smallest = max(1, math.ceil((len(regression.names) - rank) / self.per_unit))
         self._optimum: Optimum | None = None
+        self._set_sizes()
+        self.done = 0.0 if done is None else compiled.grouping.cost(done) / self.step
 
-    def size(self, runs: int | None, units: int | None) -> int:
-        """The size that the user asked for, checked."""
-        if (runs is None) == (units is None):
-            raise OptdesError("Give the size as either runs or units, and not both.")
-        if units is None:
-            total = checks.whole(runs, "runs")
-        elif self._grouped:
-            total = checks.whole(units, "units") * self.per_unit
-        else:
+    def _set_sizes(self) -> None:
+        self.step: float = self._per_unit
+        self.smallest, self.largest = self._fewest_units(), caps.PLAN_RUNS // self._per_unit
+
+    def _fewest_units(self) -> int:
+        """By counting what each unit can tell apart; fixed blocks take one observation of each."""
+        rank = self._per_unit - self._problem.compiled.has_fixed_blocks
+        return max(1, math.ceil(self._lacking / rank))
+
+    @property
+    def first_guess(self) -> int:
+        """A size large enough to have a plan, and to scale up from."""
+        return _FIRST_GUESS * self.smallest
+
+    def size_of(self, plan: Plan) -> float:
+        steps = self._problem.compiled.grouping.cost(plan._new) / self.step
+        return round(steps, _STEP_DIGITS)
+
+    def as_asked(self, runs: int | None, units: int | None, budget: float | None) -> Plan:
+        """The plan of the size that the user gives."""
+        if [runs, units, budget].count(None) != 2:
+            raise OptdesError("Give the size as either runs or units, or as a budget; only one.")
+        if budget is not None:
+            return self._for_budget(checks.positive(budget, "budget"))
+        if units is not None and not self._grouped:
             raise OptdesError(f"The {self._problem.model.family} family has no units; give runs.")
-        size, spare = divmod(total, self.per_unit)
-        if total > caps.PLAN_RUNS:
-            raise OptdesError(f"{total:,} runs are beyond the limit of {caps.PLAN_RUNS:,}.")
+        size = self._units_of(runs) if units is None else checks.whole(units, "units")
+        self._check_size(size, "")
+        return self._of_units(size)
+
+    def _for_budget(self, budget: float) -> Plan:
+        size = math.floor(budget / self.step * (1 + ROUNDING))
+        self._check_size(size, f"The budget of {budget:g} is below one estimable plan. ")
+        return self.make(size)
+
+    def _units_of(self, runs: int | None) -> int:
+        size, spare = divmod(checks.whole(runs, "runs"), self._per_unit)
         if spare:
             raise OptdesError(
-                f"{total} runs do not fill whole units of m = {self.per_unit}. Ask for "
-                f"units={max(size + 1, self.smallest)}, or change m."
-            )
-        if size < self.smallest:
-            noun = "units" if self._grouped else "runs"
-            raise OptdesError(
-                f"{size} {noun} cannot estimate {len(self._problem.parameters)} parameters. "
-                f"The smallest number of {noun} that works is {self.smallest}."
+                f"{runs} runs do not fill whole units of m = {self._per_unit}. Ask for "
+                f"units={max(size + 1, self._fewest_units())}, or change m."
             )
         return size
 
+    def _check_size(self, size: int, cause: str) -> None:
+        if (total := size * self._per_unit) > caps.PLAN_RUNS:
+            raise OptdesError(f"{total:,} runs are beyond the limit of {caps.PLAN_RUNS:,}.")
+        if size < (fewest := self._fewest_units()):
+            noun = "units" if self._grouped else "runs"
+            count = len(self._problem.compiled.fitted_columns)
+            raise OptdesError(
+                f"{cause}{size} {noun} cannot estimate {count} parameters. "
+                f"The smallest number of {noun} that works is {fewest}."
+            )
+
     def make(self, size: int) -> Plan:
+        """The plan that costs at most so many steps."""
+        return self._of_units(size)
+
+    def _of_units(self, size: int) -> Plan:
+        optimum = self._bounding_optimum(size * self._per_unit)
+        new = Planner(optimum, size, self._per_unit, self._options, self._monitor).best()
+        design = optimum.design
+        return self._plan(
+            new, optimum, Sensitivity(optimum.space, design.certificate, design.value)
+        )
+
+    def _plan(self, new: Layout, optimum: Optimum, sensitivity: Sensitivity) -> Plan:
         problem, compiled, names = self._problem, self._problem.compiled, self._problem.parameters
-        optimum = self._bounding_optimum(size * self.per_unit)
-        new = Planner(optimum, size, self.per_unit, self._options, self._monitor).best()
-        whole = new.joined(self._options.existing)
-        value, _ = optimum.assess(plan_information(compiled, whole), self._monitor.deadline)
-        covariance = whole.covariance(compiled.regression, compiled.scenario.centre[None])[0]
+        done = self._options.existing
+        value, bound = self._assess(new, optimum)
+        covariance = plan_covariance(compiled, new.joined(done))
         return Plan(
             problem=problem,
             table=self._sheet(new),
-            runs=size * self.per_unit,
-            units=size if self._grouped else None,
-            existing_runs=self.existing_runs,
+            runs=int(new.size),
+            units=new.units if self._grouped else None,
+            existing_runs=0 if done is None else int(done.size),
             value=float(optimum.criterion_value(value)),
-            efficiency_bound=float(np.exp(min(value - optimum.ceiling, 0.0))),
+            efficiency_bound=bound,
             bound_is_proof=compiled.is_exhaustive,
             standard_errors=pd.Series(np.sqrt(covariance.diagonal()), names),
             covariance=pd.DataFrame(covariance, names, names),
-            sensitivity=Sensitivity(
-                optimum.space, optimum.design.certificate, optimum.design.value
-            ),
+            sensitivity=sensitivity,
+            cost=compiled.grouping.cost(new),
             _new=new,
-            _whole=whole,
+            _existing=done,
         )
 
-    def _bounding_optimum(self, runs: int) -> Optimum:
-        """The best approximate use of `runs` new observations, which no exact plan can beat."""
-        compiled, done = self._problem.compiled, self._options.existing
-        if self._optimum is None or done is not None:  # only beside existing runs does size matter
-            self._optimum = find_optimum(
-                compiled if done is None else compiled.with_existing(ExistingRuns(done, runs)),
-                self._monitor.inner(),
-                n_jobs=self._options.n_jobs,
-                standard=compiled,
-            )
+    def _assess(self, new: Layout, optimum: Optimum) -> tuple[float, float]:
+        """The log information of these runs with the existing ones, and its efficiency bound."""
+        whole = plan_information(self._problem.compiled, new.joined(self._options.existing))
+        value, _ = optimum.assess(whole, self._monitor.deadline)
+        return value, float(np.exp(min(value - optimum.ceiling, 0.0)))
+
+    def _bounding_optimum(self, cost: float) -> Optimum:
+        """The best approximate use of this cost, which no exact plan can beat."""
+        if (
+            self._optimum is None or self._options.existing is not None
+        ):  # only then does cost matter
+            self._optimum = self._find_optimum(self._problem.compiled, cost)
         return self._optimum
 
+    def _find_optimum(
+        self, compiled: CompiledProblem, cost: float, tol: float = DEFAULT_TOL
+    ) -> Optimum:
+        if (done := self._options.existing) is not None:
+            compiled = compiled.with_existing(done, cost)
+        own, n_jobs = self._problem.compiled, self._options.n_jobs
+        return find_optimum(compiled, self._monitor.inner(), tol, n_jobs=n_jobs, standard=own)
+
+    def tighten(self, plan: Plan) -> Plan:
+        """The plan with the bound against whole units, if that is the tighter.
+
+        The approximate optimum splits a unit's observations as no real unit can.
+        """
+        problem, compiled = self._problem, self._problem.compiled
+        shortfall = 1 - plan.efficiency_bound
+        if not self._grouped or shortfall < _TIGHT or self._per_unit > _LARGEST_TIGHTENED:
+            return plan
+        whole = compiled.with_whole_units(UnitRules(Units(), problem.model, problem.region))
+        _, bound = self._assess(plan._new, self._find_optimum(whole, plan.runs))
+        weaker = plan.bound_is_proof and not whole.is_exhaustive
+        if bound <= plan.efficiency_bound + (_WORTH_A_PROOF if weaker else _TIGHT):
+            return plan
+        proof = whole.is_exhaustive
+        return replace(plan, efficiency_bound=bound, bound_is_proof=proof, _against_units=True)
+
     def _sheet(self, layout: Layout) -> pd.DataFrame:
-        """Units in random order, and the runs of each in random order."""
-        factors, rng = self._problem.region.factors, np.random.default_rng(self._options.seed)
+        """Units in random order, and the runs of each too, unless their order matters."""
+        compiled, rng = self._problem.compiled, np.random.default_rng(self._options.seed)
+        factors, done = compiled.regression.factors, self._options.existing
         indices, units = layout.observations()
         units = rng.permutation(units.max() + 1)[units]
-        order = np.lexsort([rng.random(len(units)), units])
+        ordered = compiled.rules is not None and compiled.rules.is_ordered
+        order = np.lexsort([np.arange(len(units)) if ordered else rng.random(len(units)), units])
         table = factors.frame(layout.points[indices[order]])
-        numbers = np.arange(len(table)) + 1 + self.existing_runs
+        numbers = np.arange(len(table)) + 1 + (0 if done is None else int(done.size))
         table.insert(0, spare_name("run", factors.names), numbers)
         if self._grouped:
             table.insert(0, spare_name("unit", factors.names), units[order] + self._first_unit)

@@ -2,8 +2,8 @@
 
 from optdes.common.monitor import Monitor
 from optdes.engine.exact.lattice import Resolution
-from optdes.planning.maker import PlanMaker
 from optdes.planning.result import Plan, PlanSource
+from optdes.planning.unit_maker import maker_for
 from optdes.problem import Problem
 
 
@@ -12,6 +12,7 @@ def plan(
     runs: int | None = None,
     units: int | None = None,
     *,
+    budget: float | None = None,
     existing: PlanSource | None = None,
     max_replicates: int | None = None,
     resolution: Resolution = None,
@@ -25,7 +26,9 @@ def plan(
     Args:
         problem: What to optimise.
         runs: The number of new observations.
-        units: Instead, the number of new units, where the model has them.
+        units: Instead, the number of new units, where the model has them. If their costs differ,
+            the plan has the most information per cost.
+        budget: Instead, the most that the new runs may cost; without costs, each costs 1.
         existing: Runs already made, as a `Plan`, table or file. They count in the value, bound
             and errors, but not in the size, the run sheet or the limits.
         max_replicates: The most runs at one setting; within each unit, where there are units.
@@ -45,7 +48,7 @@ def plan(
         [-1.0, -1.0, 0.0, 0.0, 1.0, 1.0]
     """
     with Monitor(progress=progress).running() as monitor:
-        maker = PlanMaker(
+        maker = maker_for(problem)(
             problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs
         )
-        return maker.make(maker.size(runs, units))
+        return maker.tighten(maker.as_asked(runs, units, budget))

@@ -11,13 +11,16 @@ import pandas as pd
 from optdes.common.arrays import pool_equal
 from optdes.common.display import at_least
 from optdes.compiled.layout import Layout
+from optdes.compiled.units.population import Population
+from optdes.compiled.units.reading import read_run_sheet
 from optdes.design import Design, sort_order
 from optdes.errors import OptdesError
 from optdes.inputs.sheets import Sheet, spare_name
 from optdes.inputs.tables import TableSource, as_table, write_table
+from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity
 from optdes.output.summary import Summary
-from optdes.output.wording import bound_meaning, criterion_fact, kind_of, size_text
+from optdes.output.wording import bound_meaning, criterion_fact, freedom_fact, kind_of, size_text
 from optdes.problem import Problem
 
 
@@ -31,12 +34,16 @@ class Plan(DesignResult):
         runs: The number of new observations.
         units: The number of new units, or None if the model has none.
         existing_runs: The number of observations already made. They count in the next five.
-        value: The criterion's value, per observation.
-        efficiency_bound: The plan is at least this efficient, against the approximate optimum.
+        value: The criterion's value, per observation or cost.
+        efficiency_bound: The plan is at least this efficient, against the approximate optimum
+            or, if that is tighter, the best population of whole units.
         bound_is_proof: False where that bound rests on a numerical search.
         standard_errors: Those to expect of the coefficients.
         covariance: That of the coefficients.
         sensitivity: That of the approximate optimum.
+        cost: What the new runs cost; without costs, their number.
+        population: With `units`, a row for each observation of each group's unit: the `group`,
+            its `share` and number of new `units`, and the factors.
 
     Example:
         >>> import optdes as od
@@ -57,8 +64,16 @@ class Plan(DesignResult):
     standard_errors: pd.Series
     covariance: pd.DataFrame
     sensitivity: Sensitivity
+    cost: float | None = None
+    population: pd.DataFrame | None = None
     _new: Layout = field(kw_only=True)
-    _whole: Layout = field(kw_only=True)
+    _existing: Layout | None = field(kw_only=True)
+    _groups: Population | None = field(default=None, kw_only=True)
+    _against_units: bool = field(default=False, kw_only=True)
+
+    @property
+    def _whole(self) -> Layout:
+        return self._new.joined(self._existing)
 
     @property
     def design(self) -> Design:
@@ -72,7 +87,8 @@ class Plan(DesignResult):
 
     def summary(self) -> Summary:
         problem = self.problem
-        facts = problem.describe() | {"Size": size_text(self.runs, self.units)}
+        facts = problem.describe() | freedom_fact(problem)
+        facts["Size"] = size_text(self.runs, self.units, self.cost)
         if self.existing_runs:
             facts["Size"] += f", added to {self.existing_runs:,} runs already made"
         errors = self.standard_errors.rename_axis("term").reset_index(name="std. error")
@@ -81,18 +97,30 @@ class Plan(DesignResult):
         findings = criterion_fact(problem, self.value)
         findings["Efficiency"] = f"at least {at_least(self.efficiency_bound)}"
         notes = [
-            bound_meaning(problem, self.efficiency_bound, "plan"),
-            "The bound is against the approximate optimum, which may split an observation. "
-            + (
-                "No plan need reach 1."
-                if self.units is None
-                else "Units with a small m cannot attain that optimum, so a low bound need not "
-                "mean that a better plan exists."
-            ),
+            bound_meaning(problem, self.efficiency_bound, self.bound_is_proof, "plan"),
+            self._rival(),
         ]
+        if problem.compiled.has_fixed_blocks:
+            notes.append("A term with an infinite standard error is absorbed by the fixed blocks.")
         return Summary(f"{kind_of(problem)} plan", facts, tables, findings, notes)
 
+    def _rival(self) -> str:
+        if self._against_units:
+            return (
+                "The bound is against the approximate optimum among whole units, which may take "
+                "them in any shares. No plan need reach 1."
+            )
+        against = "The bound is against the approximate optimum, which may split an observation."
+        if self.units is None:
+            return f"{against} No plan need reach 1."
+        return (
+            f"{against} Units with a small m cannot attain that optimum, so a low bound need not "
+            "mean that a better plan exists."
+        )
+
     def _settings(self) -> dict[str, pd.DataFrame]:
+        if self._groups is not None and (rules := self.problem.compiled.rules) is not None:
+            return population_table(self._groups, rules)
         layout, factors = self._new, self.problem.region.factors
         order = sort_order(factors, layout.points)
         order = order[np.argsort(layout.kinds[order], kind="stable")]
@@ -115,10 +143,24 @@ PlanSource: TypeAlias = Plan | TableSource
 
 def layout_of(problem: Problem, plan: PlanSource) -> Layout:
     """All runs of a Plan, which may have been made for another problem, or of a run sheet."""
-    factors, grouped = problem.region.factors, problem.compiled.regression.has_units
+    factors, compiled = problem.region.factors, problem.compiled
     if not isinstance(plan, Plan):
-        return Layout.read(Sheet(plan, factors, "the plan"), grouped)
-    if grouped and plan.units is None:
+        return _read_runs(problem, plan)
+    if compiled.regression.has_units and plan.units is None:
         raise OptdesError(f"This plan has no units, which the {problem.model.family} family needs.")
-    settings = plan.problem.region.factors.frame(plan._whole.points)
-    return replace(plan._whole, points=factors.encode(as_table(settings, what="the plan")))
+
+    def carried_over(layout: Layout) -> Layout:
+        settings = as_table(plan.problem.region.factors.frame(layout.points), what="the plan")
+        return replace(layout, points=factors.encode(settings), seen=None)
+
+    new = carried_over(plan._new) if compiled.rules is None else _read_runs(problem, plan.table)
+    return new.joined(plan._existing and carried_over(plan._existing))
+
+
+def _read_runs(problem: Problem, source: TableSource) -> Layout:
+    sheet, compiled = Sheet(source, problem.region.factors, "the plan"), problem.compiled
+    if (rules := compiled.rules) is None:
+        return Layout.read(sheet, compiled.regression.has_units)
+    units, labels = read_run_sheet(sheet)
+    rules.check(units, labels, sheet.table.source, any_size=True)
+    return units.layout(rules.retention)

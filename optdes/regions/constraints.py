@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -31,6 +31,21 @@ class Linearisation:
     @property
     def worst(self) -> Array:
         return self.excess.max(axis=1, initial=-np.inf)
+
+
+class Boundary(Protocol):
+    """What projection and the search need of constraints, on whatever coordinates."""
+
+    equalities: Array
+
+    @property
+    def has_opaque_callable(self) -> bool: ...
+
+    def __len__(self) -> int: ...
+
+    def margins(self, points: Array) -> Array: ...
+
+    def linearise(self, points: Array) -> Linearisation: ...
 
 
 class Constraints:

@@ -78,6 +78,11 @@ def covering(region: Region, grid: GridSize = None, columns: int = 1) -> Array:
     return points
 
 
+def is_empty(region: Region) -> bool:
+    restricted = bool(region.constraints) or region.candidates is not None
+    return restricted and not len(_feasible(region, None, 1))
+
+
 def _feasible(region: Region, grid: GridSize, columns: int) -> Array:
     factors = region.factors
     if region.candidates is not None:
@@ -138,6 +143,6 @@ def _conflict(region: Region) -> list[str]:
         others = [other for other in kept if other is not constraint]
         smaller = Region({factor.name: factor for factor in region.factors}, others)
         smaller.candidates = region.candidates
-        if not len(_feasible(smaller, None, 1)):
+        if is_empty(smaller):
             kept = others
     return [f"'{name_of(constraint)}'" for constraint in kept]

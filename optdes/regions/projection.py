@@ -3,7 +3,7 @@
 import numpy as np
 
 from optdes.common.arrays import EPS, Array, squared_norms
-from optdes.regions.constraints import ROUNDING, UNDEFINED, Constraints, Linearisation
+from optdes.regions.constraints import ROUNDING, UNDEFINED, Boundary, Linearisation
 
 _VIOLATED = 1e-10  # of a step's length: less is the error of solving for it
 _RIDGE = 1e-13  # lets normals that depend on each other be active together
@@ -67,7 +67,7 @@ def half_spaces(
 
 
 def project(
-    constraints: Constraints,
+    constraints: Boundary,
     points: Array,
     low: Array,
     high: Array,

@@ -10,13 +10,16 @@ from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.errors import OptdesError
 from optdes.inputs.expressions import quote
-from optdes.inputs.factors import Factor, Factors, FactorSpec
+from optdes.inputs.factors import TYPED_DIGITS, Factor, Factors, FactorSpec
 from optdes.inputs.tables import TableSource, as_table
 from optdes.regions.constraints import ROUNDING, Constraints
 from optdes.regions.polytopes import hull_constraints, polygon_constraints
 from optdes.regions.projection import project
 
 Constraint = str | Callable[[Mapping[str, Array]], ArrayLike]
+
+_TYPED = 1e-4  # a setting typed to a few digits may miss a boundary by this
+_PROJECTION_ERROR = 1e-12  # of a coordinate
 
 
 class Region:
@@ -130,6 +133,18 @@ class Region:
     def contains(self, points: Array) -> Array:
         """Which encoded `points`, already within their factors' ranges, meet the constraints."""
         return self.boundary.excess(points) <= ROUNDING
+
+    def allows(self, points: Array) -> Array:
+        """Which encoded `points` lie in the region, to the digits that people type."""
+        span, inside = self.factors.extent(points), self.factors.allow(points)
+        if (listed := self.candidates) is not None:
+            inside &= [
+                (np.abs(listed - x) <= TYPED_DIGITS * span).all(axis=1).any() for x in points
+            ]
+        moved, reached = self.project(points[inside])
+        reach = _TYPED * span + _PROJECTION_ERROR * np.abs(moved)
+        inside[inside] = reached & (np.abs(moved - points[inside]) <= reach).all(axis=1)
+        return inside
 
     def project(self, points: Array) -> tuple[Array, Array]:
         """Settings of the region near the encoded `points`, and which of them were reached."""

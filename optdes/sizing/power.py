@@ -29,7 +29,7 @@ class Power(Displayed):
         problem: The problem whose model and guesses were assumed.
         test: The quantities that the hypothesis sets to zero.
         alpha: The level of the test.
-        runs: The number of observations, existing ones included.
+        runs: The number of observations, existing ones included, before any dropout.
         units: The number of units, or None if the model has none.
         power: The large-sample figure: under a prior its mean, and under maximin its least.
         simulations: How many studies were simulated and refitted.
@@ -118,7 +118,8 @@ def power(
     with Monitor(progress=progress).running() as monitor:
         layout = layout_of(problem, plan)
         rows = layout.raw_rows(compiled.regression, compiled.scenario.centre[None])[0]
-        check_full_rank(rows, problem.parameters, "in this plan")
+        columns = compiled.fitted_columns
+        check_full_rank(rows[:, columns], [problem.parameters[j] for j in columns], "in this plan")
         alternative = wald.alternative(layout)
         found = Power(
             problem=problem,
@@ -131,7 +132,7 @@ def power(
         )
         if not simulations:
             return found
-        if problem.model.has_dispersion and layout.size <= len(problem.parameters):
+        if not wald.can_estimate_dispersion(layout):
             raise OptdesError(
                 "The plan leaves no residual degrees of freedom for a test; add runs."
             )

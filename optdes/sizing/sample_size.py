@@ -13,13 +13,13 @@ from optdes.engine.exact.planner import SMALL_PLAN, NoPlanError
 from optdes.errors import OptdesError
 from optdes.planning.maker import PlanMaker
 from optdes.planning.result import Plan, PlanSource
+from optdes.planning.unit_maker import maker_for
 from optdes.problem import Problem
 from optdes.sizing.wald import WaldTest
 
 Shortfall = Callable[[Plan], float]  # the factor by which a plan's information must grow
 
 _LOG_COPIES, _BISECTIONS = 32.0, 24  # a range beyond any plan, narrowed to a few millionths
-_FIRST_GUESS = 4  # times the smallest plan: large enough to scale up from
 _SIZES_UNDER_LIMITS = 40  # in a row that may have no plan, as with a share of 0.325
 _OUT_OF_REACH = 3  # times the largest plan: more than a better design could make up for
 _MOST_MISSES = 3  # in a small plan one more run can lower the power, as the settings shift
@@ -41,6 +41,8 @@ def sample_size(
     progress: bool | None = None,
 ) -> Plan:
     """Find the smallest of `plan`'s plans that reaches a power or a standard error.
+
+    Where units differ in cost, it is the cheapest.
 
     Args:
         problem: What each plan optimises; its model gives the effect and the variability.
@@ -76,16 +78,11 @@ def sample_size(
         wald.check_effect()
         shortfall = partial(_power_shortfall, wald, checks.probability(power, "power"))
     with Monitor(progress=progress).running() as monitor:
-        maker = PlanMaker(
+        maker = maker_for(problem)(
             problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs
         )
-        least = maker.smallest
-        if power is not None and problem.model.has_dispersion:
-            # The test needs a residual degree of freedom.
-            lacking = len(problem.parameters) + 1 - maker.existing_runs
-            least = max(least, math.ceil(lacking / maker.per_unit))
         patience = _SIZES_UNDER_LIMITS if problem.limits else 1
-        return _SizeSearch(maker, shortfall, patience).smallest(least)
+        return maker.tighten(_SizeSearch(maker, shortfall, patience).smallest())
 
 
 def _error_shortfall(wald: WaldTest, goal: float, plan: Plan) -> float:
@@ -94,6 +91,8 @@ def _error_shortfall(wald: WaldTest, goal: float, plan: Plan) -> float:
 
 def _power_shortfall(wald: WaldTest, goal: float, plan: Plan) -> float:
     """By bisection from one copy of the plan, so that it is exact on which side of 1 it lies."""
+    if not wald.can_estimate_dispersion(plan._whole):
+        return 1 + 1 / plan._whole.size
     alternative, low, high = wald.alternative(plan._whole), -_LOG_COPIES, _LOG_COPIES
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
@@ -107,6 +106,7 @@ class _Trial:
     """The plan of one size, and its shortfall; 1 or less will do."""
 
     size: int
+    used: float  # of that size, which as a budget need not be spent in full
     plan: Plan
     shortfall: float
 
@@ -119,35 +119,41 @@ class _SizeSearch:
         self._trials: dict[int, _Trial] = {}
         self._errors: dict[int, NoPlanError] = {}
 
-    def smallest(self, least: int) -> Plan:
-        maker, best = self._maker, None
-        largest, done = caps.PLAN_RUNS // maker.per_unit, maker.existing_runs / maker.per_unit
-        failing, passing = least - 1, largest + 1
-        size = min(_FIRST_GUESS * least, largest)
+    def smallest(self) -> Plan:
+        maker, best, stride = self._maker, None, 1
+        failing, passing = maker.smallest - 1, maker.largest + 1
+        size = min(maker.first_guess, maker.largest)
         while passing - failing > 1:
             if (trial := self._next(size, passing)) is None:
-                passing, size = size, (failing + size + 1) // 2
+                # It is too small if a larger size has a plan, and otherwise too large.
+                if best is None or size + self._patience >= passing:
+                    passing = size
+                else:
+                    failing = size + self._patience - 1
+                size = (failing + passing + 1) // 2
                 continue
-            needed = trial.shortfall * (trial.size + done) - done
+            needed = trial.shortfall * (trial.used + maker.done) - maker.done
             if trial.shortfall <= 1:
-                best, passing = trial.plan, size
-            elif needed > _OUT_OF_REACH * largest:
+                best, passing = trial.plan, min(size, math.ceil(trial.used))
+            elif needed > _OUT_OF_REACH * maker.largest:
                 break
             else:
                 failing = trial.size
-            size = min(max(math.ceil(needed), failing + 1), passing - 1)
+            # Where a larger budget has bought nothing more, the guess must not creep.
+            stride = 2 * stride if needed <= failing and trial.shortfall > 1 else 1
+            size = min(max(math.ceil(needed), failing + stride), passing - 1)
             if best is None and needed >= passing:
                 size = (failing + passing) // 2
         if best is None:
-            raise self._failure(capped=passing <= largest)
-        if (passing - 1) * maker.per_unit > SMALL_PLAN:
+            raise self._failure(capped=passing <= maker.largest)
+        if best.runs * (1 - 1 / passing) > SMALL_PLAN:
             return best
-        return self._look_below(passing, least) or best
+        return self._look_below(passing) or best
 
-    def _look_below(self, passing: int, least: int) -> Plan | None:
+    def _look_below(self, passing: int) -> Plan | None:
         """The smallest plan that will do among the sizes just under the bracket."""
         best, misses = None, 0
-        for size in range(passing - 1, least - 1, -1):
+        for size in range(passing - 1, self._maker.smallest - 1, -1):
             if (trial := self._try(size)) is not None and trial.shortfall <= 1:
                 best, misses = trial.plan, 0
             elif (misses := misses + 1) == _MOST_MISSES:
@@ -158,7 +164,9 @@ class _SizeSearch:
         if size not in self._trials and size not in self._errors:
             try:
                 plan = self._maker.make(size)
-                self._trials[size] = _Trial(size, plan, self._shortfall(plan))
+                self._trials[size] = _Trial(
+                    size, self._maker.size_of(plan), plan, self._shortfall(plan)
+                )
             except NoPlanError as error:
                 self._errors[size] = error
         return self._trials.get(size)

@@ -5,6 +5,7 @@ import pandas as pd
 
 from optdes.common import checks
 from optdes.common.arrays import Array
+from optdes.compiled.units.reading import read_run_sheet
 from optdes.errors import OptdesError
 from optdes.inputs.sheets import Sheet
 from optdes.models import Model, Regression
@@ -28,7 +29,7 @@ def simulate(
         response: The name of the new column.
 
     Returns:
-        The run sheet with a column of responses.
+        The run sheet with a column of responses, which is NaN once a unit has dropped out.
 
     Example:
         >>> import optdes as od
@@ -56,7 +57,17 @@ def simulate(
         if not isinstance(source, pd.DataFrame):
             frame.insert(0, sheet.headers["unit"], sheet.unit_labels())
     frame[response] = draw(problem.model, means(regression, points, theta), units, theta, rng)
+    if (rules := problem.compiled.rules) is not None and units is not None:
+        rules.check(*read_run_sheet(sheet), sheet.table.source, any_size=True)
+        if rules.retention is not None:
+            visits = pd.Series(units).groupby(units).cumcount().to_numpy()
+            frame[response] = frame[response].where(still_seen(rules.retention[visits], units, rng))
     return frame
+
+
+def still_seen(retention: Array, units: Array, rng: np.random.Generator) -> Array:
+    """Which observations are made. One draw decides for a unit, so it never returns."""
+    return rng.random(units.max() + 1)[units] < retention
 
 
 def means(regression: Regression, points: Array, theta: Array) -> Array:

@@ -41,6 +41,22 @@ class WaldTest:
                 f"The hypotheses on {listing(self.estimands.labels)} overlap; drop one."
             )
 
+        compiled = problem.compiled
+        if (
+            compiled.has_fixed_blocks
+            and (lost := ~compiled.estimable(compiled.anchors, gradients)).any()
+        ):
+            raise OptdesError(
+                f"The fixed blocks absorb {listing(np.compress(lost, self.estimands.labels))}. "
+                "Test a contrast that varies within a unit, or make unit_sigma finite."
+            )
+
+    def can_estimate_dispersion(self, layout: Layout) -> bool:
+        """Whether a residual degree of freedom is left, if the family needs one."""
+        compiled = self.problem.compiled
+        fitted = len(compiled.fitted_columns) + (layout.units if compiled.has_fixed_blocks else 0)
+        return not self.problem.model.has_dispersion or layout.size > fitted
+
     def check_effect(self) -> None:
         if self.problem.model.beta is None and self.problem.robust is None:
             raise OptdesError(
@@ -63,8 +79,9 @@ class WaldTest:
         return float(np.sqrt(masses @ self._variance(layout, thetas)))
 
     def _moments(self, layout: Layout, thetas: Array) -> tuple[Array, Array]:
+        compiled = self.problem.compiled
         values, gradients = self.estimands.checked(thetas[:, :-1])
-        covariance = layout.covariance(self.problem.compiled.regression, thetas)
+        covariance = layout.covariance(compiled.regression, thetas, compiled.fitted_columns)
         return values, gradients.mT @ covariance @ gradients
 
     def _noncentrality(self, layout: Layout, thetas: Array) -> Array:

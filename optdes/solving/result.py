@@ -1,18 +1,21 @@
 """What `solve` returns, and how it reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from optdes.common.arrays import Array
 from optdes.common.display import at_least
+from optdes.compiled.problem import CompiledProblem
+from optdes.compiled.units.population import Population
 from optdes.design import Design
 from optdes.engine.search.assessment import design_covariance
 from optdes.engine.search.optimum import Optimum
 from optdes.errors import NoClosedFormError
 from optdes.inputs.factors import describe
-from optdes.output.sensitivity import DesignResult, Sensitivity
+from optdes.output.population import population_table
+from optdes.output.sensitivity import DesignResult, Sensitivity, UnitSensitivity
 from optdes.output.summary import Summary
 from optdes.output.wording import bound_meaning, criterion_fact, kind_of
 from optdes.problem import Problem
@@ -30,18 +33,20 @@ class Result(DesignResult):
 
     Attributes:
         problem: The problem that was solved.
-        design: The settings and their weights.
+        design: The settings and their weights; with `units`, over all planned observations.
         value: The criterion's value; for maximin, the worst efficiency.
         efficiency_bound: The design is at least this efficient.
         converged: Whether that bound reaches 1 - `tol`.
         method: The method that found the weights on the grid.
         bound_is_proof: False where the bound rests on a numerical search.
-        covariance: C, the covariance of the targets per observation, at the guess.
+        covariance: C, the covariance of the targets per observation or cost, at the guess.
         history: The seconds, value and bound after each step.
         sensitivity: The equivalence theorem's function; call it on a table of settings.
         integration_error: The relative error of a prior's or the I criterion's average.
         worst_parameters: For maximin, where the design is least efficient.
         least_favourable_prior: For maximin, the prior under which it is also Bayesian optimal.
+        population: With `units`, a row for each observation of each group's unit, in order:
+            the `group`, its `share` of all units, and the factors.
 
     Example:
         >>> import optdes as od
@@ -65,6 +70,8 @@ class Result(DesignResult):
     integration_error: float | None = None
     worst_parameters: dict[str, float] | None = None
     least_favourable_prior: pd.DataFrame | None = None
+    population: pd.DataFrame | None = None
+    _groups: Population | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, answer: tuple[Problem, Optimum], tol: float, history: pd.DataFrame) -> "Result":
@@ -74,20 +81,30 @@ class Result(DesignResult):
         error = None if problem.robust is None else optimum.integration_error
         if compiled.prediction is not None:
             error = (error or 0.0) + compiled.prediction.error
+        factors, pooled, groups = problem.region.factors, (found.points, found.weights), None
+        sensitivity = Sensitivity(optimum.space, found.certificate, found.value)
+        if compiled.units is not None:
+            coding = compiled.units.coding
+            shares, _ = coding.shares(found.points, found.weights)
+            groups = coding.population(found.points, shares).sorted(factors, coding.rules.between)
+            pooled = groups.pooled(factors)
+            sensitivity = UnitSensitivity(optimum.space, found.certificate, found.value, groups)
         return cls(
             problem=problem,
-            design=Design.sorted(problem.region.factors, found.points, found.weights),
+            design=Design.sorted(factors, *pooled),
             value=float(optimum.criterion_value(optimum.log_information)),
             efficiency_bound=optimum.bound,
             converged=optimum.bound >= 1 - tol,
             method=optimum.method,
             bound_is_proof=compiled.is_exhaustive,
-            covariance=covariance_table(problem, found.points, found.weights),
+            covariance=covariance_table(compiled, found.points, found.weights),
             history=history,
-            sensitivity=Sensitivity(optimum.space, found.certificate, found.value),
+            sensitivity=sensitivity,
             integration_error=error,
             worst_parameters=compiled.scenario.worst_parameters(optimum.worst),
             least_favourable_prior=_least_favourable(optimum),
+            population=None if groups is None else groups.frame(factors),
+            _groups=groups,
         )
 
     def summary(self) -> Summary:
@@ -95,7 +112,9 @@ class Result(DesignResult):
         caption = "Share of the observations at each setting"
         if (effect := problem.model.unit_effect) is not None:
             caption = f"Share of each unit's {effect.size} observations at each setting"
-        tables = {caption: design.to_frame()}
+        tables, rules = {caption: design.to_frame()}, problem.compiled.rules
+        if self._groups is not None and rules is not None:
+            tables = population_table(self._groups, rules)
         findings = criterion_fact(problem, self.value)
         if self.least_favourable_prior is not None and self.worst_parameters is not None:
             tables["Least favourable prior"] = self.least_favourable_prior
@@ -107,8 +126,13 @@ class Result(DesignResult):
             error = max(self.integration_error, _LEAST_INTEGRATION_ERROR)
             findings["Integration"] = f"relative error below {_ceil(error)}, judged on fresh nodes"
         findings |= self._agreement() | {"Method": self.method}
-        notes = [bound_meaning(problem, self.efficiency_bound)]
-        if len(design) < len(problem.parameters):
+        notes = [bound_meaning(problem, self.efficiency_bound, self.bound_is_proof)]
+        if rules is not None and len(problem.compiled.domain.grid) == 1:
+            notes.append(
+                "The rules allow only one kind of unit, so there was nothing to choose. To have a "
+                "factor chosen, take it out of the schedule."
+            )
+        if len(design) < len(problem.compiled.fitted_columns):
             notes.append(
                 "The design is singular: it estimates the target but not every parameter, and "
                 "only at these exact settings. A plan made from it estimates all of them."
@@ -139,9 +163,9 @@ def _ceil(error: float) -> str:
     return f"{10 ** np.ceil(np.log10(error) - _ROUNDING):.0e}"
 
 
-def covariance_table(problem: Problem, points: Array, weights: Array) -> pd.DataFrame:
-    labels = problem.compiled.target.estimands.labels
-    return pd.DataFrame(design_covariance(problem.compiled, points, weights), labels, labels)
+def covariance_table(compiled: CompiledProblem, points: Array, weights: Array) -> pd.DataFrame:
+    labels = compiled.target.estimands.labels
+    return pd.DataFrame(design_covariance(compiled, points, weights), labels, labels)
 
 
 def _least_favourable(optimum: Optimum) -> pd.DataFrame | None:

@@ -1,6 +1,7 @@
 """Exact plans against brute force and published designs."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -133,7 +134,8 @@ def test_the_efficiency_is_that_of_the_printed_settings(tmp_path):
     plan.save(tmp_path / "runs.csv")
     found = od.evaluate(problem, tmp_path / "runs.csv")
     assert found.value == pytest.approx(plan.value)
-    assert found.efficiency == pytest.approx(plan.efficiency_bound, abs=2e-6)
+    whole = od.evaluate(replace(problem, units=od.Units()), tmp_path / "runs.csv")
+    assert found.efficiency < whole.efficiency == pytest.approx(plan.efficiency_bound, abs=2e-6)
     np.testing.assert_allclose(found.covariance, plan.covariance * 20)
 
 

@@ -1,13 +1,11 @@
-"""Exact plans on a finite list of settings, by exchanging one observation at a time."""
-
-from dataclasses import dataclass
+"""Exact plans from a menu, by exchanging one run or one whole unit at a time."""
 
 import numpy as np
 
 from optdes.common.arrays import Array, squared_norms
-from optdes.engine.exact.scores import FAULT, scores_with_row
-from optdes.engine.objective import Objective
-from optdes.models.unit_effect import Unit
+from optdes.engine.exact.menu import Menu
+from optdes.engine.exact.scores import FAULT, scores_with_atom
+from optdes.engine.objective import stacks
 
 _MOST_SWEEPS = 30
 _TURNS = 6  # copies of a unit that change one by one in a sweep
@@ -23,48 +21,9 @@ _NO_EXCESS = 1e-12  # rounding in the sum of the costs
 # An exchange must gain this share of one run's information, and more than rounding.
 _WORTHWHILE, _WORTHWHILE_WHILE_SOFT, _ROUNDING = 1e-6, 1e-4, 1e-9
 
-# Measured seconds: for an offer, and within it for each row, column, and column under E.
-_PER_OFFER, _PER_ROW, _PER_COLUMN, _PER_EIGENVALUE = 1.5e-4, 3e-8, 6e-9, 1e-6
-
-
-@dataclass(frozen=True)
-class Menu:
-    """The settings on offer, in whitened coordinates and scaled so that a plan's rows sum to M."""
-
-    objective: Objective  # its fixed rows are the runs already made
-    rows: Array  # guesses x settings x q
-    roots: Array  # of the intensities
-    precision: Array | None  # of the unit effect
-    costs: Array
-    room: Array | None  # how many replicates each setting can take
-    least: float  # the smallest eigenvalue of a plan that is not singular
-
-    @property
-    def seconds_per_offer(self) -> float:
-        """A rough model, so that the number of restarts does not depend on the machine."""
-        guesses, count, size = self.rows.shape
-        each = _PER_ROW + _PER_COLUMN * size * (1 if self.precision is None else 2)
-        if self.objective.order == np.inf:
-            each += _PER_EIGENVALUE * size
-        return _PER_OFFER + guesses * count * each
-
-    def information(self, settings: Array) -> Array:
-        """Of one unit with these settings."""
-        rows = self.rows[:, settings]
-        if self.precision is None:
-            return rows.mT @ rows
-        return Unit(rows, self.roots[:, settings], self.precision).information()
-
-    def additions(self, settings: Array) -> Array:
-        """The row that each setting on offer would add to a unit with these settings."""
-        if self.precision is None:
-            return self.rows
-        unit = Unit(self.rows[:, settings], self.roots[:, settings], self.precision)
-        return unit.additions(self.rows, self.roots)
-
 
 class Exchange:
-    """`slots` has a row of settings for each unit; without a unit effect, one for each run."""
+    """`slots` has a row of settings for each unit, or else a row with one atom for each atom."""
 
     def __init__(self, menu: Menu, slots: Array) -> None:
         self._menu, self._objective, self.slots = menu, menu.objective, slots.copy()
@@ -113,20 +72,24 @@ class Exchange:
         """Replace one observation by the best on the menu, if that gains."""
         menu, slots = self._menu, self.slots[unit]
         old, rows = slots[place], menu.additions(slots[np.arange(len(slots)) != place])
-        without = self._information - rows[:, old, :, None] * rows[:, old, None, :]
+        without = self._information - stacks.outer(rows[:, old], rows[:, old])
         scores = self._scores(without, rows)
         self.offers += 1
         if menu.room is not None:
             in_units = menu.precision is not None
             used = np.bincount(slots, minlength=len(scores)) if in_units else self._used
             scores -= _OVERFULL * (used - (np.arange(len(scores)) == old) >= menu.room)
+        if menu.excess is not None:
+            scores -= _OVERFULL * menu.excess
+        if menu.prices is not None:
+            scores -= np.log(self._used @ menu.prices - menu.prices[old] + menu.prices)
         if menu.costs.shape[1]:
             scores -= self._penalty(self._spent - menu.costs[old] + menu.costs)
         new, hard = int(scores.argmax()), self._sharpness == np.inf and self._objective.smooth
         worthwhile = (_WORTHWHILE if hard else _WORTHWHILE_WHILE_SOFT) / self.slots.size
         if not scores[new] > scores[old] + max(worthwhile, _ROUNDING):
             return False
-        self._information = without + rows[:, new, :, None] * rows[:, new, None, :]
+        self._information = without + stacks.outer(rows[:, new], rows[:, new])
         self._spent += menu.costs[new] - menu.costs[old]
         self._used[[new, old]] += [1, -1]
         self.slots[unit, place] = new
@@ -146,14 +109,28 @@ class Exchange:
             - self._penalty(self._spent[None] + n * extra)
             for n in counts
         ]
-        count = counts[int(np.argmax(scores))]
+        count = counts[int(np.argmax(np.ravel(scores) - self._surcharges(before, after, counts)))]
+        np.add.at(self._used, after, count)
+        np.add.at(self._used, before, -count)
         self._information = self._information + count * change
         self._spent += count * extra
         self.slots[copies[:count]] = after
         return count > 0
 
+    def _surcharges(self, before: Array, after: Array, counts: list[int]) -> Array:
+        """What the prices and excesses of whole units take from the score of so many changes."""
+        menu, surcharges = self._menu, np.zeros(len(counts))
+        if menu.excess is not None:
+            surcharges += np.multiply(
+                counts, _OVERFULL * (menu.excess[after] - menu.excess[before])
+            )
+        if menu.prices is not None:
+            dearer = menu.prices[after] - menu.prices[before]
+            surcharges += np.log(self._used @ menu.prices + np.multiply(counts, dearer))
+        return surcharges
+
     def _scores(self, information: Array, rows: Array) -> Array:
-        return scores_with_row(
+        return scores_with_atom(
             self._objective, information, rows, self._sharpness, self._menu.least
         )
 

@@ -8,6 +8,7 @@ from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.compiled.domain import Domain
 from optdes.errors import OptdesError
+from optdes.inputs.factors import Factors
 from optdes.regions.grids import product
 
 Resolution = float | Mapping[str, float] | None  # a step for every interval, or for some by name
@@ -22,27 +23,31 @@ _MOST_PAIRS, _RANDOM_NEIGHBOURS = 100, 40  # and beyond that, a sample of about 
 class Lattice:
     """Multiples of each factor's `resolution`. With `every`, other intervals get 101 settings."""
 
-    def __init__(self, domain: Domain, resolution: Resolution, every: bool) -> None:
+    def __init__(
+        self, domain: Domain, stated: Factors, resolution: Resolution, every: bool
+    ) -> None:
+        """`stated` are the region's factors, as the user knows them."""
         self._domain, factors = domain, domain.factors
         self._steps: Array = domain.width / _DEFAULT_STEPS if every else np.zeros(len(factors))
         self._origin = factors.low.copy()
         if resolution is not None and not isinstance(resolution, Mapping):
-            resolution = {factor.name: resolution for factor in factors if not factor.levels}
+            resolution = {factor.name: resolution for factor in stated if not factor.levels}
         for name, step in (resolution or {}).items():
-            if factors[name].levels:
+            if stated[name].levels:
                 raise OptdesError(
                     f"The factor '{name}' has levels already, so it takes no resolution."
                 )
-            axis = factors.names.index(name)
-            self._steps[axis] = checks.positive(step, f"The resolution of '{name}'")
-            self._origin[axis] = 0.0
+            # Where the units fix a factor's values, it has no coordinates to move.
+            axes = (domain.sources == stated.names.index(name)) & factors.continuous
+            self._steps[axes] = checks.positive(step, f"The resolution of '{name}'")
+            self._origin[axes] = 0.0
         self.axes = np.flatnonzero(self._steps)
         self._first = np.ceil(self._places(factors.low[None])[0] - _ON_LATTICE)
         self._last = np.floor(self._places(factors.high[None])[0] + _ON_LATTICE)
         for axis in self.axes[self._first > self._last]:
             raise OptdesError(
                 f"No multiple of {self._steps[axis]:g} lies in the range of "
-                f"'{factors.names[axis]}'. Give it a finer resolution."
+                f"'{stated.names[domain.sources[axis]]}'. Give it a finer resolution."
             )
 
     def _places(self, points: Array) -> Array:
@@ -50,7 +55,7 @@ class Lattice:
 
     def snapped(self, points: Array, offsets: Array | None = None) -> Array:
         """The feasible ones among the nearest lattice points, each moved by each of `offsets`."""
-        if not len(self.axes):
+        if not len(self.axes) or not len(points):
             return points
         domain, axes = self._domain, self.axes
         offsets = np.zeros((1, len(axes))) if offsets is None else offsets

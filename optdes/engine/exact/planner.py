@@ -9,11 +9,14 @@ from optdes.common.arrays import TINY, Array, spread_sample, squared_norms
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import run_all
 from optdes.compiled.layout import Layout
-from optdes.engine.exact.exchange import Exchange, Menu
+from optdes.engine.exact.exchange import Exchange
 from optdes.engine.exact.lattice import Lattice
+from optdes.engine.exact.menu import Menu
 from optdes.engine.exact.plan_space import TIE, PlanSpace
 from optdes.engine.exact.rounding import efficient_rounding
+from optdes.engine.exact.run_plans import RunPlans
 from optdes.engine.search.assessment import plan_information
+from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.optimum import Optimum
 from optdes.errors import OptdesError, listing
 
@@ -57,27 +60,30 @@ class Options:
 
 
 class Planner:
-    """Plans of `units` rows of `per_unit` slots, near an approximate optimum."""
+    """Plans of `units` rows of `per_unit` single runs, near an approximate optimum."""
 
     def __init__(
         self, optimum: Optimum, units: int, per_unit: int, options: Options, monitor: Monitor
     ) -> None:
         self._optimum, self._options, self._monitor = optimum, options, monitor
         self._units, self._per_unit, self._runs = units, per_unit, units * per_unit
-        self._domain, self._grouped = optimum.space.domain, optimum.compiled.regression.has_units
+        compiled, self._domain = optimum.compiled, optimum.space.domain
+        self._grouped = compiled.regression.has_units and compiled.units is None
         self._guarded = optimum.worst is not None
         self._judge_on(optimum.space.thetas[:0])
 
     def _judge_on(self, worst: Array) -> None:
         """Plans are judged on every guess and these worst cases, and exchanged on a few."""
         full, quick = self._optimum.spaces_for_plans(worst)
-        size = self._runs, self._per_unit, self._options.existing
-        self._worst, self._plans = worst, PlanSpace(full, *size)
-        self._quick = self._plans if quick is full else PlanSpace(quick, *size)
+        self._worst, self._plans = worst, self._plan_space(full)
+        self._quick = self._plans if quick is full else self._plan_space(quick)
         cost = 1 + len(quick.thetas) // _GUESSES_PER_HALVING
         if full.objective.order == np.inf:
             cost += _EIGENVALUE_COST
         self._menu_size = _MENU // cost
+
+    def _plan_space(self, space: InducedSpace) -> PlanSpace:
+        return RunPlans(space, self._runs, self._per_unit, self._options.existing)
 
     def best(self) -> Layout:
         settings = self._settings()
@@ -90,13 +96,18 @@ class Planner:
     def _guard(self, layout: Layout, settings: Array) -> Layout:
         """Improve the plan against each worst case that the guesses so far have missed."""
         for _ in range(_MOST_WORST_CASES):
-            whole = plan_information(self._optimum.compiled, layout.joined(self._options.existing))
+            runs, assumed = self._as_runs(layout)
+            whole = plan_information(self._optimum.compiled, runs.joined(self._options.existing))
             value, worst = self._optimum.assess(whole, self._monitor.deadline)
-            if worst is None or value > self._value(layout) - _WORTHWHILE:
+            if worst is None or value > assumed - _WORTHWHILE:
                 break
             self._judge_on(np.vstack([self._worst, worst]))
             layout = self._improve(layout, settings)
         return layout
+
+    def _as_runs(self, layout: Layout) -> tuple[Layout, float]:
+        """The plan's observations, and its log information per cost on the guesses so far."""
+        return layout, self._value(layout)
 
     def _value(self, layout: Layout) -> float:
         room = self._room(layout.points)
@@ -146,13 +157,17 @@ class Planner:
         reach = np.where(width > 0, width, (factors.high - factors.low) / _LEVELS_APART + TINY)
         return np.array([squared_norms((settings - point) / reach).argmin() for point in points])
 
-    def _starts(self, settings: Array) -> list[Layout]:
-        """The best few different plans that exchange finds from the rounded optimum."""
-        design, options = self._optimum.design, self._options
+    def _rounding(self, settings: Array) -> Array:
+        """Slots with the optimum's shares, as nearly as whole numbers allow."""
+        design = self._optimum.design
         counts = efficient_rounding(design.weights, self._runs)
         # Dealt out like cards, every unit gets nearly the optimal shares.
         deck = np.repeat(self._nearest(design.points, settings), counts)
-        rounding = deck.reshape(self._per_unit, self._units).T
+        return deck.reshape(self._per_unit, self._units).T
+
+    def _starts(self, settings: Array) -> list[Layout]:
+        """The best few different plans that exchange finds from the rounded optimum."""
+        options, rounding = self._options, self._rounding(settings)
         menu = self._quick.menu(settings, self._room(settings))
         layouts = [
             Layout.of_slots(settings, slots, self._grouped)
@@ -195,9 +210,13 @@ class Planner:
             before, reached = value, self._value(trial)
             if reached >= value - TIE:
                 layout, value = trial, reached
-            if self._domain.is_listed or (cycle and not value > before + _WORTHWHILE):
+            if self._is_final(settings) or (cycle and not value > before + _WORTHWHILE):
                 break
         return layout
+
+    def _is_final(self, settings: Array) -> bool:
+        """Whether a plan's surroundings could offer nothing that this menu has not."""
+        return self._domain.is_listed
 
     def _exchange(self, layout: Layout, settings: Array, cycle: int) -> Layout:
         near = self._near(layout.points[:_MOST_SURROUNDED])
@@ -207,6 +226,11 @@ class Planner:
         exchange = Exchange(self._quick.menu(offered, self._room(offered)), slots)
         return Layout.of_slots(offered, exchange.run(np.random.default_rng(cycle)), self._grouped)
 
+    def _size_text(self) -> str:
+        return (
+            f"of {self._units} {'units' if self._optimum.compiled.regression.has_units else 'runs'}"
+        )
+
     def _failure(self) -> NoPlanError:
         options, limits = self._options, dict.fromkeys(self._optimum.compiled.limits.sources)
         conditions = [f"the limit '{text}'" for text in limits]
@@ -214,8 +238,7 @@ class Planner:
             conditions.append(f"max_replicates = {options.max_replicates}")
         if len(options.lattice.axes):
             conditions.append("the resolution")
-        noun = "units" if self._grouped else "runs"
-        fault = f"No plan of {self._units} {noun} was found that estimates every parameter"
+        fault = f"No plan {self._size_text()} was found that estimates every parameter"
         if not conditions:
             return NoPlanError(f"{fault}. Change the size.")
         return NoPlanError(
@@ -225,7 +248,7 @@ class Planner:
 
 def _restart(menu: Menu, rounding: Array, seed: int, numbers: range) -> list[tuple[Array, int]]:
     """Each restart's slots and offers. Number 0 starts from the rounding; the others shake it."""
-    found, columns = [], menu.rows.shape[2]
+    found, columns = [], menu.rows.shape[3]
     for number in numbers:
         rng, slots = np.random.default_rng([seed, number]), rounding.copy()
         shaken = _SHAKEN_PER_COLUMN * columns if number % 3 else columns

@@ -123,7 +123,7 @@ class Expansion:
 
     def curvature(self, left: Array, right: Array, cost_slopes: Array) -> Array:
         """Second derivatives along the changes dP = left'right + right'left, one for each stack."""
-        left, right = _times(left, self._inverse), _times(right, self._inverse)
+        left, right = stacks.times(left, self._inverse), stacks.times(right, self._inverse)
         count, size = left.shape[1], self.objective.size
         hessian, slopes = np.zeros((count, count)), np.zeros((len(left), count))
         live, block = np.flatnonzero(self.shares > _IDLE), 1 + _BLOCK // (count * size * size)
@@ -153,13 +153,13 @@ class Expansion:
         if self._plain:
             hessian -= gram(packed(left * scale, right)) / self.objective.size
             return 2 * np.vecdot(left, right).sum(axis=2) / self.objective.size
-        a, b = _times(left, self._loads[nodes]), _times(right, self._loads[nodes])
+        a, b = stacks.times(left, self._loads[nodes]), stacks.times(right, self._loads[nodes])
         hessian -= 2 * gram(stacks.outer(left * scale, b) + stacks.outer(right * scale, a))
         slopes = 2 * np.vecdot(a, b).sum(axis=2)
         if self._order == 0:
             hessian += a.shape[3] * gram(packed(a * scale, b))
         elif self._order > 1:
-            a, b = _times(left, self._axes[nodes]), _times(right, self._axes[nodes])
+            a, b = stacks.times(left, self._axes[nodes]), stacks.times(right, self._axes[nodes])
             parts, logs = self._parts[nodes], self._logs[nodes]
             i, j = np.triu_indices(a.shape[3])
             # Divided differences of the shares (Daleckii and Krein); the diagonal is centred
@@ -195,8 +195,3 @@ def _factorised(objective: Objective, rows: Array, weights: Array) -> tuple[Arra
     root = objective.root(rows, weights)
     pivots = np.abs(root.diagonal(axis1=1, axis2=2))
     return (pivots, np.linalg.inv(root)) if pivots.min() > _SINGULAR else None
-
-
-def _times(rows: Array, matrices: Array) -> Array:
-    """Every row times its guess's matrix, as one product for each guess."""
-    return (stacks.flat(rows) @ matrices).reshape(*rows.shape[:3], matrices.shape[2])

@@ -26,6 +26,11 @@ def end_to_end(rows: Array) -> Array:
     return rows.reshape(*atoms, stack * columns)
 
 
+def times(rows: Array, matrices: Array) -> Array:
+    """Every row times its guess's matrix, as one product for each guess."""
+    return (flat(rows) @ matrices).reshape(*rows.shape[:3], matrices.shape[2])
+
+
 def weighted(rows: Array, weights: Array) -> Array:
     """Flat rows whose outer products sum to the information of a design."""
     return flat(rows * np.sqrt(weights)[:, None, None])

@@ -10,7 +10,7 @@ from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import stacks
 from optdes.engine.search.induced import InducedSpace
 
-LogInformation = Callable[[Array], Array]  # guesses -> one design's, per observation, at each
+LogInformation = Callable[[Array], Array]  # guesses -> one design's, over its cost, at each
 
 _REFERENCE_POINTS = 2000  # of a plan; they only condition its rows
 _NULL = 1e-7  # a whitened direction that neither design nor target reaches beyond this is absent
@@ -30,9 +30,21 @@ def plan_information(compiled: CompiledProblem, layout: Layout) -> LogInformatio
         near = layout.points[:_REFERENCE_POINTS]
         space = InducedSpace(compiled.as_single_runs(), thetas, near=near)
         rows = layout.information_rows(*space.observations(layout.points), space.precision)
-        return space.objective.values(stacks.singles(rows), np.full(rows.shape[1], 1 / layout.size))
+        return space.objective.values(
+            stacks.singles(rows), np.full(rows.shape[1], 1 / compiled.grouping.cost(layout))
+        )
 
     return log_information
+
+
+def plan_covariance(compiled: CompiledProblem, layout: Layout) -> Array:
+    """Of the coefficients, at the scenario's centre; inf for those that fixed blocks absorb."""
+    regression, columns = compiled.regression, compiled.fitted_columns
+    covariance = layout.covariance(regression, compiled.scenario.centre[None], columns)[0]
+    if not compiled.has_fixed_blocks:
+        return covariance
+    lost = ~compiled.estimable(compiled.anchors, np.eye(len(regression.names)))
+    return np.where(lost[:, None] | lost, np.inf, covariance)
 
 
 def design_covariance(compiled: CompiledProblem, points: Array, weights: Array) -> Array:

@@ -8,6 +8,7 @@ from optdes.common.arrays import Array
 from optdes.compiled.peaks import find_peaks
 from optdes.engine.objective import Certificate, CertifiedDesign, Expansion
 from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.unit_peaks import unit_peaks
 
 # The sensitivity has a peak for each support point, and about as many that are not yet in it.
 _LEAST_PEAKS = 30
@@ -25,7 +26,10 @@ def certify(
     )
     height = partial(space.sensitivity, certificate)
     seeds = points[np.argsort(-weights)][: _SEEDS_PER_PEAK * most]
-    peaks, heights = find_peaks(domain, height, space.scales, seeds, most, space.noise)
+    if space.compiled.units is None or domain.is_listed:
+        peaks, heights = find_peaks(domain, height, space.scales, seeds, most, space.noise)
+    else:
+        peaks, heights = unit_peaks(space, certificate, seeds, most)
     design = CertifiedDesign(
         points=points,
         weights=weights,

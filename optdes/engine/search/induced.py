@@ -1,17 +1,17 @@
-"""The induced design space: each setting's information rows, at a batch of guesses."""
+"""The induced design space: each point's information rows, at a batch of guesses."""
 
 from functools import cached_property
 
 import numpy as np
 
 from optdes.common.arrays import EPS, GOLDEN, Array, squared_norms
+from optdes.compiled.layout import LOG_RANGE
 from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import Certificate, Objective, precondition, stacks
 from optdes.engine.weights import Candidates
 
 _BLOCK = 400_000  # numbers in a block of rows
-_LOG_RANGE = 300  # an intensity this far above the reference is capped, so that sums stay finite
-_LOG_PRECISION_RANGE = 600  # likewise for the unit effect's precision, which is never squared
+_LOG_CAP = 300  # an intensity this far above the reference is capped, so that sums stay finite
 _MOST_CANCELLATION = 1e6  # in the predictor; beyond it, longer differences would be no use
 
 _SCALE_GUESSES = 32  # enough to show how fast the rows change
@@ -23,10 +23,10 @@ _LEAST_SCALE = 1e7 * EPS  # of a coordinate, so that a step for differences stil
 
 
 class InducedSpace:
-    """Settings in, whitened rows out, with the objective that goes with those rows.
+    """Points in, whitened rows out, with the objective that goes with those rows.
 
     Attributes:
-        reference: Settings whose rows are orthonormal, and so estimate the target.
+        reference: Points whose rows are orthonormal, and so estimate the target.
         stack: The number of rows that each point has.
         shifts: For each guess, the log intensity that has been divided out of the rows.
         transform: The whitening, from the terms and any nuisance column to the objective's.
@@ -44,9 +44,10 @@ class InducedSpace:
         """The guesses are averaged with `masses`; with `standards`, one log information for
         each, the worst shortfall counts instead. `near` are settings that matter at them."""
         self.compiled, self.domain, self.thetas = compiled, compiled.domain, thetas
-        self.stack = 1
+        self._grouping, self.stack = compiled.grouping, compiled.grouping.stack
         self.reference = compiled.anchors if near is None else np.vstack([compiled.anchors, near])
-        logs = compiled.regression.intensity(self.reference, thetas)[1]
+        settings = self._grouping.settings(self.reference)
+        logs = compiled.regression.intensity(settings, thetas)[1]
         self.shifts = np.nan_to_num(logs.max(axis=1), neginf=0.0)
         targets, log_factor = compiled.target(thetas)
         new_share = 1.0 if compiled.existing is None else compiled.existing.new_share
@@ -61,7 +62,8 @@ class InducedSpace:
             pooling=min(order, 1) if standards is None else np.inf,
             partial=compiled.target.rank < len(compiled.columns),
         )
-        rows = stacks.singles(np.multiply(*self._unwhitened(self.reference, strict=True)))
+        f, roots = self._unwhitened(settings, strict=True)
+        rows = self._grouping.stacks(self.reference, f * roots, roots[..., 0], self.precision)
         added = compiled.grouping.added_variance(thetas, self.shifts, raw.targets)
         self.transform, self.objective = precondition(raw, rows, added)
 
@@ -71,7 +73,7 @@ class InducedSpace:
         regression = self.compiled.regression
         if regression.model.link == "identity":
             return self.objective.rounding
-        f = regression.linearise(self.reference, self.thetas[:1])[1][0]
+        f = regression.linearise(self._grouping.settings(self.reference), self.thetas[:1])[1][0]
         terms = float((np.abs(f) @ np.abs(self.thetas[0, :-1])).max())
         return self.objective.rounding + EPS * min(terms, _MOST_CANCELLATION)
 
@@ -80,9 +82,7 @@ class InducedSpace:
         """The unit effect's precision on the scale of the rows, or None if there is none."""
         if (precision := self.compiled.regression.unit_precision(self.thetas)) is None:
             return None
-        return precision * np.exp(
-            -np.clip(self.shifts, -_LOG_PRECISION_RANGE, _LOG_PRECISION_RANGE)
-        )
+        return precision * np.exp(-np.clip(self.shifts, -LOG_RANGE, LOG_RANGE))
 
     def padded(self, rows: Array, value: float = 0.0) -> Array:
         """Rows over the terms, with `value` in the nuisance columns."""
@@ -98,7 +98,10 @@ class InducedSpace:
         if existing is None:
             return rows
         scale = np.exp(-self.shifts / 2) / np.sqrt(existing.new_share)
-        done = existing.rows(compiled.regression, self.thetas) * scale[:, None, None]
+        done = (
+            existing.rows(compiled.regression, self.thetas)[:, :, compiled.columns]
+            * scale[:, None, None]
+        )
         return np.concatenate([rows, self.padded(done)], axis=1)
 
     def _unwhitened(self, points: Array, strict: bool) -> tuple[Array, Array]:
@@ -106,7 +109,7 @@ class InducedSpace:
         f, logs = self.compiled.regression.intensity(points, self.thetas, strict)
         if len(self.compiled.columns) < f.shape[2]:
             f = f[:, :, self.compiled.columns]
-        roots = np.exp(np.minimum(logs - self.shifts[:, None], _LOG_RANGE) / 2)
+        roots = np.exp(np.minimum(logs - self.shifts[:, None], _LOG_CAP) / 2)
         return self.padded(f, 1.0), roots[..., None]
 
     def observations(self, points: Array, strict: bool = True) -> tuple[Array, Array]:
@@ -119,10 +122,12 @@ class InducedSpace:
 
     def rows(self, points: Array, strict: bool = True) -> Array:
         """The points' stacks. Undefined settings are refused, or with `strict` off give NaN."""
-        return stacks.singles(self.observations(points, strict)[0])
+        rows, roots = self.observations(self._grouping.settings(points), strict)
+        with np.errstate(invalid="ignore"):
+            return self._grouping.stacks(points, rows, roots, self.precision)
 
     def costs(self, points: Array, strict: bool = True) -> Array:
-        return self.compiled.limits.costs(points, strict) / self.compiled.cost_scale
+        return self.compiled.costs(points, strict) / self.compiled.cost_scale
 
     def value(self, points: Array, weights: Array) -> float:
         return self.objective.feasible_value(self.rows(points), weights, self.costs(points))
@@ -145,8 +150,10 @@ class InducedSpace:
         directions, values = self.transform @ certificate.directions, np.empty(len(points))
         with np.errstate(invalid="ignore"):
             for block in self._blocks(len(points)):
-                f, roots = self._unwhitened(points[block], strict)
-                values[block] = (squared_norms(f @ directions) * roots[..., 0] ** 2).sum(axis=0)
+                f, roots = self._unwhitened(self._grouping.settings(points[block]), strict)
+                values[block] = self._grouping.traces(
+                    points[block], f @ directions, roots[..., 0], self.precision
+                )
         return values + certificate.base - self.costs(points, strict) @ certificate.multipliers
 
     def scales(self, points: Array) -> Array:

@@ -60,7 +60,7 @@ class MaximinOptimum(Optimum):
         box = self.box
         far = extremes(box.grid, box.centre, _EXTREMES_PER_PARAMETER * (1 + len(box.varied)))
         thetas = np.vstack([np.unique(np.vstack([self.space.thetas, far]), axis=0), worst])
-        space = self._single_runs(thetas, None, self.optima.values(thetas))
+        space = self._exchanged(thetas, None, self.optima.values(thetas))
         return space, space
 
 

@@ -58,15 +58,15 @@ class Optimum:
         return None
 
     def spaces_for_plans(self, worst: Array) -> tuple[InducedSpace, InducedSpace]:
-        """Single runs on every guess that counts, and on few enough for thousands of exchanges.
+        """A plan's points on every guess that counts, and on few enough for many exchanges.
 
         `worst` are guesses at which `assess` has found plans wanting.
         """
-        space = self._single_runs(self.space.thetas, self.space.objective.masses, None)
+        space = self._exchanged(self.space.thetas, self.space.objective.masses, None)
         return space, space.coarse(COARSE_GUESSES)
 
-    def _single_runs(
+    def _exchanged(
         self, thetas: Array, masses: Array | None, standards: Array | None
     ) -> InducedSpace:
-        compiled, near = self.compiled.as_single_runs(), self.design.points[:_REFERENCE_POINTS]
+        compiled, near = self.compiled.for_exchange(), self.design.points[:_REFERENCE_POINTS]
         return InducedSpace(compiled, thetas, masses, near=near, standards=standards)

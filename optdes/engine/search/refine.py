@@ -51,7 +51,7 @@ def refine(
 
     `simplify` asks for a small support, which a design that no one will see can do without.
     """
-    opaque = space.domain.region.boundary.has_opaque_callable
+    opaque = space.domain.boundary.has_opaque_callable
     refinement = _Refinement(space, tol / _OPAQUE_ROOM if opaque else tol, monitor)
     stop = refinement.run(points, weights)
     best = refinement.best

@@ -10,11 +10,13 @@ from optdes.engine.objective import CertifiedDesign, stacks
 from optdes.engine.search.certify import certify
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.refine import refine
+from optdes.engine.search.unit_peaks import exchange_units
 from optdes.engine.stopping import Stop
 from optdes.engine.weights import Method, find_weights
 from optdes.engine.weights.methods import is_baseline
-from optdes.engine.weights.simplify import NO_WEIGHT, simplify_weights
+from optdes.engine.weights.simplify import DUST, NO_WEIGHT, simplify_weights
 from optdes.errors import OptdesError, listing
+from optdes.inputs.factors import describe
 from optdes.regions.grids import GridSize
 
 Start = tuple[Array, Array]  # points and weights
@@ -24,6 +26,9 @@ _GRID_TOL = 1e-3  # the grid, too, only has to show that
 _MOST_STORED = 60_000_000  # numbers in the rows of all guesses
 _MOST_STORED_TO_START = 6_000_000
 _LEAST_STARTING_POINTS = 40  # and 2q², four times what Carathéodory's theorem needs
+_MOST_GENERATIONS = 30  # of units; ten are usual
+_UNITS_ADDED, _UNITS_KEPT = 100, 1000  # earlier ones pin down multipliers that are not unique
+_GAP_MARGIN = 10
 _NUDGE = 1e-13  # of a coordinate: some hundred floats
 _UNBOUNDED = 1e-2  # rows change by this share over a nudge only at a pole
 
@@ -69,6 +74,8 @@ def _start_from_grid(
     coarse = space.coarse(COARSE_GUESSES) if space.objective.smooth else space
     points = _starting_grid(coarse, grid)
     found, name = _weights_on(coarse, points, method, _GRID_TOL, monitor.inner(), simplify=False)
+    if space.compiled.units is not None and not space.domain.is_listed:
+        found = _add_units(coarse, found, monitor)
     most = _LEAST_STARTING_POINTS + 2 * coarse.objective.size**2
     heavy = np.argsort(-found.weights, kind="stable")[:most]
     heavy = heavy[found.weights[heavy] > NO_WEIGHT]
@@ -79,12 +86,29 @@ def _start_from_grid(
     return start, name
 
 
+def _add_units(space: InducedSpace, found: CertifiedDesign, monitor: Monitor) -> CertifiedDesign:
+    """Step 2 on a grid whose units are too many to list: exchange stands in for the scan."""
+    added = found.points[:0]
+    for _ in range(_MOST_GENERATIONS):
+        used = found.weights > DUST
+        seeds = found.points[used][np.argsort(-found.weights[used], kind="stable")]
+        units, heights = exchange_units(space, found.certificate, seeds, _UNITS_ADDED)
+        gap = found.certificate.ceiling(heights[0]) - found.value
+        if gap <= _GRID_TOL or monitor.deadline.expired:
+            break
+        added = np.vstack([units, added])[:_UNITS_KEPT]
+        tol = float(np.clip(gap / _GAP_MARGIN, _GRID_TOL / _GAP_MARGIN, _GRID_TOL))
+        points = np.vstack([found.points, added])
+        found, _ = _weights_on(space, points, "newton", tol, monitor.inner(), simplify=False)
+    return found
+
+
 def _starting_grid(space: InducedSpace, grid: GridSize) -> Array:
     domain, anchors = space.domain, space.compiled.anchors
     if grid is not None and not domain.is_listed:
         return domain.covering(grid, space.stored_size(1))
     points = domain.grid
-    if not domain.is_listed:
+    if not domain.is_listed and space.compiled.units is None:
         points = np.vstack([points, domain.around(anchors, space.scales(anchors))])
     return points[spread_sample(len(points), _MOST_STORED_TO_START // space.stored_size(1))]
 
@@ -115,6 +139,6 @@ def _check_bounded(space: InducedSpace, points: Array) -> None:
     wild = np.abs(nudged - rows) > _UNBOUNDED * np.abs(rows).max(axis=2, keepdims=True)
     for point in points[wild.any(axis=(0, 2))]:
         raise OptdesError(
-            f"The information grows without bound near {space.domain.factors.describe(point)}, "
+            f"The information grows without bound near {describe(space.domain.setting(point))}, "
             "so no design is optimal. Narrow the region or shift the term that is infinite there."
         )

@@ -20,6 +20,7 @@ _COST_JUMP = 0.5  # as a condition such as `x == 0` makes
 _MOST_MOVED = 5000  # coordinates; beyond that, adding peaks to the support is quicker
 _UNMOVED_SOFTNESS = 1e-9  # with no Newton steps to take, the smoothing can be all but exact
 _MOST_MEETINGS = 4
+_SAME_SETTING = 1e-5  # two of a unit's settings that Newton's method has brought together
 _SHORT_DIGITS = 4  # beyond the first digit of the scale
 _LAST_DIGITS = 2e-8  # of the scale: the error with which Newton's method places a point
 _SAME_ROWS = 1e-6  # rounding that changes rows or costs by more has crossed a jump
@@ -29,7 +30,7 @@ def merge_neighbours(
     space: InducedSpace, points: Array, weights: Array, radius: float
 ) -> tuple[Array, Array]:
     """Join each point to a heavier one within `radius`, at their weighted mean."""
-    domain, scale = space.domain, space.scales(points)
+    domain, (points, scale) = space.domain, _canonical(space, points, radius)
     reach = radius * np.maximum(scale, _PINNED_SCALE * domain.width)
     rows, costs = stacks.end_to_end(space.rows(points)), space.costs(points)
     leaders, allowed = np.full(len(points), -1), _ALIKE * radius
@@ -50,6 +51,17 @@ def merge_neighbours(
     centres = np.clip(points[heads] + shifts / totals[:, None], low, high)
     centres, inside = domain.pull(centres, scale[heads])
     return np.where(inside[:, None], centres, points[heads]), totals
+
+
+def _canonical(space: InducedSpace, points: Array, radius: float) -> tuple[Array, Array]:
+    """The points with their scales. Within a whole unit, too, settings this close are joined."""
+    scale = space.scales(points)
+    joined = space.domain.canonical(points, radius * scale)
+    if np.array_equal(joined, points):
+        return points, scale
+    joined, inside = space.domain.pull(joined, space.scales(joined))
+    points = np.where(inside[:, None], joined, points)
+    return points, space.scales(points)
 
 
 def drop_dependent(space: InducedSpace, points: Array, weights: Array) -> tuple[Array, Array]:
@@ -93,11 +105,14 @@ def round_settings(space: InducedSpace, points: Array) -> Array:
         rows = np.abs(space.rows(short, strict=False) - space.rows(points))
         costs = np.abs(space.costs(short, strict=False) - space.costs(points))
         same = (rows.max(axis=(0, 2, 3)) < _SAME_ROWS) & (costs < _SAME_ROWS).all(axis=1)
-    return np.where((same & domain.region.contains(short))[:, None], short, points)
+    return np.where((same & domain.contains(short))[:, None], short, points)
 
 
 def round_design(space: InducedSpace, design: Iterate) -> tuple[Array, Array]:
     """The points and weights as they would be returned: rounded, and within the limits."""
-    points = round_settings(space, design.points)
+    points = design.points
+    if space.stack > 1:
+        points = _canonical(space, points, _SAME_SETTING)[0]
+    points = round_settings(space, points)
     weights = within_limits(design.weights, space.costs(points))
     return points[weights > 0], weights[weights > 0]

@@ -51,9 +51,7 @@ class Candidates:
 
     def rows(self, indices: Array) -> Array:
         rows = self.matrix[:, indices]
-        if self._transform is None:
-            return rows
-        return (stacks.flat(rows) @ self._transform).reshape(*rows.shape[:3], -1)
+        return rows if self._transform is None else stacks.times(rows, self._transform)
 
     def unwhitened(self, directions: Array) -> Array:
         return directions if self._transform is None else self._transform @ directions

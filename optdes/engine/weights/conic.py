@@ -37,7 +37,7 @@ def conic_weights(
     """Weights within `accuracy` of the best on these rows: SCS, or Clarabel if that misses."""
     start = interior(start)
     transform = np.linalg.inv(objective.root(rows, start, _RIDGE if objective.partial else 0.0))
-    whitened = (stacks.flat(rows) @ transform).reshape(rows.shape)
+    whitened = stacks.times(rows, transform)
     program = _Program(objective.transformed(transform), whitened, costs, start)
     least_gap, best = np.inf, (start, objective.rough_certificate(costs))
     for weights, duals, multipliers in program.answers(accuracy, deadline):

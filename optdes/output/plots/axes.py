@@ -10,7 +10,9 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def axes_for(ax: Any, count: int = 1, new_figure: Any = None) -> list[Any]:
+def axes_for(
+    ax: Any, count: int = 1, new_figure: Any = None, size: tuple[float, float] = (6.4, 4.6)
+) -> list[Any]:
     """The given axes, or new ones. pyplot owns a new figure, so that `plt.show()` finds it."""
     if ax is not None:
         return list(np.ravel(ax))[:count]
@@ -18,6 +20,7 @@ def axes_for(ax: Any, count: int = 1, new_figure: Any = None) -> list[Any]:
         from matplotlib.pyplot import figure as new_figure
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    size = (6.4, 4.6) if count == 1 else (3.7 * columns + 0.8, 3.4 * rows)
+    if count > 1:
+        size = (3.7 * columns + 0.8, 3.4 * rows)
     figure = new_figure(figsize=size, layout="constrained")
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]

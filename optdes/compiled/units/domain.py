@@ -1,0 +1,191 @@
+"""All the units that the rules allow, as a domain for the search."""
+
+from functools import cached_property
+
+import numpy as np
+
+from optdes.common.arrays import Array
+from optdes.compiled.domain import Domain
+from optdes.compiled.limits import Limits
+from optdes.compiled.units.choices import ChoiceGrid
+from optdes.compiled.units.coding import Coding
+from optdes.compiled.units.listing import assemble, count_units, draw_units, list_units
+from optdes.compiled.units.rules import UnitRules
+from optdes.regions import grids
+from optdes.regions.constraints import ROUNDING, Boundary, Linearisation
+from optdes.regions.region import distinct
+
+# A unit's different settings. An optimal one has about as many as the sensitivity has peaks.
+_LEAST_SLOTS, _SLOTS_PER_PARAMETER = 12, 2
+_LARGEST_LISTING = 20_000_000  # numbers in the rows of all units; it takes about a second
+_ALWAYS_LISTED = 5000  # units, however many guesses there are
+_SAMPLE = 1000  # units of each kind in a grid; exchange soon finds better ones
+_MOST_VARIATIONS = 30_000
+
+
+class UnitDomain(Domain):
+    """A domain whose points are whole units, coded as atoms.
+
+    Attributes:
+        settings: The domain of single observations.
+        coding: How an atom stands for a unit.
+    """
+
+    def __init__(
+        self,
+        rules: UnitRules,
+        settings: Domain,
+        anchors: Array,
+        limits: Limits,
+        shape: tuple[int, int],
+        least_slots: int,
+    ) -> None:
+        """`shape` is the numbers of guesses and of parameters, and `anchors` are settings."""
+        self.settings, self.region, self._anchors = settings, settings.region, anchors
+        self._rules, slots = rules, rules.largest
+        if not rules.is_ordered:
+            wanted = max(_LEAST_SLOTS, _SLOTS_PER_PARAMETER * shape[1])
+            different = self.choice_grid.choices.settings.shape[2]
+            counted = self.choice_grid.is_complete or not len(rules.free)
+            slots = max(min(slots, wanted, different if counted else wanted), least_slots)
+        self.coding = coding = Coding(rules, settings.factors, slots)
+        self.factors, self.sources = coding.factors, coding.sources
+        self.width = (self.factors.high - self.factors.low) * self.factors.continuous
+        self.boundary = _UnitBoundary(settings.boundary, coding)
+        self.breaks = {
+            axis: settings.breaks[source]
+            for axis, source in enumerate(coding.sources)
+            if source in settings.breaks
+        }
+        if rules.sequences is not None:
+            listed = coding.encode(rules.sequences.settings, rules.sequences.counts)
+            self.grid, self.is_listed = distinct(listed), True
+            return
+        most = max(_LARGEST_LISTING // (slots * shape[0] * shape[1]), _ALWAYS_LISTED)
+        self.is_listed = settings.is_listed and count_units(coding, self.choice_grid) <= most
+        self.grid = list_units(coding, self.choice_grid) if self.is_listed else self._sample(limits)
+
+    @cached_property
+    def choice_grid(self) -> ChoiceGrid:
+        return ChoiceGrid(self._rules, self.settings, self._anchors)
+
+    def _sample(self, limits: Limits) -> Array:
+        """Units of any settings, of the anchors, of one setting, and of each limit's cheapest."""
+        coding, grid, rng = self.coding, self.choice_grid, np.random.default_rng(0)
+        choices, visits = grid.choices, grid.visits[: coding.slots]
+        each = max(_SAMPLE // len(choices), 2)
+        anywhere, counts = draw_units(coding, grid, choices, each, rng)
+        anchors = np.broadcast_to(self._anchors, (len(choices), *self._anchors.shape))
+        nearest = {visit: grid.nearest(choices, visit, anchors) for visit in set(visits)}
+        anchored = np.stack(
+            [nearest[visit][:, rng.integers(len(self._anchors), size=each)] for visit in visits], 2
+        )
+        kinds = [anywhere, anchored, np.repeat(anywhere[:, :, :1], coding.slots, axis=2)]
+        costs = limits.costs(choices.settings.reshape(-1, choices.settings.shape[3]))
+        for cost in costs.T:
+            cheapest = cost.reshape(choices.settings.shape[:3]).argmin(axis=2)[:, None, visits]
+            kinds.append(np.broadcast_to(cheapest, counts.shape))
+        return distinct(
+            np.vstack([assemble(coding, grid, choices, picks, counts) for picks in kinds])
+        )
+
+    def covering(self, grid: grids.GridSize, columns: int) -> Array:
+        self.settings.covering(grid, columns)  # refuses a bad size; exchange makes any size moot
+        return self.grid
+
+    def cell(self, points: Array) -> tuple[Array, Array]:
+        (low, high), used = super().cell(points), self.coding.is_used(points)
+        return np.where(used, low, points), np.where(used, high, points)
+
+    def contains(self, points: Array) -> Array:
+        if not len(self.boundary) or not len(points):
+            return np.ones(len(points), dtype=bool)
+        return self.boundary.linearise(points).worst <= ROUNDING
+
+    def canonical(self, points: Array, reach: Array | None = None) -> Array:
+        return self.coding.canonical(points, reach)
+
+    def setting(self, point: Array) -> dict[str, object]:
+        return self.coding.values(point)
+
+    def line_axes(self, points: Array) -> Array:
+        if self.region.candidates is not None:
+            return np.empty(0, dtype=int)  # a line through a table's row leaves the table
+        return np.flatnonzero((self.sources >= 0) & self.coding.is_used(points).any(axis=0))
+
+    def variations(self, atoms: Array) -> Array:
+        """Units that differ from these in one observation: it is elsewhere, added or left out."""
+        if self._rules.sequences is not None:
+            return atoms[:0]
+        coding, grid, rng = self.coding, self.choice_grid, np.random.default_rng(len(atoms))
+        settings, counts = coding.settings(atoms), coding.counts(atoms)
+        choices = grid.at(coding.between(atoms), np.empty((0, len(self._rules.free))))
+        offered = choices.settings.shape[2]
+        each = min(offered, 1 + _MOST_VARIATIONS // (counts > 0).sum())
+        found = [atoms]
+        for slot in range(coding.slots):
+            visit = grid.visits[slot]
+            others = choices.settings[:, visit, rng.permutation(offered)[:each]]
+            if self._rules.is_ordered:
+                usable = (choices.counts[:, visit] > 0) & (counts[:, :slot] > 0).all(axis=1)
+                found += self._with_visit(settings[usable], counts[usable], slot, others[usable])
+            else:
+                usable = counts[:, slot] > 0
+                others = np.concatenate([others, settings], axis=1)[usable]
+                found += self._with_replicate(settings[usable], counts[usable], slot, others)
+        varied = np.vstack(found)
+        return distinct(varied[np.isin(coding.counts(varied).sum(axis=1), self._rules.sizes)])
+
+    def _with_visit(self, settings: Array, counts: Array, slot: int, others: Array) -> list[Array]:
+        """The units cut short before this slot, and with each of the others in it."""
+        shorter = self.coding.encode(settings, counts * (np.arange(counts.shape[1]) < slot))
+        settings, counts = (np.repeat(x, others.shape[1], axis=0) for x in (settings, counts))
+        settings[:, slot], counts[:, slot] = others.reshape(-1, others.shape[2]), 1
+        return [shorter, self.coding.encode(settings, counts)]
+
+    def _with_replicate(
+        self, settings: Array, counts: Array, slot: int, others: Array
+    ) -> list[Array]:
+        """The units with one observation more or less in this slot, or moved to another setting."""
+        one = np.eye(counts.shape[1])[slot]
+        resized = [self.coding.encode(settings, counts + sign * one) for sign in (1, -1)]
+        settings, counts = (np.repeat(x, others.shape[1], axis=0) for x in (settings, counts - one))
+        settings = np.concatenate([settings, others.reshape(-1, 1, others.shape[2])], axis=1)
+        moved = self.coding.encode(settings, np.column_stack([counts, np.ones(len(counts))]))
+        # One that has run out of slots has lost observations.
+        return [*resized, moved[self.coding.counts(moved).sum(axis=1) == counts.sum(axis=1) + 1]]
+
+
+class _UnitBoundary:
+    """The region's constraints at each slot of a unit, on the atom's coordinates."""
+
+    def __init__(self, boundary: Boundary, coding: Coding) -> None:
+        self._boundary, self._coding = boundary, coding
+        self.equalities = np.tile(boundary.equalities, coding.slots)
+        self.has_opaque_callable = boundary.has_opaque_callable
+
+    def __len__(self) -> int:
+        return len(self.equalities)
+
+    def _settings(self, atoms: Array) -> Array:
+        return self._coding.settings(atoms).reshape(-1, self._coding.places.shape[1])
+
+    def margins(self, points: Array) -> Array:
+        return self._boundary.margins(self._settings(points)).reshape(len(points), len(self))
+
+    def linearise(self, points: Array) -> Linearisation:
+        coding, local = self._coding, self._boundary.linearise(self._settings(points))
+        shape = len(points), coding.slots, len(self._boundary)
+        own = local.slopes.reshape(*shape, coding.places.shape[1])
+        slopes = np.zeros((*shape, points.shape[1]))
+        for slot, places in enumerate(coding.places):
+            slopes[:, slot][..., places[places >= 0]] = own[:, slot][..., places >= 0]
+        excess = np.where(
+            coding.counts(points)[:, :, None] > 0, local.excess.reshape(shape), -np.inf
+        )
+        flat = len(points), len(self)
+        return Linearisation(
+            local.margins.reshape(flat),
+            slopes.reshape(*flat, points.shape[1]),
+            excess.reshape(flat),
+        )

@@ -1,0 +1,82 @@
+"""Plans whose points are single runs, which a unit effect may bind together in any way."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from optdes.common.arrays import Array
+from optdes.common.linalg import whitening
+from optdes.compiled.layout import Layout
+from optdes.engine.exact.menu import Menu
+from optdes.engine.exact.plan_space import FixedWeights, PlanSpace
+from optdes.engine.objective import stacks
+from optdes.engine.search.induced import InducedSpace
+from optdes.models.unit_effect import nuisance_columns, unit_rows
+
+
+class RunPlans(PlanSpace):
+    """`size` new observations, `per_unit` to a unit."""
+
+    def __init__(
+        self, space: InducedSpace, size: int, per_unit: int, existing: Layout | None
+    ) -> None:
+        total = size + (existing.size if existing else 0)
+        super().__init__(space, size, total)
+        # Units lose information on the intercept, so the rows are whitened again with that in.
+        share = np.sqrt(per_unit / len(space.reference))
+        rows, roots = (part * share for part in space.observations(space.reference))
+        if space.precision is not None:
+            rows = unit_rows(rows, roots, np.zeros(rows.shape[1], dtype=int), space.precision)
+        self._transform = whitening(rows) * np.sqrt(per_unit / total)
+        self.objective = space.objective.transformed(self._transform * np.sqrt(total))
+        if existing is not None:
+            self.objective = replace(self.objective, fixed=stacks.flat(self._rows(existing)))
+
+    def observations(self, points: Array, strict: bool = True) -> tuple[Array, Array]:
+        rows, roots = self.space.observations(points, strict)
+        return rows @ self._transform, roots
+
+    def menu(self, points: Array, room: Array | None) -> Menu:
+        rows, roots = self.observations(points)
+        costs, precision = self.costs(points), self.space.precision
+        return Menu(
+            self.objective, stacks.singles(rows), costs, self._least, room, roots, precision
+        )
+
+    def costs(self, points: Array, strict: bool = True) -> Array:
+        return self.space.costs(points, strict)
+
+    def _rows(self, layout: Layout) -> Array:
+        rows, roots = self.observations(layout.points)
+        return stacks.singles(layout.information_rows(rows, roots, self.space.precision))
+
+    def _movable(self, layout: Layout, pinned: Array) -> "_MovableRuns":
+        return _MovableRuns(self, layout, pinned)
+
+
+class _MovableRuns(FixedWeights):
+    """Each kind of unit is a nuisance column."""
+
+    def __init__(self, plans: RunPlans, layout: Layout, pinned: Array) -> None:
+        super().__init__(plans, pinned)
+        self._plans, space = plans, plans.space
+        self._columns: Array | None = None
+        if space.precision is not None:
+            intensities = space.observations(layout.points)[1] ** 2 * layout.totals
+            precisions = space.precision[:, None] * layout.copies
+            self._columns, known = nuisance_columns(intensities, layout.kinds, precisions)
+            count, size = len(layout.copies), plans.objective.size
+            fixed = np.pad(plans.objective.fixed, ((0, 0), (count, 0), (0, count)))
+            fixed[:, :count, size:] = known
+            targets = np.pad(plans.objective.targets, ((0, 0), (0, count), (0, 0)))
+            self.objective = replace(plans.objective, targets=targets, fixed=fixed)
+
+    def rows(self, points: Array, strict: bool = True) -> Array:
+        rows, roots = self._plans.observations(points, strict)
+        if self._columns is not None:
+            columns = np.tile(self._columns, (1, len(points) // self._columns.shape[1], 1))
+            rows = np.concatenate([rows, columns * roots[:, :, None]], axis=2)
+        return stacks.singles(rows * np.sqrt(self._plans.size))
+
+    def costs(self, points: Array, strict: bool = True) -> Array:
+        return self._plans.costs(points, strict) + self._margin

@@ -1,0 +1,148 @@
+"""Raising the sensitivity of many units at once, by moving their observations among choices."""
+
+import numpy as np
+
+from optdes.common.arrays import TINY, Array, squared_norms
+from optdes.compiled.units.choices import Choices
+from optdes.compiled.units.coding import Coding
+from optdes.engine.objective import Certificate
+from optdes.engine.search.induced import InducedSpace
+
+_BLOCK = 1_000_000  # numbers in the scores of the units that are taken at a time
+_MOST_SWEEPS = 20
+_BATCH_GROWTH = 4  # a few sweeps then move any number of replicates
+_WORTHWHILE = 1e-9  # in the sensitivity, which is near 1: far below any tolerance
+
+
+class UnitExchange:
+    """With z = U'√λ f, a unit's sensitivity is Σ‖z‖² − ‖Σ √λ z‖² / (Σ λ + κ), over its price.
+
+    So the sums over the rest of a unit give the score of every choice for one slot, in one
+    product. With dropout there are such sums for each number of observations seen.
+
+    Arrays have the axes: guess, setting of the between factors, unit, number seen, slot or choice.
+    """
+
+    def __init__(
+        self, space: InducedSpace, certificate: Certificate, coding: Coding, visits: Array
+    ) -> None:
+        assert space.precision is not None
+        self._space, self._certificate, self._precision = space, certificate, space.precision
+        self._rules, self._visits = coding.rules, visits[: coding.slots]
+        retention = (
+            np.ones(coding.slots) if self._rules.retention is None else self._rules.retention
+        )
+        chances = retention - np.append(retention[1:], 0)
+        self._chances, self._seen = chances[chances > 0], np.tri(coding.slots)[chances > 0]
+
+    def run(self, choices: Choices, picks: Array, counts: Array) -> tuple[Array, Array]:
+        """Picks and counts (between settings x units x slots) that no single move improves."""
+        picks, counts, offered = picks.copy(), counts.astype(float), choices.settings.shape[2]
+        if offered == 1 or not len(self._rules.free):
+            return picks, counts
+        per_unit = len(self._precision) * len(self._chances) * offered
+        units = max(_BLOCK // per_unit, 1)
+        groups = max(units // max(picks.shape[1], choices.settings.shape[1]), 1)
+        for first in range(0, len(choices), groups):
+            part = slice(first, first + groups)
+            self._offer(choices.settings[part])
+            for start in range(0, picks.shape[1], units):
+                block = part, slice(start, start + units)
+                self._improve(picks[block], counts[block])
+        return picks, counts
+
+    def _offer(self, settings: Array) -> None:
+        """Compute what each choice contributes."""
+        space, shape, flat = (
+            self._space,
+            settings.shape[:3],
+            settings.reshape(-1, settings.shape[3]),
+        )
+        rows, roots = space.observations(flat)
+        self._z = (rows @ self._certificate.directions).reshape(len(rows), *shape, -1)
+        self._roots, self._squares = roots.reshape(len(rows), *shape), squared_norms(self._z)
+        roots = self._roots[..., None]
+        self._features = np.concatenate(
+            [self._z * roots, roots**2, self._squares[..., None]], axis=4
+        )
+        multipliers = self._certificate.multipliers / space.compiled.cost_scale
+        self._charges = (space.compiled.limits.costs(flat) @ multipliers).reshape(shape)
+        self._prices = self._rules.observation_costs(flat).reshape(shape)
+
+    def _improve(self, picks: Array, counts: Array) -> None:
+        """In place. Replicates move together, one at a time, and in batches where they are many."""
+        unsettled = np.ones(picks.shape[:2], dtype=bool)
+        for _ in range(_MOST_SWEEPS):
+            moved = np.zeros_like(unsettled)
+            for slot in range(picks.shape[2]):
+                here, batch = counts[:, :, slot], 1
+                moved |= self._move(picks, counts, slot, here * unsettled)
+                while (divisible := unsettled & (here > batch)).any():
+                    moved |= self._move(picks, counts, slot, batch * divisible)
+                    batch *= _BATCH_GROWTH
+            if not (unsettled := moved).any():
+                break
+
+    def _move(self, picks: Array, counts: Array, slot: int, amounts: Array) -> Array:
+        """Take so many of each unit's observations in this slot to their best choice.
+
+        Returns which units gained by it.
+        """
+        moved, groups = np.zeros(amounts.shape, dtype=bool), np.flatnonzero(amounts.any(axis=1))
+        if not len(groups):
+            return moved
+        # Most units settle early, so only those with something to move are scored.
+        most = np.count_nonzero(amounts, axis=1).max()
+        units = np.argsort(amounts[groups] == 0, axis=1, kind="stable")[:, :most]
+        own, rest, amounts = (x[groups[:, None], units] for x in (picks, counts, amounts))
+        rest[:, :, slot] -= amounts
+        scores = self._scores(groups, own, rest, slot, amounts)
+        best = scores.argmax(axis=2)
+        now, top = (
+            np.take_along_axis(scores, x[:, :, None], 2)[:, :, 0] for x in (own[:, :, slot], best)
+        )
+        gains, places = top > now + _WORTHWHILE, np.full(best.shape, slot)
+        if not self._rules.is_ordered:
+            # They join a slot that has this choice, or else take one that is free.
+            claims = np.where(rest > 0, 2 * (own == best[:, :, None]), 1)
+            places, gains = claims.argmax(axis=2), gains & claims.any(axis=2)
+        group, unit = groups[np.nonzero(gains)[0]], units[gains]
+        counts[group, unit, slot] -= amounts[gains]
+        counts[group, unit, places[gains]] += amounts[gains]
+        picks[group, unit, places[gains]] = best[gains]
+        moved[group, unit] = True
+        return moved
+
+    def _scores(self, groups: Array, picks: Array, rest: Array, slot: int, amounts: Array) -> Array:
+        """Scores that rank the choices for `amounts` more observations as the sensitivity does."""
+        own = groups[:, None, None], self._visits, picks
+        z, roots = self._z[:, *own], self._roots[:, *own]
+        present = rest[:, :, None] * self._seen
+        total = self._precision[:, None, None, None] + np.vecdot(present, roots[:, :, :, None] ** 2)
+        sums = present @ (z * roots[..., None])
+        centre = sums / (total + TINY)[..., None]
+        kept = np.vecdot(present, self._squares[:, *own][:, :, :, None]) - np.vecdot(sums, centre)
+        base = kept.sum(axis=0) @ self._chances - np.vecdot(rest, self._charges[own])
+        price = self._rules.stated.cost + np.vecdot(rest, self._prices[own])
+
+        # n more at a choice add n ‖z − √λ centre‖² total / (total + n λ), if they are seen.
+        visit, seen = self._visits[slot], self._seen[:, slot] > 0
+        centre, total, amount = (
+            centre[:, :, :, seen],
+            total[:, :, :, seen, None],
+            amounts[:, :, None],
+        )
+        ends = np.stack([squared_norms(centre), np.ones(centre.shape[:4])], axis=4)
+        weights = np.concatenate([-2 * centre, ends], axis=4) * total
+        weights *= (amount * self._chances[seen])[..., None]
+        features = self._features[:, groups, visit]
+        added = weights.reshape(*weights.shape[:2], -1, weights.shape[4]) @ features.mT
+        added = added.reshape(*weights.shape[:4], features.shape[2])
+        added /= amount[..., None] * features[:, :, None, None, :, -2] + (total + TINY)
+        scores = added.sum(axis=(0, 3))
+        scores += base[:, :, None]
+        if len(self._certificate.multipliers):
+            scores -= amount * self._charges[groups, visit, None]
+        if self._rules.observation_cost.names:  # or else the price is the same for every choice
+            scores /= price[:, :, None] + amount * self._prices[groups, visit, None]
+        return scores
