@@ -75,7 +75,8 @@ def estimable_columns(
         tied = [names[j] for j in np.flatnonzero(np.linalg.norm(null, axis=0) > _INVOLVED).tolist()]
         fault = f"The terms {listing(tied)} are collinear"
         if len(tied) == len(null):
-            fault = f"There is no information on {listing(tied)}"
+            needed = [name for name in tied if targets[names.index(name)].any()]
+            fault = f"There is no information on {listing(needed)}"
         raise OptdesError(
             f"{fault} {where}, so the criterion's target cannot be estimated. {remedy}"
         )

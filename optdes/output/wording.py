@@ -31,6 +31,24 @@ def freedom_fact(problem: Problem) -> dict[str, str]:
     return {"Units": "every factor free to vary within a unit; if not, use Units or [units]"}
 
 
+def unit_notes(problem: Problem) -> list[str]:
+    """What may surprise in a design of whole units."""
+    if (rules := problem.compiled.rules) is None:
+        return []
+    if len(problem.compiled.domain.grid) == 1:
+        return [
+            "The rules allow only one kind of unit, so there was nothing to choose. To have a "
+            "factor's values chosen, take it out of the schedule."
+        ]
+    unscheduled = not len(rules.scheduled) and rules.sequences is None
+    if rules.retention is not None and unscheduled and len(rules.free):
+        return [
+            "With no schedule, the order of a unit's observations was chosen to suit the dropout. "
+            "If a factor is time and so must rise, give it a schedule, or list the sequences."
+        ]
+    return []
+
+
 def sample_noun(problem: Problem) -> str:
     if (rules := problem.compiled.rules) is not None and not rules.has_one_price:
         return "cost" if rules.stated.has_costs else "observations"

@@ -30,8 +30,13 @@ SPANNED = 1e-7  # existing runs estimate a direction if they reach this far, rel
 ROUNDING = 1e-12  # a budget that is a multiple of a price buys that many, whatever its last digit
 _STEP_DIGITS = 6  # of a size, beyond which it is rounding error
 _FIRST_GUESS = 4  # times the smallest size
+_FEW_COORDINATES = 12
+_ROUGH_TOL = 1e-4  # about what rounding to a hundred units loses anyway
+
 _TIGHT = 1e-5  # a bound this near 1, or this near another, needs no more work
 _LARGEST_TIGHTENED = 100  # observations; a larger unit loses next to nothing by being whole
+_MOST_TIGHTENING_WORK = 50_000  # guesses times slots times coordinates: some ten seconds
+_TIGHTENING_ACCURACY = 0.05  # of what the first bound leaves open
 _WORTH_A_PROOF = 0.01  # what a searched bound must gain to replace a proved one
 _LONGEST_NUMBER = 15  # digits; a longer label is a code, and new units need not count on from it
 
@@ -184,12 +189,15 @@ class PlanMaker:
         if (
             self._optimum is None or self._options.existing is not None
         ):  # only then does cost matter
-            self._optimum = self._find_optimum(self._problem.compiled, cost)
+            self._optimum = self._find_optimum(self._problem.compiled, cost, _ROUGH_TOL)
         return self._optimum
 
-    def _find_optimum(
-        self, compiled: CompiledProblem, cost: float, tol: float = DEFAULT_TOL
-    ) -> Optimum:
+    def _find_optimum(self, compiled: CompiledProblem, cost: float, rough_tol: float) -> Optimum:
+        """`rough_tol` will do for units with many coordinates, whose last digits come dear."""
+        domain, tol = compiled.domain, DEFAULT_TOL
+        coordinates = np.count_nonzero(domain.sources >= 0)
+        if compiled.units is not None and not domain.is_listed and coordinates > _FEW_COORDINATES:
+            tol = rough_tol
         if (done := self._options.existing) is not None:
             compiled = compiled.with_existing(done, cost)
         own, n_jobs = self._problem.compiled, self._options.n_jobs
@@ -205,7 +213,12 @@ class PlanMaker:
         if not self._grouped or shortfall < _TIGHT or self._per_unit > _LARGEST_TIGHTENED:
             return plan
         whole = compiled.with_whole_units(UnitRules(Units(), problem.model, problem.region))
-        _, bound = self._assess(plan._new, self._find_optimum(whole, plan.runs))
+        coordinates = np.count_nonzero(whole.domain.sources >= 0)
+        work = len(compiled.scenario.rule()[0]) * whole.grouping.stack * coordinates
+        if work > _MOST_TIGHTENING_WORK and not whole.domain.is_listed:
+            return plan
+        optimum = self._find_optimum(whole, plan.runs, _TIGHTENING_ACCURACY * shortfall)
+        _, bound = self._assess(plan._new, optimum)
         weaker = plan.bound_is_proof and not whole.is_exhaustive
         if bound <= plan.efficiency_bound + (_WORTH_A_PROOF if weaker else _TIGHT):
             return plan

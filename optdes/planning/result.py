@@ -20,7 +20,14 @@ from optdes.inputs.tables import TableSource, as_table, write_table
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity
 from optdes.output.summary import Summary
-from optdes.output.wording import bound_meaning, criterion_fact, freedom_fact, kind_of, size_text
+from optdes.output.wording import (
+    bound_meaning,
+    criterion_fact,
+    freedom_fact,
+    kind_of,
+    size_text,
+    unit_notes,
+)
 from optdes.problem import Problem
 
 
@@ -100,6 +107,7 @@ class Plan(DesignResult):
             bound_meaning(problem, self.efficiency_bound, self.bound_is_proof, "plan"),
             self._rival(),
         ]
+        notes += unit_notes(problem)
         if problem.compiled.has_fixed_blocks:
             notes.append("A term with an infinite standard error is absorbed by the fixed blocks.")
         return Summary(f"{kind_of(problem)} plan", facts, tables, findings, notes)

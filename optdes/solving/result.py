@@ -17,7 +17,7 @@ from optdes.inputs.factors import describe
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity, UnitSensitivity
 from optdes.output.summary import Summary
-from optdes.output.wording import bound_meaning, criterion_fact, kind_of
+from optdes.output.wording import bound_meaning, criterion_fact, kind_of, unit_notes
 from optdes.problem import Problem
 from optdes.theory import closed_form_with_source
 
@@ -127,11 +127,7 @@ class Result(DesignResult):
             findings["Integration"] = f"relative error below {_ceil(error)}, judged on fresh nodes"
         findings |= self._agreement() | {"Method": self.method}
         notes = [bound_meaning(problem, self.efficiency_bound, self.bound_is_proof)]
-        if rules is not None and len(problem.compiled.domain.grid) == 1:
-            notes.append(
-                "The rules allow only one kind of unit, so there was nothing to choose. To have a "
-                "factor chosen, take it out of the schedule."
-            )
+        notes += unit_notes(problem)
         if len(design) < len(problem.compiled.fitted_columns):
             notes.append(
                 "The design is singular: it estimates the target but not every parameter, and "

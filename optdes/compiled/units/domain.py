@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, spread_sample
 from optdes.compiled.domain import Domain
 from optdes.compiled.limits import Limits
 from optdes.compiled.units.choices import ChoiceGrid
@@ -20,7 +20,8 @@ _LEAST_SLOTS, _SLOTS_PER_PARAMETER = 12, 2
 _LARGEST_LISTING = 20_000_000  # numbers in the rows of all units; it takes about a second
 _ALWAYS_LISTED = 5000  # units, however many guesses there are
 _SAMPLE = 1000  # units of each kind in a grid; exchange soon finds better ones
-_MOST_VARIATIONS = 30_000
+_EXTRA_SETTINGS = 75  # a quarter of the grid's own
+_MOST_VARIATIONS = 30_000  # they are only ranked, which takes a moment
 
 
 class UnitDomain(Domain):
@@ -113,13 +114,21 @@ class UnitDomain(Domain):
             return np.empty(0, dtype=int)  # a line through a table's row leaves the table
         return np.flatnonzero((self.sources >= 0) & self.coding.is_used(points).any(axis=0))
 
-    def variations(self, atoms: Array) -> Array:
+    def free_settings(self, atoms: Array) -> Array:
+        """The free factors in these units, or a spread of them, to be offered beside the grid."""
+        coding = self.coding
+        own = np.unique(
+            coding.settings(atoms)[coding.counts(atoms) > 0][:, self._rules.free], axis=0
+        )
+        return own[spread_sample(len(own), _EXTRA_SETTINGS)]
+
+    def variations(self, atoms: Array, extra: Array) -> Array:
         """Units that differ from these in one observation: it is elsewhere, added or left out."""
         if self._rules.sequences is not None:
             return atoms[:0]
         coding, grid, rng = self.coding, self.choice_grid, np.random.default_rng(len(atoms))
         settings, counts = coding.settings(atoms), coding.counts(atoms)
-        choices = grid.at(coding.between(atoms), np.empty((0, len(self._rules.free))))
+        choices = grid.at(coding.between(atoms), extra)
         offered = choices.settings.shape[2]
         each = min(offered, 1 + _MOST_VARIATIONS // (counts > 0).sum())
         found = [atoms]

@@ -203,7 +203,7 @@ class Planner:
     def _improve(self, layout: Layout, settings: Array) -> Layout:
         """Polish, then exchange among the settings around the result, while that gains."""
         pinned, value = self._options.lattice.axes, self._value(layout)
-        for cycle in range(_MOST_CYCLES if self._domain.has_intervals else _MOST_CYCLES_ON_LEVELS):
+        for cycle in range(_MOST_CYCLES if self._moves_freely() else _MOST_CYCLES_ON_LEVELS):
             # A plan comes fresh from the exchange, unless the guesses have changed since.
             trial = self._exchange(layout, settings, cycle) if cycle or self._guarded else layout
             trial = self._plans.polish(trial, pinned)
@@ -213,6 +213,10 @@ class Planner:
             if self._is_final(settings) or (cycle and not value > before + _WORTHWHILE):
                 break
         return layout
+
+    def _moves_freely(self) -> bool:
+        """Whether polishing makes the small moves, which otherwise take a cycle each."""
+        return self._domain.has_intervals
 
     def _is_final(self, settings: Array) -> bool:
         """Whether a plan's surroundings could offer nothing that this menu has not."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from optdes.common.arrays import Array, pool_equal, spread_sample
+from optdes.common.arrays import Array, spread_sample
 from optdes.common.monitor import Monitor
 from optdes.compiled.layout import Layout
 from optdes.compiled.units.population import Population
@@ -13,11 +13,12 @@ from optdes.engine.exact.rounding import efficient_rounding
 from optdes.engine.exact.unit_plans import UnitPlans
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.optimum import Optimum
+from optdes.engine.search.support import merge_neighbours
 
 _SPARE_SLOTS = (
     2  # times the optimum's units: within a budget, a plan may take more and cheaper ones
 )
-_SAME_SETTING = 1e-7  # of a range: two of a unit's settings that polishing has brought together
+_SAME_UNIT = 1e-6  # of the local scale: units that polishing has brought together
 
 
 class UnitPlanner(Planner):
@@ -50,13 +51,15 @@ class UnitPlanner(Planner):
 
     def population(self) -> Population:
         """The best plan found."""
-        return self._population(self.best())
+        layout = self.best()
+        if self._unit_plans.excess(layout.points).any():
+            raise self._failure()
+        return self._population(layout)
 
     def _population(self, layout: Layout) -> Population:
-        reach = np.broadcast_to(_SAME_SETTING * self._domain.width, layout.points.shape)
         real = self._coding.counts(layout.points).any(axis=1)
-        atoms = self._coding.canonical(layout.points, reach)
-        atoms, numbers = pool_equal(atoms[real], layout.totals[real])
+        atoms, numbers = layout.points[real], layout.totals[real]
+        atoms, numbers = merge_neighbours(self._optimum.space, atoms, numbers, _SAME_UNIT)
         return self._coding.population(atoms, numbers.astype(int))
 
     def _plan_space(self, space: InducedSpace) -> UnitPlans:
@@ -86,17 +89,22 @@ class UnitPlanner(Planner):
 
     def _near(self, points: Array) -> Array:
         """The units, their likeliest variations and a spread of the rest, and any empty unit."""
-        space, lattice = self._optimum.space, self._options.lattice
-        points = points[self._coding.counts(points).any(axis=1)]
-        others = self._whole.variations(points) if len(points) else points
-        if len(others) > self._menu_size:
-            heights = space.sensitivity(self._optimum.design.certificate, others)
-            likely = np.argsort(-heights, kind="stable")[: self._menu_size // 2]
-            others = others[np.union1d(likely, spread_sample(len(others), self._menu_size // 4))]
-        parts = [lattice.snapped(others), super()._near(points) if len(points) else points]
+        parts = []
+        if len(points := points[self._coding.counts(points).any(axis=1)]):
+            parts += [super()._near(points), self._variations(points)]
         if self._budget is not None:
             parts.append(self._coding.emptied(self._whole.grid[:1]))
         return self._coding.canonical(np.vstack(parts))
+
+    def _variations(self, units: Array) -> Array:
+        lattice, optimum = self._options.lattice, self._optimum
+        beside = lattice.around(units) if len(lattice.axes) else units
+        varied = lattice.snapped(self._whole.variations(units, self._whole.free_settings(beside)))
+        if len(varied) <= self._menu_size:
+            return varied
+        heights = optimum.space.sensitivity(optimum.design.certificate, varied)
+        likely = np.lexsort([-heights, self._unit_plans.excess(varied)])[: self._menu_size // 2]
+        return varied[np.union1d(likely, spread_sample(len(varied), self._menu_size // 4))]
 
     def _rounding(self, settings: Array) -> Array:
         counts = efficient_rounding(self._shares, self._filled)
@@ -104,6 +112,9 @@ class UnitPlanner(Planner):
         nearest = self._nearest(self._coding.canonical(self._optimum.design.points), settings)
         slots[: self._filled, 0] = np.repeat(nearest, counts)  # any others stay empty
         return slots
+
+    def _moves_freely(self) -> bool:
+        return bool(np.delete(self._domain.width, self._options.lattice.axes).any())
 
     def _is_final(self, settings: Array) -> bool:
         return self._domain.is_listed and len(settings) >= len(self._domain.grid)

@@ -9,6 +9,7 @@ from optdes.compiled.layout import Layout
 from optdes.compiled.units.coding import Coding
 from optdes.engine.exact.menu import Menu
 from optdes.engine.exact.plan_space import LIMIT_MARGIN, FixedWeights, PlanSpace
+from optdes.engine.exact.scores import FAULT
 from optdes.engine.search.induced import InducedSpace
 
 
@@ -61,13 +62,12 @@ class UnitPlans(PlanSpace):
 
     def menu(self, points: Array, room: Array | None) -> Menu:
         prices = None if self._is_budget else self.coding.prices(points) + self._sunk / self.size
-        rows, costs, excess = self.rows(points), self.costs(points), self._excess(points)
+        rows, costs, excess = self.rows(points), self.costs(points), self.excess(points)
         return Menu(self.objective, rows, costs, self._least, prices=prices, excess=excess)
 
     def value(self, layout: Layout) -> float:
-        if (excess := self._excess(layout.points)) is not None and excess.any():
-            return -np.inf
-        value = super().value(layout)
+        """Replicates too many count against it, so that exchange can remove them one by one."""
+        value = super().value(layout) - FAULT * float(layout.totals @ self.excess(layout.points))
         return value if self._is_budget else self.per_cost(layout, value)
 
     def per_cost(self, layout: Layout, log_total: float) -> float:
@@ -77,9 +77,10 @@ class UnitPlans(PlanSpace):
     def _spent(self, layout: Layout) -> float:
         return float(layout.totals @ self.coding.prices(layout.points))
 
-    def _excess(self, points: Array) -> Array | None:
+    def excess(self, points: Array) -> Array:
+        """The replicates too many within each unit."""
         if self._max_replicates is None:
-            return None
+            return np.zeros(len(points))
         settings, counts = self.coding.settings(points), self.coding.counts(points)
         same = (settings[:, :, None] == settings[:, None]).all(axis=3)
         replicates = np.maximum(np.vecdot(same, counts[:, None]), 1)

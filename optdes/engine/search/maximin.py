@@ -101,7 +101,9 @@ def maximin_optimum(
 def _standardised(compiled: CompiledProblem, optima: LocalOptima, nodes: Array) -> InducedSpace:
     """The space whose objective is the worst log efficiency at these guesses."""
     sample = optima.at(nodes)[:: 1 + len(nodes) // _REFERENCE_OPTIMA]
-    near = np.unique(np.vstack([optimum.points for optimum in sample]), axis=0)
+    near = None
+    if optima.compiled.domain is compiled.domain:  # or else their points are of another kind
+        near = np.unique(np.vstack([optimum.points for optimum in sample]), axis=0)
     return InducedSpace(compiled, nodes, near=near, standards=optima.values(nodes))
 
 

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from optdes.common.arrays import Array, spread_sample
+from optdes.common.arrays import Array
 from optdes.compiled.peaks import ascend, exchange_coordinates, highest
 from optdes.compiled.units.choices import Choices
 from optdes.compiled.units.domain import UnitDomain
@@ -22,7 +22,6 @@ _LEAST_STARTS = 3  # at each of those settings
 _WORK = 400_000  # starts times choices times guesses, which is what one offer costs
 _SHAKEN = 3  # copies of each seed with some observations redrawn
 _SHAKEN_SLOTS = 2  # on average; one would only be undone by the exchange
-_MOST_EXTRA = 150  # of the seeds' own settings, which join the choices
 _SWEPT = 12  # the best units, which are also searched along each factor
 _DENSE_GRID_FACTORS = 2  # free or between; with more, the grid of choices misses some hills
 
@@ -58,8 +57,8 @@ def exchange_units(
         return atoms, space.sensitivity(certificate, atoms)
 
     choices = grid.choices
-    if not grid.is_complete:
-        choices = grid.at(grid.between(choices), _own_settings(domain, seeds))
+    if not grid.is_complete:  # the seeds' own settings lie nearer the peaks than any grid
+        choices = grid.at(grid.between(choices), domain.free_settings(seeds))
     each = min(_STARTS, _WORK // (choices.settings.shape[2] * len(space.thetas))) // len(choices)
     each = max(each, _LEAST_STARTS, min(len(coding.rules.sizes), _STARTS // len(choices)))
     atoms, heights = exchanged(choices, *draw_units(coding, grid, choices, each, rng))
@@ -82,21 +81,13 @@ def _domain(space: InducedSpace) -> UnitDomain:
     return space.compiled.units
 
 
-def _own_settings(domain: UnitDomain, seeds: Array) -> Array:
-    """The free factors in the seeds, which lie nearer the peaks than any grid."""
-    coding = domain.coding
-    own = coding.settings(seeds)[coding.counts(seeds) > 0][:, coding.rules.free]
-    own = np.unique(own, axis=0)
-    return own[spread_sample(len(own), _MOST_EXTRA // 2)]
-
-
 def _around_seeds(
     domain: UnitDomain, seeds: Array, rng: np.random.Generator
 ) -> tuple[Choices, Array, Array]:
     """Choices, picks and counts that start from each seed, shaken and in other sizes too."""
     grid, coding = domain.choice_grid, domain.coding
     between, groups = np.unique(coding.between(seeds), axis=0, return_inverse=True)
-    choices = grid.at(between, _own_settings(domain, seeds))
+    choices = grid.at(between, domain.free_settings(seeds))
     # Every setting of the between factors gets the same number of seeds, by repeating some.
     sizes, order = np.bincount(groups), np.argsort(groups, kind="stable")
     each = min(sizes.max(), 1 + 2 * len(seeds) // len(between))

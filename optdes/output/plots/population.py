@@ -22,15 +22,15 @@ _SHADES = (0.12, 0.62)  # of the colour map: light enough for black type
 def plot_population(
     population: Population, rules: UnitRules, ax: Any = None, new_figure: Any = None
 ) -> Any:
-    """Cells are a unit's observations, shaded by the first factor that is chosen."""
+    """Cells are a unit's observations, shaded by a factor that tells the groups apart."""
     largest = np.argsort(-population.amounts, kind="stable")[:_MOST_GROUPS]
     shown, width = population.take(np.sort(largest)), int(population.sizes.max())
     lines = max(min(len(rules.free), _MOST_LINES), min(len(rules.between), _MOST_LINES), 1)
     size = (7.6, 1.5 + len(shown) * (0.2 + 0.15 * lines))
     (ax,) = axes_for(ax, 1, new_figure, size)
-    shaded = np.append(rules.free, rules.between)[:1]
+    shades = _shades(shown, rules)
     for group in range(len(shown)):
-        _draw_unit(ax, group, shown, rules, shaded, width)
+        _draw_unit(ax, group, shown, rules, shades[group], width)
     _draw_amounts(ax, shown, population.amounts.sum(), width)
 
     labels = [_label(rules, rules.between, x, named=True) for x in shown.settings[:, 0]]
@@ -49,14 +49,13 @@ def plot_population(
 
 
 def _draw_unit(
-    ax: Any, group: int, shown: Population, rules: UnitRules, shaded: Array, width: int
+    ax: Any, group: int, shown: Population, rules: UnitRules, shades: Array, width: int
 ) -> None:
     """Replicates make one wide cell. One that may be lost to dropout is that much less tall."""
-    ends, values = np.cumsum(shown.counts[group]), shown.settings[:, :, shaded]
+    ends = np.cumsum(shown.counts[group])
     for slot in np.flatnonzero(shown.counts[group]):
         setting, count = shown.settings[group, slot], int(shown.counts[group, slot])
-        place = (setting[shaded] - values.min(initial=np.inf)).sum() / (_span(values) or 1.0)
-        colour = colormaps["GnBu"](np.interp(place, (0, 1), _SHADES))
+        colour = colormaps["GnBu"](shades[slot])
         seen = 1.0 if rules.retention is None else rules.retention[slot]
         left, top, bottom = ends[slot] - count, group - 0.42, group + 0.42
         ax.add_patch(Rectangle((left, bottom), count, -0.84 * seen, facecolor=colour))
@@ -68,8 +67,12 @@ def _draw_unit(
             ax.text(left + count / 2, group, text, ha="center", va="center", size="small")
 
 
-def _span(values: Array) -> float:
-    return float(np.ptp(values)) if values.size else 0.0
+def _shades(shown: Population, rules: UnitRules) -> Array:
+    """For each slot of each group, its place in the colour map."""
+    axes = np.concatenate([rules.free, rules.between, rules.scheduled])
+    differs = np.ptp(shown.settings, axis=0).any(axis=0)[axes]
+    values = shown.settings[:, :, axes[differs.argmax()]]
+    return np.interp((values - values.min()) / (np.ptp(values) or 1.0), (0, 1), _SHADES)
 
 
 def _draw_amounts(ax: Any, shown: Population, total: float, width: int) -> None:
