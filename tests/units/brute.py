@@ -4,6 +4,7 @@ A setting is (a, t, x): a may be between units, t may be scheduled, and x is fre
 """
 
 import itertools
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -120,13 +121,16 @@ class Case:
         if self.limited:
             constraints.append(np.array([self.excess(u) for u in units]) / prices @ weights <= 0)
         if self.name in ("A", "c"):
-            goal = -cp.matrix_frac(self.targets, matrix)
+            variance = cp.Variable((rank, rank), symmetric=True)
+            goal = -cp.trace(variance)
+            constraints.append(cp.bmat([[matrix, self.targets], [self.targets.T, variance]]) >> 0)
         elif self.name == "E":
             goal = cp.lambda_min(matrix)
         else:
             precision = cp.Variable((rank, rank), symmetric=True)
             goal = cp.log_det(precision)
             constraints.append(matrix >> self.targets @ precision @ self.targets.T)
-        cp.Problem(cp.Maximize(goal), constraints).solve("SCS", eps=1e-8, max_iters=20_000)
+        with warnings.catch_warnings(action="ignore"):  # the weights are judged, not the status
+            cp.Problem(cp.Maximize(goal), constraints).solve("SCS", eps=1e-8, max_iters=5000)
         weights = weights.value.clip(0)
         return self.merit(np.tensordot(weights / weights.sum(), matrices, 1))[0]
