@@ -16,7 +16,7 @@ from optdes.regions.conditions import Comparison, Condition, Logic
 ROUNDING = 1e-13  # the relative excess that still counts as on the boundary
 _DIFFERENCE = 1e-6  # of a range: the step for central differences
 _LEAST_COORDINATE = 1e-3  # of a range: rounding near zero comes from the terms around it
-UNDEFINED = 1e300  # the excess where a constraint has no value
+_UNDEFINED = 1e300  # the excess where a constraint has no value
 _BLOCK = 1_000_000  # numbers in the differences taken at a time
 
 
@@ -124,7 +124,7 @@ class Constraints:
             )
             margins = values[0] + 4 * ROUNDING * size * self._strict
             excess = np.where(self.equalities, np.abs(margins), margins) / size
-        excess = np.nan_to_num(excess, nan=UNDEFINED, posinf=UNDEFINED, neginf=-UNDEFINED)
+        excess = np.nan_to_num(excess, nan=_UNDEFINED, posinf=_UNDEFINED, neginf=-_UNDEFINED)
         return Linearisation(margins, slopes, self._nearest_branch(excess))
 
     def excess(self, points: Array) -> Array:

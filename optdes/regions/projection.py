@@ -3,12 +3,13 @@
 import numpy as np
 
 from optdes.common.arrays import EPS, Array, squared_norms
-from optdes.regions.constraints import ROUNDING, UNDEFINED, Boundary, Linearisation
+from optdes.regions.constraints import ROUNDING, Boundary, Linearisation
 
 _VIOLATED = 1e-10  # of a step's length: less is the error of solving for it
 _RIDGE = 1e-13  # lets normals that depend on each other be active together
 _MOST_STEPS = 40
 _GRACE_STEPS, _PROGRESS = 8, 0.9  # after these, a step must shrink the miss to this share
+_NO_SLOPE = 1e200  # so large a miss was divided by no slope at all, and no step can mend it
 _ONTO_BOUND = 1e-11  # of a step: one that ends this near a bound was meant to reach it
 
 
@@ -94,7 +95,7 @@ def project(
         miss = np.where(binding, np.abs(local.excess), local.excess).max(axis=1)
         # Newton's method has reached rounding level, or is going nowhere.
         stuck = (miss > _PROGRESS * previous[todo]) & ((taken > _GRACE_STEPS) | (miss <= ROUNDING))
-        going = (miss > EPS) & (miss < UNDEFINED) & ~stuck
+        going = (miss > EPS) & (miss < _NO_SLOPE) & ~stuck
         previous[todo] = miss
         if taken == _MOST_STEPS or not going.any():
             break

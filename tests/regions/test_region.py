@@ -151,3 +151,16 @@ def test_listed_values_of_an_interval_need_not_lie_on_the_grid():
 def test_categories_from_a_column_or_as_booleans():
     region = od.Region({"g": pd.Series(["b", "a", "b"]).unique(), "flag": [False, True]})
     assert od.Problem(od.Normal("g + flag"), region).parameters[1:] == ["g[T.a]", "flag[T.True]"]
+
+
+def test_no_steps_are_spent_on_a_boundary_without_a_slope():
+    calls = []
+
+    def inside(x):
+        calls.append(x)
+        return np.asarray(x["x1"]) <= 0
+
+    region = square(constraints=[inside])
+    calls.clear()
+    assert region.project(np.array([[0.5, 0.5]]))[1].tolist() == [False]
+    assert len(calls) == 1
