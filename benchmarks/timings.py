@@ -24,7 +24,8 @@ from threadpoolctl import threadpool_limits
 
 import optdes as od
 
-PAPER = Path(__file__).parents[1] / "docs" / "examples" / "paper.toml"
+EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
+PAPER = EXAMPLES / "paper.toml"
 RNG = np.random.default_rng(0)
 
 
@@ -75,6 +76,13 @@ def bayesian():
     )
 
 
+def split_units():
+    """Two between and two free factors, with m = 8 and p = 12."""
+    formula = "(x1 + x2 + x3 + x4)**2 + I(x3**2)"
+    model = od.PoissonGamma(formula, np.random.default_rng(0).normal(0, 0.4, 12), m=8, shape=1)
+    return od.Problem(model, region(4, (-1, 1)), units=od.Units(between=names(2)))
+
+
 def tasks():
     """Each task's name, budget in seconds, and work."""
     yield "`optdes --help`, whole process", 0.3, command("--help")
@@ -97,6 +105,9 @@ def tasks():
     two = od.Poisson(" + ".join(names(30)), RNG.normal(0, 0.3, 31)), region(30, od.Levels(-1, 1))
     yield "Thirty two-level factors", None, solving(partial(od.Problem, *two))
     yield "Plan 200 units, m = 10, p = 10", 10, lambda: od.plan(first_order(9), units=200)
+    yield "A trial with visits and dropout", 2, solving(partial(od.load, EXAMPLES / "trial.toml"))
+    yield "Whole units, m = 8, p = 12, to 0.999", 10, solving(split_units, tol=1e-3)
+    yield "Plan 500 of those units", 10, lambda: od.plan(split_units(), units=500)
     problem = first_order(2)
     plan = od.plan(problem, units=50)
     yield (

@@ -39,7 +39,7 @@ def test_python_examples_run(name):
 @pytest.mark.parametrize("name", ["tutorial.md", "command-line.md"])
 def test_commands_run(name):
     lines = "".join(blocks(name, "sh")).splitlines()
-    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 5
+    assert {main(shlex.split(line)[1:]) for line in lines} == {0}
 
 
 def test_the_problem_file_solves(tmp_path):

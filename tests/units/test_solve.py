@@ -130,7 +130,7 @@ def test_normal_blocks_range_from_none_to_fixed():
     assert solved(0).value == pytest.approx(independent.value)
     fixed = solved(math.inf, "D")
     assert solved(1e4).value == pytest.approx(fixed.value, abs=1e-5)
-    # Paired comparisons for a parabola: van Berkum's design pairs each end with +-(sqrt 5 - 2).
+    # The best paired comparisons for a parabola set each end against +-(sqrt 5 - 2).
     assert np.abs(fixed.design.points.x).min() == pytest.approx(5**0.5 - 2, abs=1e-5)
 
 
