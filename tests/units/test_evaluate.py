@@ -72,7 +72,7 @@ def test_a_unit_that_is_not_a_listed_sequence_is_named():
     [
         ({"dose": [0, 0, 0], "week": [0, 4, 8]}, "who gets what"),
         ({"group": 1, "share": [1, 1, 0.5], "dose": 0, "week": [0, 4, 8]}, "the same in all"),
-        ({"group": 1, "share": 0.5, "dose": 0, "week": [0, 4, 8]}, "sum to 0.5"),
+        ({"group": 1, "share": 0.5, "dose": 0, "week": [0, 4, 8]}, "sums to 0.5"),
     ],
 )
 def test_a_table_that_is_no_population_is_refused(design, fault):

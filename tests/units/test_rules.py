@@ -10,6 +10,7 @@ from tests.truth import line, square
 from tests.units.trials import dose_by_visit, two_arms
 
 VISITS = {"unit": [1, 1, 1], "dose": [0, 0, 0], "week": [0, 4, 8]}
+SPLIT = {"unit": ["Ann", "ann.", "bob", "bob"], "dose": [0, 0, 5, 5], "week": [0, 4, 0, 4]}
 
 
 @pytest.mark.parametrize(
@@ -42,6 +43,7 @@ VISITS = {"unit": [1, 1, 1], "dose": [0, 0, 0], "week": [0, 4, 8]}
         ({"sequences": VISITS | {"dose": [0, 0, 1]}}, "Unit 1 of the sequences has more than one"),
         ({"sequences": VISITS | {"dose": [11] * 3}}, "outside the region"),
         ({"sequences": {"dose": [0], "week": [0]}}, "must have a column `unit`"),
+        ({"sequences": SPLIT, "schedule": {}}, "'Ann' and 'ann.' look like the parts of one unit"),
         ({"sequences": VISITS}, "cannot .*estimate"),
     ],
 )

@@ -8,12 +8,10 @@ import numpy as np
 from optdes.common import caps
 from optdes.common.arrays import Array
 from optdes.compiled.units.population import Population
-from optdes.compiled.units.reading import read_run_sheet
+from optdes.compiled.units.reading import read_sequences
 from optdes.errors import OptdesError, listing, unknown
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import TYPED_DIGITS, Factor, Factors, describe
-from optdes.inputs.sheets import Sheet
-from optdes.inputs.tables import TableSource
 from optdes.models import Model
 from optdes.regions import Region, grids
 from optdes.regions.region import distinct
@@ -57,7 +55,7 @@ class UnitRules:
 
         self.sequences: Population | None = None
         if stated.sequences is not None:
-            self.sequences, labels = self._read_sequences(stated.sequences)
+            self.sequences, labels = read_sequences(stated.sequences, region)
         in_order = stated.retention is not None or self.sequences is not None
         self.is_ordered = bool(scheduled) or in_order
         self.sizes = self._sizes(effect.size)
@@ -82,21 +80,6 @@ class UnitRules:
 
     def names(self, places: Array) -> list[str]:
         return [self.factors.names[j] for j in places]
-
-    def _read_sequences(self, source: TableSource) -> tuple[Population, Sequence[str]]:
-        sheet = Sheet(source, self.factors, "the sequences")
-        if sheet.headers.keys() != {"unit"}:
-            raise OptdesError(
-                f"{sheet.table.source} must have a column `unit` and a row for each observation, "
-                "with no weights or counts."
-            )
-        points = sheet.points()
-        for row in np.flatnonzero(~self.region.allows(points))[:1]:
-            raise OptdesError(
-                f"{sheet.table.where(int(row))} of the sequences lies outside the region "
-                f"({self.region}). Correct it, or widen the region."
-            )
-        return read_run_sheet(sheet)
 
     def _sizes(self, m: int | None) -> Array:
         stated = self.stated

@@ -125,14 +125,15 @@ class Table:
             return [c for c in dict.fromkeys(map(as_text, series.cat.categories)) if c in used]
         return sorted(used)
 
-    def shares(self, name: str) -> Array:
-        """Fractions or percentages, which may be rounded, scaled to sum to 1."""
+    def shares(self, name: str, rows: Array | slice = slice(None)) -> Array:
+        """Fractions or percentages, which may be rounded, scaled to sum to 1 over these rows."""
         values = self.numbers(name, percent=True)
         if values.min() < 0:
             row = int(np.argmax(values < 0))
             raise OptdesError(
                 f"{self.where(row, name)}: {values[row]:g} is negative; give 0 or more."
             )
+        values = values[rows]
         with np.errstate(over="ignore"):
             total = values.sum()
         in_percent = self._series(name).dtype.kind == "O" and "%" in "".join(self._texts(name))
