@@ -30,13 +30,11 @@ _MOST_CLIMB_STEPS = 40
 _RADII = np.array([256, 8, 1, 1 / 4, 1 / 32, 1 / 512])[:, None, None]  # tried at once, in scales
 _UNIT_RADIUS = 2  # the place of radius 1, at which the gain still to be had is judged
 _AT_PEAK = 3e-9  # a promised gain far below any tolerance on the bound
-_NO_GAIN = 1e-10
 _SHORT_OF_PEAK = 1e-7  # a climb that ends with more than this promised has met a kink
 _GRACE_STEPS = 3  # before a climb is judged by its pace
 _HOPELESS_STEPS = 1e3  # a climb that would need this many more steps to lead is given up
 
-_CONTENDER = 0.05  # only a stuck climb this near the highest could matter
-_MOST_SAMPLED = 24
+_MOST_SAMPLED = 24  # of the climbs that got stuck, the highest
 _MOST_GENERATIONS = 100
 _FIRST_CLOUD = 0.05  # its radius, in scales
 _CLOUD_MEMORY = 0.4  # keeps a cloud from collapsing onto its few best steps
@@ -79,8 +77,7 @@ def ascend(
     """The peaks above these starts, and their heights, highest first."""
     points, heights, stuck = _climb(domain, height, starts, scales(starts), noise)
     order = np.argsort(-heights, kind="stable")
-    close = heights[order] > heights.max() - _CONTENDER * max(abs(heights.max()), 1)
-    if len(rough := order[close & stuck[order]][:_MOST_SAMPLED]):
+    if len(rough := order[stuck[order]][:_MOST_SAMPLED]):
         points[rough], heights[rough] = _sample(
             domain, height, points[rough], scales(points[rough])
         )
@@ -184,7 +181,7 @@ def _climb(
         reach = heights + _HOPELESS_STEPS * np.maximum(gains, promised)
         hopeful = (step < _GRACE_STEPS) | (reach > values.max())
         stuck[todo] &= hopeful
-        todo = todo[(gains > _NO_GAIN * size) & (promised > _AT_PEAK * size) & hopeful]
+        todo = todo[(gains > 0) & (promised > _AT_PEAK * size) & hopeful]
     return points, values, stuck
 
 

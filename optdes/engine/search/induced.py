@@ -12,7 +12,6 @@ from optdes.engine.weights import Candidates
 
 _BLOCK = 400_000  # numbers in a block of rows
 _LOG_CAP = 300  # an intensity this far above the reference is capped, so that sums stay finite
-_MOST_CANCELLATION = 1e6  # in the predictor; beyond it, longer differences would be no use
 
 _SCALE_GUESSES = 32  # enough to show how fast the rows change
 _SCALE_PASSES = 8  # each shrinks a scale by up to 1 / _PROBE
@@ -75,7 +74,7 @@ class InducedSpace:
             return self.objective.rounding
         f = regression.linearise(self._grouping.settings(self.reference), self.thetas[:1])[1][0]
         terms = float((np.abs(f) @ np.abs(self.thetas[0, :-1])).max())
-        return self.objective.rounding + EPS * min(terms, _MOST_CANCELLATION)
+        return self.objective.rounding + EPS * terms
 
     @cached_property
     def precision(self) -> Array | None:

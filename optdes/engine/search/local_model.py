@@ -9,13 +9,9 @@ from optdes.compiled.domain import Domain
 from optdes.compiled.stencil import Stencil
 from optdes.engine.objective import Expansion, Objective
 
-# The variables make curvatures of order 1, so these are absolute.
-_FLAT = 1e-5  # along such a direction, other designs are as good
-_RIDGE_BEND, _RIDGE_PULL = 1e-4, 1e-8  # on a ridge this level, such a gradient is rounding error
-_MOST_DAMPING = 1e-3  # what all directions share, far from the optimum
+_FLAT = 1e-5  # curvatures are of order 1; with so little, nearby designs are as good
 _SHARED_DAMPING = 0.1  # of the residual, so that it vanishes as fast as Newton's method needs
 _EMPTIED = 1e-9  # of a weight: the step has taken it to zero, but for rounding
-_LONGEST_MOVE = 4  # of one point, in radii
 
 
 class Movable(Protocol):
@@ -59,10 +55,8 @@ class LocalModel:
         self._simplex = basis[:, :0] if fixed_weights else basis[:, 1:]
         gradient, hessian = self._derivatives(space, at, fixed_weights)
         bends, self._axes = np.linalg.eigh(hessian)
-        self._bends, pulls = np.abs(bends), gradient @ self._axes
+        self._bends, self._pulls = np.abs(bends), gradient @ self._axes
         self.flat = bool((self._bends < _FLAT).any())
-        on_ridge = (self._bends < _RIDGE_BEND) & (np.abs(pulls) < _RIDGE_PULL)
-        self._pulls = np.where(on_ridge, 0.0, pulls)
         self.residual = float(np.linalg.norm(self._pulls))
 
     def _derivatives(
@@ -108,7 +102,7 @@ class LocalModel:
         return np.concatenate([(heights[0] * roots) @ self._simplex, gradient]), hessian
 
     def _lengths(self, radius: float) -> Array:
-        shared = min(_SHARED_DAMPING * self.residual, _MOST_DAMPING)
+        shared = _SHARED_DAMPING * self.residual
         return self._pulls / (self._bends + (np.abs(self._pulls) + shared) / radius + TINY)
 
     def promised(self) -> float:
@@ -126,9 +120,7 @@ class LocalModel:
         fraction = 1 / max(1.0, float((-change / self._weights).max()))
         weights = self._weights + fraction * change
         kept = weights > _EMPTIED * self._weights
-        # In these variables a light point would be flung far, so each move is capped on its own.
         moves *= fraction / roots[:, None]
-        moves /= np.maximum(np.sqrt(squared_norms(moves)) / (_LONGEST_MOVE * radius), 1.0)[:, None]
         points = self._stencil.move(moves[None])[0]
         length = fraction * float(np.abs(step).max())
         return points[kept], weights[kept] / weights[kept].sum(), kept, length

@@ -15,7 +15,6 @@ from optdes.engine.search.route import Start, find_design
 _TOL_MARGIN = 10  # a local optimum's own gap enters the bound that it serves
 _TOL_RANGE = (1e-8, 1e-7)  # finer is out of reach; rougher would blur differences between guesses
 _FROM_SCRATCH = 4  # guesses of the first batch, so that the rest have a start nearby
-_USELESS_START = 5  # in log information, below what the reference settings give
 _LEAST_SECONDS = 0.1  # out of time, a local optimum is rougher, and its gap shows in the bound
 
 
@@ -77,11 +76,6 @@ def _solve(
     theta, start = task
     space = InducedSpace(compiled, theta[None], near=None if start is None else start[0])
     objective = space.objective
-    if start is not None and not objective.partial:
-        even = np.full(len(space.reference), 1 / len(space.reference))
-        fair = objective.value(space.rows(space.reference), even)
-        if objective.value(space.rows(start[0]), start[1]) < fair - _USELESS_START:
-            start = None
     found, _ = find_design(space, tol, Monitor(seconds), start=start, simplify=False)
     value = objective.reported(found.value)
     gap = max(objective.reported(found.ceiling) - value, 0.0)

@@ -14,9 +14,7 @@ _MOST_SMOOTHINGS = 12
 _FIRMING = 10  # the fall in softness from one smoothing to the next
 _FINEST_RESIDUAL = 1e-9  # places points to more digits than are printed
 _INNER_ACCURACY = 1e-4  # of the multipliers' last change; more would be spent on the wrong ones
-# The multipliers are right when all three are below these.
-_EXACT_BIAS, _EXACT_CHANGE, _EXACT_RESIDUAL = 2e-9, 1e-5, 1e-7
-_MOST_FAILURES = 2  # descents that find no stationary point, once the smoothing is firm
+_EXACT_BIAS, _EXACT_RESIDUAL = 2e-9, 1e-7  # below both, the multipliers are right
 FIRM = 1e-4  # a softness that changes no design visibly
 
 _MOST_STEPS = 50
@@ -27,9 +25,7 @@ _STATIONARY = 1e-4  # the residual at which a descent that can do no more counts
 # A descent crawls along a level valley if so many steps gain so little, with such a residual.
 _CRAWL_STEPS, _CRAWL_GAIN, _CRAWL_RESIDUAL = 8, 1e-7, 1e-6
 _MOST_TRIALS = 10
-_CORRECTED_TRIALS = 2
-_CORRECTION = 0.1  # the radius of a correction, as a share of its step
-_SHRINK, _GROW, _LARGEST_RADIUS = 4, 8, 1e4
+_SHRINK, _GROW = 4, 8  # of the trust radius, after a step that loses and one that gains
 _SAME_SCALE = 0.1  # a shorter step leaves the local scales as they were
 
 
@@ -71,19 +67,17 @@ def polish(
     descent = _Descent(space, fixed_weights, deadline)
     if space.objective.is_plain(space.costs(points)):
         return descent.run(smoothing, points, weights, _FINEST_RESIDUAL)
-    multipliers, change, bias, failures = None, 1.0, np.inf, 0
+    multipliers, change, bias = None, 1.0, np.inf
     for _ in range(_MOST_SMOOTHINGS):
         residual = max(_INNER_ACCURACY * change, _FINEST_RESIDUAL)
         reached = descent.run(smoothing, points, weights, residual)
         points, weights, at = reached.points, reached.weights, reached.expansion
-        failures += not reached.stationary
-        defeated = failures > _MOST_FAILURES and softness < FIRM
-        if reached.value <= needed or deadline.expired or defeated:
+        if reached.value <= needed or deadline.expired:
             break
         last, multipliers = multipliers, np.append(at.directions @ at.directions.mT, at.multipliers)
         change = 1.0 if last is None else float(np.abs(multipliers - last).max())
         last_bias, bias = bias, _bias(space, reached)
-        exact = bias < _EXACT_BIAS and change < _EXACT_CHANGE and residual < _EXACT_RESIDUAL
+        exact = bias < _EXACT_BIAS and residual < _EXACT_RESIDUAL
         if exact or (softness == FIRMEST and not bias < last_bias / 2):
             break
         softness = max(softness / _FIRMING, FIRMEST)
@@ -117,7 +111,14 @@ class _Descent:
         for _ in range(_MOST_STEPS):
             if self._deadline.expired or design.value == -np.inf:
                 break
-            model = self._model(design, self._scale)
+            model = LocalModel(
+                self._space,
+                design.points,
+                design.weights,
+                design.expansion,
+                self._scale,
+                self._fixed_weights,
+            )
             blind, flat = model.promised() < self._noise, model.flat
             # Once gains are lost in rounding, only the residual shows progress.
             idle = idle + 1 if blind and model.residual > least_residual / 2 else 0
@@ -130,25 +131,16 @@ class _Descent:
             design = better
         return replace(design, flat=flat, stationary=False)
 
-    def _model(self, design: Iterate, scale: Array) -> LocalModel:
-        return LocalModel(
-            self._space, design.points, design.weights, design.expansion, scale, self._fixed_weights
-        )
-
     def _step(self, design: Iterate, model: LocalModel, blind: bool) -> Iterate | None:
         """The first step that gains as the radius shrinks, or None."""
         space, smoothing = self._space, self._smoothing
         enough = design.value - self._noise / _NOISE_MARGIN if blind else design.value
-        for attempt in range(_MOST_TRIALS):
+        for _ in range(_MOST_TRIALS):
             points, weights, kept, length = model.step(self._radius)
-            trial, scale = Iterate.at(space, points, weights, smoothing), self._scale[kept]
-            if attempt < _CORRECTED_TRIALS and not blind and -np.inf < trial.value <= enough:
-                # A straight step leaves a curved valley; a short second one returns to it.
-                points, weights, kept, _ = self._model(trial, scale).step(_CORRECTION * length)
-                trial, scale = Iterate.at(space, points, weights, smoothing), scale[kept]
+            trial = Iterate.at(space, points, weights, smoothing)
             if trial.value > enough:
-                self._radius = min(_GROW * self._radius, _LARGEST_RADIUS)
-                self._scale = scale if length < _SAME_SCALE else space.scales(points)
+                self._radius = _GROW * self._radius
+                self._scale = self._scale[kept] if length < _SAME_SCALE else space.scales(points)
                 return trial
             self._radius = min(self._radius, length) / _SHRINK
         return None

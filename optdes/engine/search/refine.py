@@ -22,7 +22,6 @@ _MOST_STALLS = 8
 _OPAQUE_ROOM = 10  # against a boundary with no slope, points arrive in clusters to be joined
 
 _SOFTEST = 1e-2  # Newton's method converges from the grid's design at this softness
-_FIRMING, _MOST_FIRMINGS = 10, 2  # each stall suggests that the smoothing hides the optimum
 _CLUSTER_RADII = (0.3, 0.1, 0.02)  # from neighbouring grid points down
 _SPARE_RANGE = (1e-10, 1e-2)  # what joining clusters may lose: above rounding, and a grid's error
 
@@ -33,7 +32,6 @@ _MOST_DUAL_ROUNDS = 8
 _WEIGHTS_MARGIN = 100  # the weights are solved this much finer than the gap they are to close
 _TOL_MARGIN = 10  # but no more than this much finer than the tolerance
 _ROUGHEST_WEIGHTS = 1e-3
-_DESIGN_SHORTFALL = 0.1  # if new weights gain this share of the gap, the design is at fault
 _MISSED = 3  # Newton's weights have failed if their gap is this many times their tolerance
 _MOST_CONIC_GUESSES = 30  # beyond that, cvxpy takes longer than further rounds
 
@@ -96,8 +94,8 @@ class _Refinement:
                     self.flat = moved.flat or self._beyond_newton
                     self.stationary = own_gradient and moved.stationary
                 return stop
-            last_gap, firming = self.best.gap, _FIRMING ** min(self._stalls, _MOST_FIRMINGS)
-            self._softness = float(np.clip(last_gap, FIRM, _SOFTEST)) / firming
+            last_gap = self.best.gap
+            self._softness = float(np.clip(last_gap, FIRM, _SOFTEST))
         return Stop.STEP_LIMIT
 
     def _gap(self, current: CertifiedDesign, own_gradient: bool) -> float:
@@ -168,7 +166,7 @@ class _Refinement:
             again, peaks = certify(space, self.best.points, self.best.weights, found.certificate)
             self._peaks = np.vstack([peaks, self._peaks])
             best = self.best = again.combined(self.best)
-            beaten = found.value > best.value + max(self._tol / 2, _DESIGN_SHORTFALL * best.gap)
+            beaten = found.value > best.value + self._tol / 2
             if best.gap <= self._tol or beaten or self._monitor.deadline.expired:
                 break
         return found, tol

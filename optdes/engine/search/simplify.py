@@ -31,7 +31,7 @@ _MOST_CERTIFIED = 3  # of the smaller designs; each takes a search of the region
 _SOFTNESS = 1e-3  # the other points have some way to go
 _HOPELESS = 1e-5  # a smoothed value this far short will not be made up
 _NEEDLESS = DUST / 10  # a heavier point stays, for the design's own gradient then certifies it
-_MERGE_RADII = (3e-2, COINCIDENT, 1e-5)  # the widest is what a gap near 1e-6 can still spare
+_MERGE_RADII = (3e-2, COINCIDENT)  # the wider is what a gap near 1e-6 can still spare
 
 
 def simplify_design(

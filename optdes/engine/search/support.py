@@ -16,7 +16,6 @@ from optdes.engine.weights.simplify import NO_WEIGHT, independent_weights
 COINCIDENT = 1e-3  # joining points this close costs about the square of it, which is no loss
 _PINNED_SCALE = 1e-6  # of the range, for a point on a kink, whose own scale is zero
 _ALIKE = 4  # rows and costs may differ by this many radii; any more means a jump between them
-_COST_JUMP = 0.5  # as a condition such as `x == 0` makes
 _MOST_MOVED = 5000  # coordinates; beyond that, adding peaks to the support is quicker
 _UNMOVED_SOFTNESS = 1e-9  # with no Newton steps to take, the smoothing can be all but exact
 _MOST_MEETINGS = 4
@@ -40,7 +39,7 @@ def merge_neighbours(
             near = np.flatnonzero(near)
             apart = squared_norms(rows[:, near] - rows[:, [i]]).mean(axis=0)
             alike = apart <= allowed**2 * (1 + squared_norms(rows[:, i]).mean())
-            alike &= (np.abs(costs[near] - costs[i]) <= min(allowed, _COST_JUMP)).all(axis=1)
+            alike &= (np.abs(costs[near] - costs[i]) <= allowed).all(axis=1)
             leaders[near[alike]] = i
     heads, groups = np.unique(leaders, return_inverse=True)
     if len(heads) == len(points):

@@ -33,9 +33,7 @@ _LEAST_ADDED, _ADDED_PER_COLUMN = 40, 4  # or half the support, if that is more
 _IN_SUPPORT = 0.01  # of the largest weight
 # Dropping boldly keeps the steps cheap; a candidate dropped in error returns with the next scan.
 _BOLDNESS = 30
-_HEAVY = 0.1  # of the largest weight: kept whatever its sensitivity
 _KEPT_BATCHES = 6  # where dropping has proved unwise: this many rounds' worth of additions
-_NEARLY_LEVEL = 100  # gaps: so near the top, a candidate is likely to be violated again
 
 
 def maximise(
@@ -69,7 +67,7 @@ def maximise(
                 accuracy, gap = accuracy / _TOL_MARGIN, 0.0
         least_gap, idle = (gap, 0) if 0 < gap < least_gap / 2 else (least_gap, idle + 1)
         accuracy = min(accuracy, max(gap / _GAP_MARGIN / (1 + idle), tol / _TOL_MARGIN))
-        working.exchange(violators, gap, max(idle - _PATIENCE, 0))
+        working.exchange(violators, max(idle - _PATIENCE, 0))
 
 
 class _WorkingSet:
@@ -112,15 +110,12 @@ class _WorkingSet:
     def _new(self, indices: Array) -> Array:
         return indices[(indices[:, None] != self._indices).all(axis=1)]
 
-    def exchange(self, violators: Array, gap: float, caution: int) -> None:
+    def exchange(self, violators: Array, caution: int) -> None:
         """Drop the candidates that carry no weight, fewer with `caution`, and add the violators."""
         weights, sensitivities, least = self._weights, self._sensitivities, 2 * self._objective.size
         kept = carries_weight(self._rows, weights / _BOLDNESS, sensitivities)
-        kept |= weights > _HEAVY * weights.max()
         if np.count_nonzero(kept) < least:
             kept[np.argsort(-weights, kind="stable")[:least]] = True
-        if caution:
-            kept |= sensitivities > self._level * (1 - _NEARLY_LEVEL * gap)
         # With several certificates to choose from, a dropped candidate would only violate again.
         if caution or not self.is_plain:
             kept |= np.isin(self._indices, self._start)
