@@ -104,7 +104,13 @@ class Plan(DesignResult):
         findings = criterion_fact(problem, self.value)
         findings["Efficiency"] = f"at least {at_least(self.efficiency_bound)}"
         notes = [
-            bound_meaning(problem, self.efficiency_bound, self.bound_is_proof, "plan"),
+            bound_meaning(
+                problem,
+                self.efficiency_bound,
+                self.bound_is_proof,
+                "plan",
+                whole_units=self._against_units,
+            ),
             self._rival(),
         ]
         notes += unit_notes(problem)

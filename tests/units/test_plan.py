@@ -151,7 +151,8 @@ def test_a_plan_without_units_is_judged_against_whole_units_and_says_what_it_ass
     efficiency = np.exp((plan.value - whole.value) / 3)
     assert 0.999 < plan.efficiency_bound <= efficiency
     assert od.evaluate(problem, plan).efficiency < 0.95  # against split observations
-    assert "free to vary within a unit" in " ".join(str(plan).split())
+    assert "free to vary within a unit" in str(plan)
+    assert "No design of allowed units matches" in str(plan)
     assert "free to vary" not in str(od.plan(two_arms(), units=4))
 
 
