@@ -74,9 +74,8 @@ class Problem:
         free = [factor.name for factor in self.region.factors if factor.low < factor.high]
         if rules is not None:
             free = [] if rules.sequences is not None else rules.names(rules.free)
-        if (
-            loose := [name for name in formula.between if name in free]
-        ) and self.compiled.grouping.size > 1:
+        loose = [name for name in formula.between if name in free]
+        if loose and self.compiled.grouping.size > 1:
             warnings.warn(
                 f"In the pilot, {listing(loose)} never varied within a unit, but here it is free "
                 "to, which can make a study look far smaller than it must be. If a unit keeps one "

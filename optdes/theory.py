@@ -19,13 +19,14 @@ from optdes.models.unit_effect import unit_rows
 from optdes.problem import Problem
 
 _ROUNDING = 1e-12  # a box that ends at z* exactly still holds the design
+_EVALUATE = "Use evaluate(problem, population).covariance, or a problem without them."
 
 
 def information(problem: Problem, design: Design) -> pd.DataFrame:
     """M(ξ; β), the information per observation of an individual design (section 3).
 
     Args:
-        problem: Its model gives the information, at its own `beta`.
+        problem: Its model gives the information, at its own `beta`. It must not have `units`.
         design: The design that every unit gets.
 
     Returns:
@@ -39,6 +40,8 @@ def information(problem: Problem, design: Design) -> pd.DataFrame:
         [0.3333, 0.0]
     """
     checks.instance(problem, Problem, "The problem")
+    if problem.units is not None:
+        raise OptdesError(f"An individual design would ignore the problem's `units`. {_EVALUATE}")
     count = problem.compiled.grouping.size
     return _information(problem, design, count) / count
 
@@ -86,9 +89,13 @@ def population_information(
         >>> bool(apart.x.x < together.x.x)  # Theorem 3.5
         True
     """
+    checks.instance(problem, Problem, "The problem")
+    rules, count = problem.compiled.rules, problem.compiled.grouping.size
+    if rules and (rules.retention is not None or rules.stated.has_costs or len(rules.sizes) > 1):
+        raise OptdesError(f"This would ignore the units' dropout, costs or sizes. {_EVALUATE}")
     weights = Design(np.arange(len(designs)), shares)
     return sum(
-        share * information(problem, designs[index])
+        share * _information(problem, designs[index], count) / count
         for index, share in zip(weights.points[0], weights.weights)
     )
 

@@ -26,6 +26,7 @@ class Limits:
         self._factors = factors
         self.sources: list[str] = []  # the limit that each cost comes from
         self.expressions: list[Expression] = []
+        self.equalities: list[int] = []  # the first of each one's two costs
         for text in texts:
             tree = parse(text)
             if not isinstance(tree, ast.Compare) or not all(type(op) in _SIGNS for op in tree.ops):
@@ -34,6 +35,8 @@ class Limits:
             for (left, one), op, (right, other) in zip(sides, tree.ops, sides[1:]):
                 if not (one or other):
                     raise _malformed(text)
+                if isinstance(op, ast.Eq):
+                    self.equalities.append(len(self))
                 for sign in _SIGNS[type(op)]:
                     small, large = (left, right) if sign > 0 else (right, left)
                     cost = Expression(ast.BinOp(small, ast.Sub(), large))

@@ -150,18 +150,15 @@ class CompiledProblem:
         self.grouping = IndividualDesign(effect, None, size)
         if effect.is_fixed:
             self._keep_contrasts(probe)
-        elif (constant := Constant(self.regression, probe, self.columns)).is_spanned(
-            self.scenario.centre
-        ):
+            return
+        constant = Constant(self.regression, probe, self.columns)
+        if constant.is_spanned(self.scenario.centre):
             self.grouping = IndividualDesign(effect, constant, size)
 
     def _make_whole(self, rules: UnitRules, least_slots: int) -> None:
         """Turn the points from settings into whole units."""
-        regression, effect, runs = (
-            self.regression,
-            self.regression.model.unit_effect,
-            self.by_setting,
-        )
+        regression, runs = self.regression, self.by_setting
+        effect = regression.model.unit_effect
         assert effect is not None
         rules.observation_costs(runs.domain.grid)  # refuses a negative cost
         shape = len(self.scenario.rule()[0]), len(regression.names)

@@ -74,9 +74,8 @@ def evaluate(
             if given.units is not None:
                 ceiling = optimum.ceiling  # the pooled design's gradient is not the sheet's
     efficiency = float(np.exp(min(value - optimum.log_information, 0.0)))
-    sheet = (
-        given.units if given.units is not None and given.units.copies.dtype.kind == "i" else None
-    )
+    is_counted = given.units is not None and given.units.copies.dtype.kind == "i"
+    sheet = given.units if is_counted else None
     return Evaluation(
         problem=problem,
         design=Design.sorted(factors, given.points, given.weights),

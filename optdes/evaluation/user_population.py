@@ -63,8 +63,8 @@ def _of_between(table: Table, rules: UnitRules) -> Labelled:
     between = Factors(list(rules.factors)[j] for j in rules.between)
     if any(map(table.find, rules.names(rules.scheduled))):
         raise OptdesError(
-            f"{table.source} does not say who gets what. Add a column `unit`, or give only the "
-            "between factors, with the share of the units as `weight`."
+            f"It is not clear who gets what in {table.source}. Add a column `unit`, or give "
+            "only the between factors, with the share of the units as `weight`."
         )
     sheet = Sheet(table, between, "")
     if "weight" in sheet.headers and "count" not in sheet.headers:

@@ -15,13 +15,14 @@ from optdes.compiled.layout import Layout
 from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.units.rules import UnitRules
 from optdes.engine.exact.lattice import Lattice, Resolution
-from optdes.engine.exact.planner import Options, Planner
+from optdes.engine.exact.planner import NoPlanError, Options, Planner
 from optdes.engine.search.assessment import plan_covariance, plan_information
 from optdes.engine.search.optimum import Optimum
 from optdes.engine.search.scenarios import DEFAULT_TOL, find_optimum
-from optdes.errors import OptdesError
+from optdes.errors import OptdesError, listing
 from optdes.inputs.sheets import Sheet, spare_name
 from optdes.output.sensitivity import Sensitivity
+from optdes.planning.quotas import SIZES_IN_A_ROW, Quotas
 from optdes.planning.result import Plan, PlanSource
 from optdes.problem import Problem
 from optdes.units import Units
@@ -86,6 +87,7 @@ class PlanMaker:
         seed = checks.whole(seed, "seed", 0)
         self._options = Options(done, max_replicates, lattice, restarts, seed, n_jobs)
         self._optimum: Optimum | None = None
+        self._quotas = Quotas(compiled)
         self._set_sizes()
         self.done = 0.0 if done is None else compiled.grouping.cost(done) / self.step
 
@@ -111,18 +113,42 @@ class PlanMaker:
         """The plan of the size that the user gives."""
         if [runs, units, budget].count(None) != 2:
             raise OptdesError("Give the size as either runs or units, or as a budget; only one.")
+        if isinstance(units, Units):
+            raise OptdesError("Here `units` is their number. Give the rules to the Problem.")
         if budget is not None:
             return self._for_budget(checks.positive(budget, "budget"))
         if units is not None and not self._grouped:
             raise OptdesError(f"The {self._problem.model.family} family has no units; give runs.")
         size = self._units_of(runs) if units is None else checks.whole(units, "units")
         self._check_size(size, "")
+        if not self._quotas.allow(size) and (larger := self._quotas.next_above(size)):
+            raise self._off_quota(size, f"The next size that can is {larger}.")
         return self._of_units(size)
 
     def _for_budget(self, budget: float) -> Plan:
         size = math.floor(budget / self.step * (1 + ROUNDING))
         self._check_size(size, f"The budget of {budget:g} is below one estimable plan. ")
-        return self.make(size)
+        return self._at_most(size)
+
+    def _at_most(self, size: int) -> Plan:
+        """The largest plan that the limits leave; a budget need not be spent in full."""
+        tried = SIZES_IN_A_ROW if self._problem.limits else 1
+        failures = []
+        for smaller in range(size, max(size - tried, self.smallest - 1), -1):
+            try:
+                return self.make(smaller)
+            except NoPlanError as failure:
+                failures.append(failure)
+        raise failures[0]
+
+    def _check_quotas(self, size: int) -> None:
+        if not self._quotas.allow(size):
+            raise self._off_quota(size, "Change the size or relax a limit.")
+
+    def _off_quota(self, size: int, remedy: str) -> NoPlanError:
+        limits = listing(f"the limit '{text}'" for text in self._problem.limits)
+        noun = "units" if self._grouped else "runs"
+        return NoPlanError(f"No plan of {size} {noun} can meet {limits}. {remedy}")
 
     def _units_of(self, runs: int | None) -> int:
         size, spare = divmod(checks.whole(runs, "runs"), self._per_unit)
@@ -149,6 +175,7 @@ class PlanMaker:
         return self._of_units(size)
 
     def _of_units(self, size: int) -> Plan:
+        self._check_quotas(size)
         optimum = self._bounding_optimum(size * self._per_unit)
         new = Planner(optimum, size, self._per_unit, self._options, self._monitor).best()
         design = optimum.design
@@ -186,9 +213,8 @@ class PlanMaker:
 
     def _bounding_optimum(self, cost: float) -> Optimum:
         """The best approximate use of this cost, which no exact plan can beat."""
-        if (
-            self._optimum is None or self._options.existing is not None
-        ):  # only then does cost matter
+        # The cost matters only beside existing runs.
+        if self._optimum is None or self._options.existing is not None:
             self._optimum = self._find_optimum(self._problem.compiled, cost, _ROUGH_TOL)
         return self._optimum
 

@@ -77,12 +77,13 @@ class UnitPlanMaker(PlanMaker):
     def _for_budget(self, budget: float) -> Plan:
         most = math.floor(budget / self._cheapest * (1 + ROUNDING))
         self._check_size(most, f"The budget of {budget:g} is below one estimable plan. ")
-        return self._search(most if self._has_one_price else None, budget)
+        return self._at_most(most) if self._has_one_price else self._search(None, budget)
 
     def make(self, size: int) -> Plan:
-        return self._search(size if self._has_one_price else None, size * self.step)
+        return self._of_units(size) if self._has_one_price else self._search(None, size * self.step)
 
     def _of_units(self, size: int) -> Plan:
+        self._check_quotas(size)
         return self._search(size, None)
 
     def _search(self, units: int | None, budget: float | None) -> Plan:

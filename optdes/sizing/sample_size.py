@@ -12,6 +12,7 @@ from optdes.engine.exact.lattice import Resolution
 from optdes.engine.exact.planner import SMALL_PLAN, NoPlanError
 from optdes.errors import OptdesError
 from optdes.planning.maker import PlanMaker
+from optdes.planning.quotas import SIZES_IN_A_ROW
 from optdes.planning.result import Plan, PlanSource
 from optdes.planning.unit_maker import maker_for
 from optdes.problem import Problem
@@ -20,7 +21,6 @@ from optdes.sizing.wald import WaldTest
 Shortfall = Callable[[Plan], float]  # the factor by which a plan's information must grow
 
 _LOG_COPIES, _BISECTIONS = 32.0, 24  # a range beyond any plan, narrowed to a few millionths
-_SIZES_UNDER_LIMITS = 40  # in a row that may have no plan, as with a share of 0.325
 _OUT_OF_REACH = 3  # times the largest plan: more than a better design could make up for
 _MOST_MISSES = 3  # in a small plan one more run can lower the power, as the settings shift
 
@@ -42,7 +42,7 @@ def sample_size(
 ) -> Plan:
     """Find the smallest of `plan`'s plans that reaches a power or a standard error.
 
-    Where units differ in cost, it is the cheapest.
+    Where units differ in cost, it is the cheapest of them.
 
     Args:
         problem: What each plan optimises; its model gives the effect and the variability.
@@ -81,7 +81,7 @@ def sample_size(
         maker = maker_for(problem)(
             problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs
         )
-        patience = _SIZES_UNDER_LIMITS if problem.limits else 1
+        patience = SIZES_IN_A_ROW if problem.limits else 1
         return maker.tighten(_SizeSearch(maker, shortfall, patience).smallest())
 
 

@@ -41,11 +41,12 @@ class WaldTest:
                 f"The hypotheses on {listing(self.estimands.labels)} overlap; drop one."
             )
 
-        compiled = problem.compiled
-        if (
-            compiled.has_fixed_blocks
-            and (lost := ~compiled.estimable(compiled.anchors, gradients)).any()
-        ):
+        if problem.compiled.has_fixed_blocks:
+            self._check_within_blocks(gradients)
+
+    def _check_within_blocks(self, gradients: Array) -> None:
+        compiled = self.problem.compiled
+        if (lost := ~compiled.estimable(compiled.anchors, gradients)).any():
             raise OptdesError(
                 f"The fixed blocks absorb {listing(np.compress(lost, self.estimands.labels))}. "
                 "Test a contrast that varies within a unit, or make unit_sigma finite."

@@ -185,10 +185,7 @@ class ParameterSet:
 def _scan_axis(factor: Factor, count: int, even: bool) -> Array:
     """Even steps, and on a range that spans a large ratio, even ratios as well."""
     values = np.linspace(factor.low, factor.high, count)
-    if (
-        even
-        or factor.low * factor.high <= 0
-        or 1 / _WIDE_RATIO < factor.high / factor.low < _WIDE_RATIO
-    ):
+    spans_zero = factor.low * factor.high <= 0
+    if even or spans_zero or 1 / _WIDE_RATIO < factor.high / factor.low < _WIDE_RATIO:
         return values
     return np.union1d(values, np.geomspace(factor.low, factor.high, count)[1:-1])

@@ -85,3 +85,11 @@ def test_a_profile_compares_with_the_best_units_at_each_guess():
     treated = arm_variance(2 * np.exp(table["arm"]), 4, 1)
     expected = (CONTROL**0.5 + treated**0.5) ** 2 / (2 * (CONTROL + treated))
     np.testing.assert_allclose(table.iloc[:, -1], expected, rtol=1e-5)
+
+
+def test_the_papers_population_information_agrees_unless_the_rules_change_it():
+    arms = [od.Design([0]), od.Design([1])]
+    matrix = od.population_information(two_arms(), arms, [0.25, 0.75])
+    assert np.linalg.inv(matrix)[1, 1] == pytest.approx(4 * (CONTROL / 0.25 + TREATED / 0.75))
+    with pytest.raises(od.OptdesError, match="would ignore the units' dropout"):
+        od.population_information(two_arms(retention=[1, 1, 1, 0.5]), arms)

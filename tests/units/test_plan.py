@@ -185,3 +185,27 @@ def test_fixed_blocks_leave_the_intercept_unknown():
 def test_without_costs_a_budget_counts_observations():
     assert od.plan(paper(1, "poisson"), budget=7.5).runs == 7
     assert od.plan(paper(1), budget=35).units == 3
+
+
+@pytest.mark.parametrize("costs", [{}, {"observation_cost": "1 + arm"}])
+def test_a_budget_and_a_sample_size_keep_an_allocation(costs):
+    problem = replace(two_arms(**costs), limits=["mean(arm) == 2/3"])
+    triple = 20 if costs else 12
+    for budget in (10 * triple + 9, 41 * triple - 1):
+        assert od.plan(problem, budget=budget).units == 3 * (budget // triple)
+    variance = arm_variance(2, 4, 1) + arm_variance(1.4, 4, 1) / 2
+    triples = next(n for n in itertools.count(1) if wald_power(np.log(0.7), variance / n) >= 0.8)
+    assert od.sample_size(problem, "arm", power=0.8).units == 3 * triples
+
+
+def test_a_size_that_cannot_meet_the_shares_is_refused_with_one_that_can():
+    problem = od.Problem(
+        od.PoissonGamma("arm + sex + x", [1, -0.3, 0.2, -1], m=5, shape=2),
+        od.Region({"arm": od.Levels(0, 1), "sex": ["M", "F"], "x": (0, 4)}),
+        limits=["mean(sex == 'F') == 0.6", "mean(arm) == 2/3", "mean(x) <= 1"],
+        units=od.Units(between=["arm", "sex"]),
+    )
+    with pytest.raises(od.OptdesError, match=r"No plan of 16 units .* next size that can is 30"):
+        od.plan(problem, units=16)
+    assert od.plan(problem, budget=5 * 29).units == 15
+    assert od.plan(replace(problem, units=None), budget=5 * 29).units == 27

@@ -95,3 +95,10 @@ def test_the_papers_formulas_do_not_answer_for_whole_units():
     with pytest.raises(od.NoClosedFormError, match=r"units"):
         od.closed_form(problem)
     assert "Closed form" not in str(od.solve(problem))
+    with pytest.raises(od.OptdesError, match=r"would ignore the problem's `units`"):
+        od.information(problem, od.Design([0, 2]))
+
+
+def test_rules_given_to_plan_are_sent_to_the_problem():
+    with pytest.raises(od.OptdesError, match=r"Give the rules to the Problem"):
+        od.plan(two_arms(), units=od.Units(between="arm"))

@@ -231,9 +231,8 @@ class Planner:
         return Layout.of_slots(offered, exchange.run(np.random.default_rng(cycle)), self._grouped)
 
     def _size_text(self) -> str:
-        return (
-            f"of {self._units} {'units' if self._optimum.compiled.regression.has_units else 'runs'}"
-        )
+        noun = "units" if self._optimum.compiled.regression.has_units else "runs"
+        return f"of {self._units} {noun}"
 
     def _failure(self) -> NoPlanError:
         options, limits = self._options, dict.fromkeys(self._optimum.compiled.limits.sources)

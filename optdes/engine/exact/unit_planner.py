@@ -15,14 +15,12 @@ from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.optimum import Optimum
 from optdes.engine.search.support import merge_neighbours
 
-_SPARE_SLOTS = (
-    2  # times the optimum's units: within a budget, a plan may take more and cheaper ones
-)
+_SPARE_SLOTS = 2  # times the optimum's units: a budget may buy more and cheaper ones
 _SAME_UNIT = 1e-6  # of the local scale: units that polishing has brought together
 
 
 class UnitPlanner(Planner):
-    """Plans of so many `units` if that is given, and otherwise within the `budget`."""
+    """Plans of so many `units`, or else within a `budget`; the other is None."""
 
     def __init__(
         self,
@@ -33,8 +31,7 @@ class UnitPlanner(Planner):
         monitor: Monitor,
     ) -> None:
         assert optimum.compiled.units is not None
-        self._whole, self._asked = optimum.compiled.units, budget
-        self._budget = budget if units is None else None
+        self._whole, self._budget = optimum.compiled.units, budget
         self._coding = self._whole.coding
         self._shares, price = self._coding.shares(optimum.design.points, optimum.design.weights)
         if units is not None:
@@ -120,6 +117,6 @@ class UnitPlanner(Planner):
         return self._domain.is_listed and len(settings) >= len(self._domain.grid)
 
     def _size_text(self) -> str:
-        if self._asked is None:
+        if self._budget is None:
             return super()._size_text()
-        return f"within the budget of {self._asked:g}"
+        return f"within the budget of {self._budget:g}"

@@ -186,11 +186,8 @@ class DesignPlot:
         ax.contour(*edges, padded.T, [0], colors="0.15", linewidths=1.2)
 
     def _is_mixture(self) -> bool:
-        if (
-            len(self._intervals) != 3
-            or len(self._varying) != 3
-            or not self._region.boundary.equalities.any()
-        ):
+        three_parts = len(self._intervals) == len(self._varying) == 3
+        if not three_parts or not self._region.boundary.equalities.any():
             return False
         factors = self._region.factors
         corners = product([(f.low, f.high) for f in factors])
