@@ -31,3 +31,21 @@ def pool_equal(points: Array, amounts: Array) -> tuple[Array, Array]:
     """The different rows of `points` in sorted order, and the total amount at each."""
     different, places = np.unique(points, axis=0, return_inverse=True)
     return different, np.bincount(places, amounts)
+
+
+def pool_by_leader(points: Array, weights: Array, leaders: Array) -> tuple[Array, Array, Array]:
+    """The different `leaders`, and each one's followers' weighted mean and total weight.
+
+    The mean is taken from the leader, so a coordinate on which all agree keeps every digit.
+    """
+    heads, groups = np.unique(leaders, return_inverse=True)
+    totals, shifts = np.bincount(groups, weights), np.zeros((len(heads), points.shape[1]))
+    np.add.at(shifts, groups, (points - points[leaders]) * weights[:, None])
+    return heads, points[heads] + shifts / totals[:, None], totals
+
+
+def group_members(groups: Array, sizes: Array, width: int) -> Array:
+    """A row of `width` members' indices for each group; a smaller group repeats its own."""
+    within = np.arange(width) % np.maximum(sizes, 1)[:, None]
+    starts = np.cumsum(sizes) - sizes
+    return np.argsort(groups, kind="stable").take(starts[:, None] + within, mode="clip")

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from optdes.common.arrays import Array, spread_sample
+from optdes.common.arrays import TINY, Array, spread_sample
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factor
 from optdes.regions import Region, grids
@@ -65,6 +65,12 @@ class Domain:
     @property
     def has_intervals(self) -> bool:
         return bool(self.width.any())
+
+    @property
+    def yardstick(self) -> Array:
+        """What each coordinate is measured against, so that the nearest point keeps its levels."""
+        spans = (self.factors.high - self.factors.low) / LEVELS_APART + TINY
+        return np.where(self.width > 0, self.width, spans)
 
     def covering(self, grid: grids.GridSize, columns: int) -> Array:
         """A grid of the size that the user asks for, with settings on and beside each break."""
@@ -166,7 +172,7 @@ class Domain:
             return None
         from scipy.spatial import KDTree
 
-        span = np.where(self.factors.continuous, self.width, self.factors.high - self.factors.low)
+        span = self.factors.high - self.factors.low
         unit = (
             self.grid
             / np.where(span > 0, span, 1)

@@ -89,11 +89,9 @@ class WholeUnits(Grouping):
     def __init__(self, effect: UnitEffect, coding: Coding) -> None:
         self._effect, self._coding, self._rules = effect, coding, coding.rules
         self.size, self.stack = float(coding.rules.largest), coding.slots
-        retention = coding.rules.retention
-        self._seen = np.ones(coding.slots) if retention is None else retention
 
     def settings(self, points: Array) -> Array:
-        return self._coding.settings(points).reshape(-1, len(self._rules.factors))
+        return self._coding.flat_settings(points)
 
     def _increments(self, points: Array, rows: Array, roots: Array, precision: Array) -> Array:
         counts = np.sqrt(self._coding.counts(points))
@@ -102,7 +100,7 @@ class WholeUnits(Grouping):
 
     def stacks(self, points: Array, rows: Array, roots: Array, precision: Array | None) -> Array:
         assert precision is not None
-        per_cost = self._seen / (self._coding.prices(points, strict=False)[:, None] + TINY)
+        per_cost = self._coding.seen / (self._coding.prices(points, strict=False)[:, None] + TINY)
         return self._increments(points, rows, roots, precision) * np.sqrt(per_cost)[:, :, None]
 
     def traces(self, points: Array, f: Array, roots: Array, precision: Array | None) -> Array:
@@ -118,7 +116,7 @@ class WholeUnits(Grouping):
         stacks = f.reshape(len(points), self.stack, f.shape[1])
         if self._effect.is_fixed:
             stacks = _from_first(stacks)
-        return (stacks * (self._seen > 0)[:, None]).reshape(f.shape)
+        return (stacks * (self._coding.seen > 0)[:, None]).reshape(f.shape)
 
     def cost(self, layout: Layout) -> float:
         each = self._rules.observation_costs(layout.points)

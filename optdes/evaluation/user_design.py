@@ -42,20 +42,13 @@ class UserDesign:
         if isinstance(source, Plan):
             return cls._of_runs(Sheet(source.table, factors, "the plan"), grouped)
         sheet = Sheet(source, factors, "the design")
-        names_units = grouped and "unit" in sheet.headers
-        if "weight" in sheet.headers and "count" not in sheet.headers:
-            if names_units:
-                raise OptdesError(
-                    f"{sheet.table.source} has both `unit` and `weight`; give units a `count`."
-                )
-            weights = sheet.table.shares(sheet.headers["weight"])
-            return cls(sheet.points()[weights > 0], weights[weights > 0])
-        if names_units:
+        if grouped and "unit" in sheet.headers:
+            sheet.check_whole_units()
             return cls._of_runs(sheet, grouped)
-        if grouped:
+        if grouped and not sheet.has_weights:
             _warn_of_units(sheet)
-        counts = sheet.counts()
-        return cls(sheet.points()[counts > 0], counts[counts > 0] / counts.sum())
+        shares = sheet.shares()
+        return cls(sheet.points()[shares > 0], shares[shares > 0])
 
     @classmethod
     def _of_runs(cls, sheet: Sheet, grouped: bool) -> "UserDesign":

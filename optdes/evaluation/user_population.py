@@ -67,10 +67,7 @@ def _of_between(table: Table, rules: UnitRules) -> Labelled:
             "only the between factors, with the share of the units as `weight`."
         )
     sheet = Sheet(table, between, "")
-    if "weight" in sheet.headers and "count" not in sheet.headers:
-        amounts = table.shares(sheet.headers["weight"])
-    else:
-        amounts = sheet.counts() / sheet.counts().sum()
+    amounts = sheet.shares()
     points, amounts = pool_equal(sheet.points()[amounts > 0], amounts[amounts > 0])
     settings = np.empty((len(points), rules.largest, len(rules.factors)))
     settings[:, :, rules.between], settings[:, :, rules.scheduled] = points[:, None], rules.schedule

@@ -12,10 +12,7 @@ from optdes.models import Model, Poisson
 
 _LARGEST_SHAPE = 1e7  # beyond it the unit effect is lost in rounding
 _POISSON = Poisson("1")
-_FIRST_SHAPE = (
-    0.05,
-    1e4,
-)  # the moment estimate is kept within what Newton's method starts well from
+_FIRST_SHAPE = (0.05, 1e4)  # Newton's method starts well from a moment estimate within these
 _MOST_STEPS, _MOST_HALVINGS = 200, 40
 _LEAST_SCALE, _LEAST_CURVATURE = 1e-150, 1e-15  # keep a flat likelihood's step finite
 # Gains in log likelihood: one that a last full step makes, and one that is lost in rounding.

@@ -56,11 +56,13 @@ def _is_even(units: Array) -> bool:
     return bool(sizes.max() <= caps.ORDERED_UNIT_SIZE and (sizes == sizes.max()).sum() > 1)
 
 
+def toml(value: object) -> str:
+    """Text, a number or a list of them as TOML writes it, which for these is as JSON does."""
+    return json.dumps(value, ensure_ascii=False)
+
+
 def units_table(units: Units, m: int) -> str:
     """The `[units]` table of a problem file for units of m, or "" if the pilot shows no rule."""
-
-    def toml(value: object) -> str:
-        return json.dumps(value, ensure_ascii=False)
 
     def plain(values: Any) -> list[Any]:
         return [int(x) if isinstance(x, float) and x.is_integer() else x for x in values]

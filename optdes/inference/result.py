@@ -1,6 +1,5 @@
 """What `fit` returns: estimates that can become the guess or the prior of a problem."""
 
-import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from optdes.common.display import number
-from optdes.inference.pilot import PilotUnits, schedule_length, units_table
+from optdes.inference.pilot import PilotUnits, schedule_length, toml, units_table
 from optdes.models import Model, NegativeBinomial, Poisson, PoissonGamma
 from optdes.output.summary import Displayed, Summary
 from optdes.uncertainty import Bayesian
@@ -82,13 +81,9 @@ class Fit(Displayed):
 
     def model_table(self, m: int | None = None) -> str:
         """The `[model]` table of a problem file. `m` defaults to the size of the pilot's units."""
-
-        def quoted(text: str) -> str:
-            return json.dumps(text, ensure_ascii=False)
-
         model = self.model(self._size(m))
-        lines = ["[model]", f"family = {quoted(model.family)}", f"formula = {quoted(self.formula)}"]
-        beta = ", ".join(f"{quoted(name)} = {value:.10g}" for name, value in self.beta.items())
+        lines = ["[model]", f"family = {toml(model.family)}", f"formula = {toml(self.formula)}"]
+        beta = ", ".join(f"{toml(name)} = {value:.10g}" for name, value in self.beta.items())
         lines.append(f"beta = {{ {beta} }}")
         if self.shape < np.inf:
             lines.append(f"shape = {self.shape:.10g}")
@@ -96,7 +91,7 @@ class Fit(Displayed):
             lines.append(f"m = {effect.size}  # observations per unit in the new study")
         if self.exposure is not None:
             lines.append(
-                f"exposure = 1  # set this to the {quoted(self.exposure)} of one new observation"
+                f"exposure = 1  # set this to the {toml(self.exposure)} of one new observation"
             )
         return "\n".join(lines)
 

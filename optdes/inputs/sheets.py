@@ -60,6 +60,24 @@ class Sheet:
     def unit_labels(self) -> Array:
         return self.table.labels(self.headers["unit"])
 
+    @property
+    def has_weights(self) -> bool:
+        """Whether its rows are shares and not runs; beside a `count`, a `weight` is ignored."""
+        return "weight" in self.headers and "count" not in self.headers
+
+    def check_whole_units(self) -> None:
+        if self.has_weights:
+            raise OptdesError(
+                f"{self.table.source} has both `unit` and `weight`; give units a `count`."
+            )
+
+    def shares(self) -> Array:
+        """Each row's share of the whole, from the weights or the numbers of runs."""
+        if self.has_weights:
+            return self.table.shares(self.headers["weight"])
+        counts = self.counts()
+        return counts / counts.sum()
+
     def counts(self) -> Array:
         """The number of runs in each row."""
         if (header := self.headers.get("count")) is None:

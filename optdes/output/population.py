@@ -16,7 +16,7 @@ def population_table(population: Population, rules: UnitRules) -> dict[str, pd.D
 
     What the schedule fixes is left out, unless it tells a group's lines apart.
     """
-    factors, counted = rules.factors, population.amounts.dtype.kind == "i"
+    factors, counted = rules.factors, population.is_counted
 
     def own(name: str) -> str:
         return spare_name(name, factors.names)

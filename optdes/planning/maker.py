@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,7 @@ class PlanMaker:
         smallest: No smaller size can estimate every parameter.
         largest: The largest size allowed.
         done: The runs already made, in such steps.
+        patience: How many sizes in a row may have no plan.
     """
 
     def __init__(
@@ -87,14 +89,15 @@ class PlanMaker:
         seed = checks.whole(seed, "seed", 0)
         self._options = Options(done, max_replicates, lattice, restarts, seed, n_jobs)
         self._optimum: Optimum | None = None
-        self._quotas = Quotas(compiled)
+        self._quotas, self.patience = Quotas(compiled), SIZES_IN_A_ROW if problem.limits else 1
         self._set_sizes()
         self.done = 0.0 if done is None else compiled.grouping.cost(done) / self.step
 
     def _set_sizes(self) -> None:
-        self.step: float = self._per_unit
-        self.smallest, self.largest = self._fewest_units(), caps.PLAN_RUNS // self._per_unit
+        self.step = self._cheapest = float(self._per_unit)
+        self.smallest, self.largest = self._fewest_units, caps.PLAN_RUNS // self._per_unit
 
+    @cached_property
     def _fewest_units(self) -> int:
         """By counting what each unit can tell apart; fixed blocks take one observation of each."""
         rank = self._per_unit - self._problem.compiled.has_fixed_blocks
@@ -126,15 +129,14 @@ class PlanMaker:
         return self._of_units(size)
 
     def _for_budget(self, budget: float) -> Plan:
-        size = math.floor(budget / self.step * (1 + ROUNDING))
+        size = math.floor(budget / self._cheapest * (1 + ROUNDING))
         self._check_size(size, f"The budget of {budget:g} is below one estimable plan. ")
-        return self._at_most(size)
+        return self._spend(budget, size)
 
-    def _at_most(self, size: int) -> Plan:
-        """The largest plan that the limits leave; a budget need not be spent in full."""
-        tried = SIZES_IN_A_ROW if self._problem.limits else 1
+    def _spend(self, budget: float, size: int) -> Plan:
+        """The budget buys `size` units; this is the largest plan that the limits leave of them."""
         failures = []
-        for smaller in range(size, max(size - tried, self.smallest - 1), -1):
+        for smaller in range(size, max(size - self.patience, self.smallest - 1), -1):
             try:
                 return self.make(smaller)
             except NoPlanError as failure:
@@ -155,14 +157,14 @@ class PlanMaker:
         if spare:
             raise OptdesError(
                 f"{runs} runs do not fill whole units of m = {self._per_unit}. Ask for "
-                f"units={max(size + 1, self._fewest_units())}, or change m."
+                f"units={max(size + 1, self._fewest_units)}, or change m."
             )
         return size
 
     def _check_size(self, size: int, cause: str) -> None:
         if (total := size * self._per_unit) > caps.PLAN_RUNS:
             raise OptdesError(f"{total:,} runs are beyond the limit of {caps.PLAN_RUNS:,}.")
-        if size < (fewest := self._fewest_units()):
+        if size < (fewest := self._fewest_units):
             noun = "units" if self._grouped else "runs"
             count = len(self._problem.compiled.fitted_columns)
             raise OptdesError(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -40,9 +41,7 @@ class UnitPlanMaker(PlanMaker):
             if np.allclose(cents, cents.round(), rtol=ROUNDING, atol=0):
                 divisor = math.gcd(*map(int, np.unique(cents.round()))) / _CENTS
                 self.step = max(self.step, divisor)
-        self.smallest = math.floor(
-            self._fewest_units() * self._cheapest / self.step * (1 + ROUNDING)
-        )
+        self.smallest = math.floor(self._fewest_units * self._cheapest / self.step * (1 + ROUNDING))
         self.largest = math.floor(caps.PLAN_RUNS // self._per_unit * self._cheapest / self.step)
 
     @property
@@ -50,6 +49,7 @@ class UnitPlanMaker(PlanMaker):
         anchors = self._domain.coding.prices(self._problem.compiled.anchors)  # they are a plan
         return max(super().first_guess, math.ceil(anchors.sum() / self.step))
 
+    @cached_property
     def _fewest_units(self) -> int:
         """Each unit tells apart no more than the best of them does."""
         compiled = self._problem.compiled
@@ -62,7 +62,7 @@ class UnitPlanMaker(PlanMaker):
         return max(1, math.ceil(self._lacking / rank))
 
     def _check_size(self, size: int, cause: str) -> None:
-        if size < (fewest := self._fewest_units()):
+        if size < (fewest := self._fewest_units):
             raise OptdesError(
                 f"{cause}These units cannot estimate every parameter with fewer than {fewest} of "
                 f"them, which cost at least {fewest * self._cheapest:g}."
@@ -74,10 +74,8 @@ class UnitPlanMaker(PlanMaker):
             raise OptdesError("The units differ in size, so give units or a budget, and not runs.")
         return super()._units_of(runs)
 
-    def _for_budget(self, budget: float) -> Plan:
-        most = math.floor(budget / self._cheapest * (1 + ROUNDING))
-        self._check_size(most, f"The budget of {budget:g} is below one estimable plan. ")
-        return self._at_most(most) if self._has_one_price else self._search(None, budget)
+    def _spend(self, budget: float, size: int) -> Plan:
+        return super()._spend(budget, size) if self._has_one_price else self._search(None, budget)
 
     def make(self, size: int) -> Plan:
         return self._of_units(size) if self._has_one_price else self._search(None, size * self.step)

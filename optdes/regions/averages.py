@@ -16,10 +16,7 @@ _ONE_PANEL = 200  # nodes; with fewer, one Gauss rule is better than several
 _PANEL_ORDER = 8
 _NODES_PER_PANEL, _NODES_PER_HALVING = 10, 24  # leaves a third of the panels for the ends
 _FINEST_PANEL = 40  # halvings of the range; a narrower panel has no digits left
-_LINEARITY_POINTS, _LINEAR = (
-    64,
-    1e-10,
-)  # a plane that fits so many margins so well is the constraint
+_LINEARITY_POINTS, _LINEAR = 64, 1e-10  # a plane that fits so many margins so well is exact
 _FLAT = 1e-12  # of the unit cube: a normal or an inner radius this short is zero
 _CORNER_DIGITS = 11  # Qhull repeats a corner where more planes meet than need to
 _MOST_TRIANGULATED = 6  # dimensions; beyond that the simplices are too many

@@ -12,7 +12,6 @@ from optdes.engine.exact.lattice import Resolution
 from optdes.engine.exact.planner import SMALL_PLAN, NoPlanError
 from optdes.errors import OptdesError
 from optdes.planning.maker import PlanMaker
-from optdes.planning.quotas import SIZES_IN_A_ROW
 from optdes.planning.result import Plan, PlanSource
 from optdes.planning.unit_maker import maker_for
 from optdes.problem import Problem
@@ -81,8 +80,7 @@ def sample_size(
         maker = maker_for(problem)(
             problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs
         )
-        patience = SIZES_IN_A_ROW if problem.limits else 1
-        return maker.tighten(_SizeSearch(maker, shortfall, patience).smallest())
+        return maker.tighten(_SizeSearch(maker, shortfall).smallest())
 
 
 def _error_shortfall(wald: WaldTest, goal: float, plan: Plan) -> float:
@@ -114,8 +112,8 @@ class _Trial:
 class _SizeSearch:
     """Brackets the smallest size, guessing each next one from the last plan's shortfall."""
 
-    def __init__(self, maker: PlanMaker, shortfall: Shortfall, patience: int) -> None:
-        self._maker, self._shortfall, self._patience = maker, shortfall, patience
+    def __init__(self, maker: PlanMaker, shortfall: Shortfall) -> None:
+        self._maker, self._shortfall, self._patience = maker, shortfall, maker.patience
         self._trials: dict[int, _Trial] = {}
         self._errors: dict[int, NoPlanError] = {}
 

@@ -33,9 +33,7 @@ _FIRST_NODES = 16  # the corners of up to four ranges
 _DESCENTS = 3  # from the lowest members of the grid
 _CHOICES_APART = 1e6  # in ranges, so that no neighbour has another finite choice
 _SAME_PLACE = 0.01  # of a range: well within a cell of the grid
-_WIDE_RATIO = (
-    4  # between a range's ends; beyond it, even steps skip what happens near the small end
-)
+_WIDE_RATIO = 4  # between a range's ends; beyond it, even steps skip too much near the small end
 
 
 @dataclass(frozen=True, eq=False)

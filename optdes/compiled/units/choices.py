@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from optdes.common.arrays import TINY, Array, spread_sample, squared_norms
+from optdes.common.arrays import TINY, Array, group_members, spread_sample, squared_norms
 from optdes.compiled.domain import LEVELS_APART, Domain
 from optdes.compiled.units.rules import UnitRules
 from optdes.inputs.factors import Factor
@@ -36,9 +36,7 @@ class Choices:
     def of(cls, points: Array, cells: Array, shape: tuple[int, int]) -> "Choices":
         """From feasible settings and the flat index of each one's cell."""
         counts = np.bincount(cells, minlength=math.prod(shape))
-        order = np.argsort(cells, kind="stable")
-        within = np.arange(counts.max()) % np.maximum(counts, 1)[:, None]
-        rows = order.take((np.cumsum(counts) - counts)[:, None] + within, mode="clip")
+        rows = group_members(cells, counts, counts.max())
         return cls(points[rows].reshape(*shape, -1, points.shape[1]), counts.reshape(shape))
 
     def __len__(self) -> int:
@@ -102,8 +100,7 @@ class ChoiceGrid:
 
     def nearest(self, choices: Choices, visit: int, points: Array) -> Array:
         """The index of the choice nearest each of `points` (between settings x n x factors)."""
-        factors, free = self._domain.factors, self._rules.free
-        span = (factors.high - factors.low + TINY) / np.where(factors.continuous, 1, LEVELS_APART)
+        span, free = self._domain.yardstick, self._rules.free
         offered, wanted = (x[..., free] / span[free] for x in (choices.settings[:, visit], points))
         distances = (squared_norms(offered - x[:, None]) for x in wanted.swapaxes(0, 1))
         return np.transpose([distance.argmin(axis=1) for distance in distances])

@@ -24,10 +24,12 @@ class Coding:
         factors: A factor for each coordinate.
         sources: The place in the region of each coordinate's factor, and -1 for a count.
         places: Slots x the region's factors: the coordinate of each, or -1 if it is scheduled.
+        seen: The chance that each slot is observed.
     """
 
     def __init__(self, rules: UnitRules, observed: Factors, slots: int) -> None:
         self.rules, self.slots = rules, slots
+        self.seen = np.ones(slots) if rules.retention is None else rules.retention
         between, free, own = rules.between, rules.free, list(observed)
         self._first_count = len(between) + slots * len(free)
         self.sources = np.concatenate([between, np.tile(free, slots), np.full(slots, -1)])
@@ -52,6 +54,10 @@ class Coding:
         settings = atoms[:, self.places]
         settings[:, :, self.rules.scheduled] = self.rules.schedule[: self.slots]
         return np.where(self.counts(atoms)[:, :, None] > 0, settings, settings[:, :1])
+
+    def flat_settings(self, atoms: Array) -> Array:
+        """A row for each slot, atom after atom."""
+        return self.settings(atoms).reshape(-1, self.places.shape[1])
 
     def prices(self, atoms: Array, strict: bool = True) -> Array:
         return self.rules.prices(self.settings(atoms), self.counts(atoms), strict)

@@ -176,14 +176,12 @@ class _UnitBoundary:
     def __len__(self) -> int:
         return len(self.equalities)
 
-    def _settings(self, atoms: Array) -> Array:
-        return self._coding.settings(atoms).reshape(-1, self._coding.places.shape[1])
-
     def margins(self, points: Array) -> Array:
-        return self._boundary.margins(self._settings(points)).reshape(len(points), len(self))
+        settings = self._coding.flat_settings(points)
+        return self._boundary.margins(settings).reshape(len(points), len(self))
 
     def linearise(self, points: Array) -> Linearisation:
-        coding, local = self._coding, self._boundary.linearise(self._settings(points))
+        coding, local = self._coding, self._boundary.linearise(self._coding.flat_settings(points))
         shape = len(points), coding.slots, len(self._boundary)
         own = local.slopes.reshape(*shape, coding.places.shape[1])
         slopes = np.zeros((*shape, points.shape[1]))

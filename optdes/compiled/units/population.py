@@ -40,6 +40,11 @@ class Population:
     def sizes(self) -> Array:
         return self.counts.sum(axis=1)
 
+    @property
+    def is_counted(self) -> bool:
+        """Whether the amounts are numbers of units, and not shares."""
+        return self.amounts.dtype.kind == "i"
+
     def unit(self, group: int) -> Array:
         """A row for each observation of the group's unit."""
         return np.repeat(self.settings[group], self.counts[group], axis=0)
@@ -95,7 +100,7 @@ class Population:
             np.repeat(self.settings.reshape(-1, len(factors)), self.counts.ravel(), 0)
         )
         own = {"group": groups + 1, "share": self.amounts[groups] / self.amounts.sum()}
-        if self.amounts.dtype.kind == "i":
+        if self.is_counted:
             own["units"] = self.amounts[groups]
         for place, (name, values) in enumerate(own.items()):
             table.insert(place, spare_name(name, factors.names), values)

@@ -22,8 +22,7 @@ def read_run_sheet(sheet: Sheet) -> Labelled:
     source = sheet.table.source
     if "unit" not in sheet.headers:
         raise OptdesError(f"{source} needs a column `unit`, to say who gets what.")
-    if "weight" in sheet.headers and "count" not in sheet.headers:
-        raise OptdesError(f"{source} has both `unit` and `weight`; give units a `count`.")
+    sheet.check_whole_units()
     counts = sheet.counts().astype(int)
     if counts.sum() > caps.PLAN_RUNS:
         raise OptdesError(f"{source} has more runs than the limit of {caps.PLAN_RUNS:,}.")

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from optdes.common.arrays import TINY, Array, spread_sample, squared_norms
+from optdes.common.arrays import Array, spread_sample, squared_norms
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import run_all
 from optdes.compiled.layout import Layout
@@ -23,7 +23,6 @@ from optdes.errors import OptdesError, listing
 _MENU = 1000  # settings on offer, beside those near the optimum
 _GUESSES_PER_HALVING, _EIGENVALUE_COST = 8, 5  # dearer offers get a shorter menu
 _CHOICE_PER_SETTING = 3  # further settings for each that max_replicates forces into the plan
-_LEVELS_APART = 1e3  # in ranges of an interval, so that the nearest setting keeps its levels
 _SAME_SETTING = 1e-9  # relatively: an existing run's setting has been through a file
 
 _EFFORT = 1.2  # about the seconds that restarts may take; it is counted in work, not measured
@@ -153,8 +152,7 @@ class Planner:
         return np.vstack([lattice.around(points) if len(lattice.axes) else points, lines])
 
     def _nearest(self, points: Array, settings: Array) -> Array:
-        factors, width = self._domain.factors, self._domain.width
-        reach = np.where(width > 0, width, (factors.high - factors.low) / _LEVELS_APART + TINY)
+        reach = self._domain.yardstick
         return np.array([squared_norms((settings - point) / reach).argmin() for point in points])
 
     def _rounding(self, settings: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, pool_by_leader
 from optdes.common.deadline import Deadline
 from optdes.common.monitor import Monitor
 from optdes.compiled.problem import CompiledProblem
@@ -51,10 +51,8 @@ class MaximinOptimum(Optimum):
         shares = _shares(self.space, self.design)
         thetas, shares = self.space.thetas[shares > _ACTIVE], shares[shares > _ACTIVE]
         # The exchange brackets an inner worst case with two close guesses; they are one point.
-        heads, groups = np.unique(self.box.leaders(thetas), return_inverse=True)
-        totals, shifts = np.bincount(groups, shares), np.zeros((len(heads), thetas.shape[1]))
-        np.add.at(shifts, groups, (thetas - thetas[heads[groups]]) * shares[:, None])
-        return thetas[heads] + shifts / totals[:, None], totals / totals.sum()
+        _, centres, totals = pool_by_leader(thetas, shares, self.box.leaders(thetas))
+        return centres, totals / totals.sum()
 
     def spaces_for_plans(self, worst: Array) -> tuple[InducedSpace, InducedSpace]:
         box = self.box

@@ -5,7 +5,7 @@ Radii are in units of the local scale, over which a point's rows change by their
 
 import numpy as np
 
-from optdes.common.arrays import Array, squared_norms
+from optdes.common.arrays import Array, pool_by_leader, squared_norms
 from optdes.common.deadline import Deadline
 from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Smoothing, stacks
@@ -41,13 +41,11 @@ def merge_neighbours(
             alike = apart <= allowed**2 * (1 + squared_norms(rows[:, i]).mean())
             alike &= (np.abs(costs[near] - costs[i]) <= allowed).all(axis=1)
             leaders[near[alike]] = i
-    heads, groups = np.unique(leaders, return_inverse=True)
+    heads, centres, totals = pool_by_leader(points, weights, leaders)
     if len(heads) == len(points):
         return points, weights
-    totals, shifts = np.bincount(groups, weights), np.zeros((len(heads), points.shape[1]))
-    np.add.at(shifts, groups, (points - points[leaders]) * weights[:, None])
     low, high = domain.cell(points[heads])
-    centres = np.clip(points[heads] + shifts / totals[:, None], low, high)
+    centres = np.clip(centres, low, high)
     centres, inside = domain.pull(centres, scale[heads])
     return np.where(inside[:, None], centres, points[heads]), totals
 

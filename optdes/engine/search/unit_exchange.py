@@ -29,10 +29,7 @@ class UnitExchange:
         assert space.precision is not None
         self._space, self._certificate, self._precision = space, certificate, space.precision
         self._rules, self._visits = coding.rules, visits[: coding.slots]
-        retention = (
-            np.ones(coding.slots) if self._rules.retention is None else self._rules.retention
-        )
-        chances = retention - np.append(retention[1:], 0)
+        chances = coding.seen - np.append(coding.seen[1:], 0)
         self._chances, self._seen = chances[chances > 0], np.tri(coding.slots)[chances > 0]
 
     def run(self, choices: Choices, picks: Array, counts: Array) -> tuple[Array, Array]:

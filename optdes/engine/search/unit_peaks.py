@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, group_members
 from optdes.compiled.peaks import ascend, exchange_coordinates, highest
 from optdes.compiled.units.choices import Choices
 from optdes.compiled.units.domain import UnitDomain
@@ -89,9 +89,9 @@ def _around_seeds(
     between, groups = np.unique(coding.between(seeds), axis=0, return_inverse=True)
     choices = grid.at(between, domain.free_settings(seeds))
     # Every setting of the between factors gets the same number of seeds, by repeating some.
-    sizes, order = np.bincount(groups), np.argsort(groups, kind="stable")
+    sizes = np.bincount(groups)
     each = min(sizes.max(), 1 + 2 * len(seeds) // len(between))
-    members = order[(np.cumsum(sizes) - sizes)[:, None] + np.arange(each) % sizes[:, None]]
+    members = group_members(groups, sizes, each)
     settings, counts = coding.settings(seeds)[members], coding.counts(seeds)[members]
     visits = grid.visits[: coding.slots]
     picks = np.stack([grid.nearest(choices, v, settings[:, :, j]) for j, v in enumerate(visits)], 2)

@@ -78,7 +78,7 @@ def _shades(shown: Population, rules: UnitRules) -> Array:
 def _draw_amounts(ax: Any, shown: Population, total: float, width: int) -> None:
     lengths = _BAR_WIDTH * width * shown.amounts / shown.amounts.max()
     bars = ax.barh(range(len(shown)), lengths, 0.5, left=1.04 * width, color=_BAR)
-    if shown.amounts.dtype.kind == "i":
+    if shown.is_counted:
         texts = [f"{n:,} {'unit' if n == 1 else 'units'}" for n in shown.amounts.tolist()]
     else:
         texts = [f"{share / total:.1%}" for share in shown.amounts]
