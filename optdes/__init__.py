@@ -33,11 +33,11 @@ if TYPE_CHECKING:
         Poisson,
         PoissonGamma,
     )
-    from optdes.output.report import write_report
     from optdes.planning.plan import plan
     from optdes.planning.result import Plan
     from optdes.problem import Problem
     from optdes.regions import Region
+    from optdes.report.write import write_report
     from optdes.sizing.power import Power, power
     from optdes.sizing.sample_size import sample_size
     from optdes.sizing.simulate import simulate
@@ -111,7 +111,7 @@ _HOMES = {
     "evaluation.result": "Evaluation",
     "inputs.factors": "Levels",
     "cli.problem_file": "load",
-    "output.report": "write_report",
+    "report.write": "write_report",
     "inference.fit": "fit",
     "inference.result": "Fit",
     "models": "Binomial Gamma Model NegativeBinomial Normal Poisson PoissonGamma",

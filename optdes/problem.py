@@ -57,6 +57,7 @@ class Problem:
         checks.instance(self.region, Region, "The region")
         if self.units is not None:
             checks.instance(self.units, Units, "units")
+            object.__setattr__(self, "units", self.units._among(self.region.factors.names))
         criterion, given = Criterion.read(self.criterion), self.limits or ()
         limits: tuple[Any, ...] = tuple(given) if isinstance(given, list | tuple) else (given,)
         with one_thread():
@@ -119,5 +120,7 @@ def _describe_model(model: Model) -> str:
     own = [option.name for option in dataclasses.fields(model) if option.name not in shared]
     values = {name: getattr(model, name) for name in [*own, "offset", "exposure"]}
     known = {n: v for n, v in values.items() if isinstance(v, str) or checks.is_number(v)}
+    if known.get("overdispersion") == 0:
+        del known["overdispersion"]  # the paper's model
     head = f"{family}, mean {text}" if model.mean else f"{family}, {text}"
     return f"{head}; {describe(known)}" if known else head

@@ -226,6 +226,10 @@ def _covariates(problem: Problem) -> Array:
     model, region = problem.model, problem.region
     if not isinstance(model, Poisson | PoissonGamma):
         raise _fails(f"the family is {model.family}, not poisson or poisson-gamma")
+    if isinstance(model, PoissonGamma) and model.overdispersion:
+        raise _fails(
+            f"the theorems have no overdispersion, and here it is {model.overdispersion:g}"
+        )
     if problem.robust is not None or problem.limits:
         raise _fails("the theorems cover locally optimal designs without limits on the weights")
     if problem.units is not None:

@@ -1,6 +1,6 @@
 """What a unit, such as a patient or a block, may be given, and what it costs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -80,6 +80,10 @@ class Units:
     def has_costs(self) -> bool:
         """Whether a unit costs anything but its number of observations."""
         return self.cost != 0 or self.observation_cost != 1
+
+    def _among(self, names: Collection[str]) -> "Units":
+        """The rules for a region with these factors. A pilot's hold more if its exposure is one."""
+        return self
 
     def describe(self) -> dict[str, str]:
         """The rules in words, as results print them."""

@@ -36,7 +36,7 @@ def test_python_examples_run(name):
     assert scope["od"] is od
 
 
-@pytest.mark.parametrize("name", ["tutorial.md", "command-line.md"])
+@pytest.mark.parametrize("name", ["tutorial.md", "command-line.md", "sizing.md"])
 def test_commands_run(name):
     lines = "".join(blocks(name, "sh")).splitlines()
     assert {main(shlex.split(line)[1:]) for line in lines} == {0}

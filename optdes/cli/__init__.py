@@ -69,6 +69,15 @@ def _parser() -> argparse.ArgumentParser:
     _planning(power, size)
     power.add_argument("--alpha", type=float, default=0.05, help="the level of the test (0.05)")
     power.add_argument(
+        "--alternative",
+        default="two-sided",
+        metavar="SIDE",
+        help="two-sided (default); or less or greater, to show that the quantity is so against 0",
+    )
+    power.add_argument(
+        "--known-sigma", action="store_true", help="take a normal or gamma variance as known"
+    )
+    power.add_argument(
         "--simulations", type=int, default=0, metavar="N", help="simulate and refit N studies"
     )
 
@@ -83,6 +92,27 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--unit", metavar="COLUMN", help="the column that tells units apart")
     fit.add_argument("--exposure", metavar="COLUMN", help="the column of exposures")
     fit.add_argument("--m", type=int, help="observations per unit in the new study")
+    fit.add_argument(
+        "--overdispersion",
+        action="store_true",
+        help="let a unit's counts vary beyond Poisson",
+    )
+    fit.add_argument(
+        "--missing",
+        default="refuse",
+        metavar="WHAT",
+        help="refuse (default) or drop incomplete rows",
+    )
+    fit.add_argument(
+        "--beta",
+        action="append",
+        type=_coefficient,
+        metavar="NAME=VALUE",
+        help="replace a fitted coefficient, as by the effect worth detecting; may be repeated",
+    )
+    fit.add_argument(
+        "--output", metavar="FILE", help="write a whole problem file, laid out like the pilot"
+    )
     return parser
 
 
@@ -119,6 +149,13 @@ def _resolution(text: str) -> tuple[str, float]:
         return name.strip(), float(step)
     except ValueError:
         raise argparse.ArgumentTypeError(f"write a step as 0.5 or dose=0.5, not '{text}'") from None
+
+
+def _coefficient(text: str) -> tuple[str, str]:
+    name, _, value = text.rpartition("=")
+    if not name.strip():
+        raise argparse.ArgumentTypeError(f"write a coefficient as dose=-0.3, not '{text}'")
+    return name.strip(), value
 
 
 def _show_warning(message: Warning | str, *_: Any) -> None:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from optdes.cli.problem_file import ProblemFile
@@ -14,13 +15,14 @@ from optdes.common import checks
 from optdes.errors import OptdesError
 from optdes.evaluation.evaluate import evaluate
 from optdes.inference.fit import fit
+from optdes.inputs.expressions import Expression
 from optdes.inputs.tables import check_outputs, table_format, write_bytes, write_table
 from optdes.output.figures import FORMATS, figure_bytes
 from optdes.output.json_result import to_json
-from optdes.output.report import write_report
 from optdes.planning.plan import plan
 from optdes.planning.result import Plan
 from optdes.problem import Problem
+from optdes.report.write import write_report
 from optdes.sizing.power import Power, power
 from optdes.sizing.sample_size import sample_size
 from optdes.sizing.wald import WaldTest
@@ -67,9 +69,9 @@ def _deliver(
         for path in _given(arguments, "output"):
             write_table(_table(result), path)
         for path in _given(arguments, "plot"):
-            write_bytes(path, figure_bytes(result, Path(path).suffix[1:]))
+            write_bytes(path, figure_bytes(result._draw, Path(path).suffix[1:]))
         for path in _given(arguments, "report"):
-            write_report(result, path, tested)
+            write_report(tested or result, path)
 
 
 def _table(result: Plan | Result) -> pd.DataFrame:
@@ -114,21 +116,20 @@ def _plan(arguments: Namespace) -> None:
 
 def _power(arguments: Namespace) -> None:
     problem, test, alpha = _problem(arguments), arguments.test, arguments.alpha
-    WaldTest(problem, test, alpha).check_effect()
+    sides = {"alternative": arguments.alternative, "known_sigma": arguments.known_sigma}
+    WaldTest(problem, test, alpha, **sides).check_effect()
     options, made = _plan_options(arguments, problem), None
     if arguments.plan is not None:
-        if _given(
-            arguments, "existing", "max_replicates", "resolution", "output", "plot", "report"
-        ):
+        if _given(arguments, "existing", "max_replicates", "resolution", "output", "plot"):
             raise OptdesError(
-                "--plan assesses a finished run sheet; leave out the options that make one."
+                "--plan assesses a finished run sheet; leave out the options that make one. To "
+                "plot it, use evaluate."
             )
     elif _given(arguments, "runs", "units", "budget"):
         made = _sized_plan(arguments, problem)
     else:
-        made = sample_size(
-            problem, test, arguments.power, arguments.standard_error, alpha, **options
-        )
+        goal = {"power": arguments.power, "standard_error": arguments.standard_error}
+        made = sample_size(problem, test, alpha=alpha, **goal, **sides, **options)
     result = power(
         problem,
         made or arguments.plan,
@@ -136,26 +137,49 @@ def _power(arguments: Namespace) -> None:
         alpha,
         arguments.simulations,
         arguments.seed,
+        **sides,
         **_shared(arguments),
     )
+    text = to_json(result, plan=made) if arguments.json else _power_text(result, made)
+    _deliver(arguments, made, text, result)
+
+
+def _power_text(result: Power, made: Plan | None) -> str:
     summary = result.summary()
-    if made is not None:
-        planned = made.summary()
-        facts = planned.problem | {"Test": summary.problem["Test"]}
-        summary = replace(summary, problem=facts, tables=planned.tables)
-    _deliver(
-        arguments, made, to_json(result, plan=made) if arguments.json else summary.text(), result
-    )
+    if made is None:
+        return summary.text()
+    planned, findings = made.summary(), summary.findings
+    if (goal := made.goal) is not None:
+        findings = ({"Goal": goal.describe()} if goal.power else goal.findings()) | findings
+    facts = planned.problem | result._test_facts()
+    return replace(summary, problem=facts, tables=planned.tables, findings=findings).text()
 
 
 def _fit(arguments: Namespace) -> None:
-    found = fit(
-        arguments.formula, arguments.data, arguments.family, arguments.unit, arguments.exposure
-    )
-    model, units = found.model_table(arguments.m), found.units_table(arguments.m)
-    if arguments.json:
-        print(to_json(found, model=model, units_table=units))
-        return
+    check_outputs(_given(arguments, "output"), [arguments.data])
+    beta = {name: _constant(text, name) for name, text in arguments.beta or ()}
+    names = "formula", "data", "family", "unit", "exposure", "overdispersion", "missing"
+    found = fit(**{name: getattr(arguments, name) for name in names})
+    model, units = found.model_table(arguments.m, beta=beta), found.units_table(arguments.m)
     # The summary is a TOML comment, so that the whole output can start a problem file.
     comments = "\n".join(f"# {line}".rstrip() for line in str(found).splitlines())
-    print("\n\n".join(filter(None, [comments, model, units])))
+    if arguments.output is not None:
+        text = f"{comments}\n\n{found.problem_file(arguments.m, beta=beta)}\n"
+        write_bytes(arguments.output, text.encode())
+    if arguments.json:
+        print(to_json(found, model=model, units_table=units))
+    elif arguments.output is not None:
+        print(f"{found}\n\n{arguments.output} holds a problem laid out like the pilot.")
+    else:
+        print("\n\n".join(filter(None, [comments, model, units])))
+
+
+def _constant(text: str, name: str) -> float:
+    """A number, or an expression for one such as log(0.75)."""
+    try:
+        with np.errstate(all="ignore"):
+            return float(Expression(text).check([], {}, "name")({}))
+    except OptdesError:
+        raise OptdesError(
+            f"--beta gives '{text}' for {name}; write a number such as -0.29 or log(0.75)."
+        ) from None

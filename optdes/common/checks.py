@@ -40,6 +40,12 @@ def whole(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise OptdesError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def finite_array(values: Any, name: str, ndim: int) -> Array:
     """A read-only float copy with `ndim` axes and no NaN or infinity."""
     shape = "a list of numbers" if ndim == 1 else "a matrix of numbers"

@@ -7,10 +7,34 @@ from typing import Any
 import pandas as pd
 
 _MOST_ROWS = 60  # as pandas shows
+_LEAST_P = 1e-4  # a smaller p-value rests on a tail that no approximation knows
+_PLAIN = (1e-5, 1e9)  # between these sizes, numbers are written without an exponent
 
 
 def number(value: Any) -> str:
     return f"{value + 0.0:.7g}" if isinstance(value, float) else str(value)
+
+
+def rough(value: float, digits: int = 3) -> str:
+    """To so many significant digits, but with all of those before the point."""
+    if not _PLAIN[0] < abs(value) < _PLAIN[1]:
+        return f"{value + 0.0:.{digits}g}"
+    return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
+
+
+def to_error(value: float, error: float) -> str:
+    """An estimate, to the place of its standard error's third digit."""
+    if not (_PLAIN[0] < error < _PLAIN[1] and abs(value) < _PLAIN[1]):
+        return f"{value:.4g}"
+    places = max(2 - math.floor(math.log10(error)), 0)
+    return f"{round(value, places) + 0.0:.{places}f}"
+
+
+def p_value(p: float, named: bool = False) -> str:
+    """'0.018' or '< 0.0001'; if `named`, 'p = 0.018' or 'p < 0.0001'."""
+    if p < _LEAST_P:
+        return f"{'p ' if named else ''}< {_LEAST_P:g}"
+    return f"{'p = ' if named else ''}{p:#.2g}"
 
 
 def at_least(bound: float) -> str:

@@ -1,6 +1,5 @@
 """Observations grouped into units, and their exact information."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 from optdes.common.arrays import Array, pool_equal
 from optdes.common.linalg import whitening
-from optdes.errors import OptdesError, OptdesWarning
+from optdes.errors import OptdesError
 from optdes.inputs.sheets import Sheet
 from optdes.models import Regression
 from optdes.models.unit_effect import increments, unit_rows
@@ -54,17 +53,10 @@ class Layout:
             raise OptdesError(
                 f"{table.source} needs a column `unit`: a unit's counts share an effect."
             )
-        counts = sheet.counts()
-        units = pd.factorize(sheet.unit_labels())[0] if grouped else np.zeros(len(table), int)
+        counts = sheet.counts
+        units = pd.factorize(sheet.unit_labels)[0] if grouped else np.zeros(len(table), int)
         entries = np.column_stack([units, sheet.points()])
         entries, totals = pool_equal(entries[counts > 0], counts[counts > 0])
-        if "count" in headers and len(entries) < len(table):
-            warnings.warn(
-                f"In {table.source}, `count` is read as the number of runs at each setting, "
-                f"{counts.sum():g} in all. If it is the response, rename it.",
-                OptdesWarning,
-                stacklevel=2,
-            )
         kinds = np.unique(entries[:, 0], return_inverse=True)[1]
         return cls(entries[:, 1:], totals, kinds, np.ones(kinds.max() + 1, int))
 
@@ -80,6 +72,13 @@ class Layout:
     @property
     def units(self) -> int:
         return int(self.copies.sum())
+
+    def expected_size(self) -> tuple[float, float]:
+        """How many observations and units are expected to be seen, after any dropout."""
+        if self.seen is None:
+            return self.size, self.units
+        firsts = np.unique(self.kinds, return_index=True)[1]
+        return float(self.totals @ self.seen), float(self.copies @ self.seen[firsts])
 
     def observations(self) -> tuple[Array, Array]:
         """For every observation, its index into `points` and its unit, unit by unit."""

@@ -117,7 +117,7 @@ class BayesianScenario(Scenario):
         return f"prior mean of {criterion.meaning}"
 
     def describe(self) -> dict[str, str]:
-        return {"Prior": self._stated.describe()}
+        return {"Prior": self._stated.describe() + self._prior.table_text}
 
 
 class MaximinScenario(Scenario):
@@ -149,4 +149,4 @@ class MaximinScenario(Scenario):
         return f"worst {criterion.name}-efficiency, maximised"
 
     def describe(self) -> dict[str, str]:
-        return {"Ranges": self._stated.describe()}
+        return {"Ranges": self._stated.describe() + self._set.table_text}

@@ -74,8 +74,6 @@ def evaluate(
             if given.units is not None:
                 ceiling = optimum.ceiling  # the pooled design's gradient is not the sheet's
     efficiency = float(np.exp(min(value - optimum.log_information, 0.0)))
-    is_counted = given.units is not None and given.units.copies.dtype.kind == "i"
-    sheet = given.units if is_counted else None
     return Evaluation(
         problem=problem,
         design=Design.sorted(factors, given.points, given.weights),
@@ -87,11 +85,13 @@ def evaluate(
         worst_sensitivity=float(sensitivity.at_encoded(peak[None])[0]) if efficiency else np.inf,
         covariance=covariance,
         sensitivity=sensitivity,
-        runs=None if sheet is None else int(sheet.size),
-        units=None if sheet is None else sheet.units,
+        runs=None if given.runs is None else int(given.runs.size),
+        units=None if given.runs is None or given.units is None else given.runs.units,
         worst_parameters=compiled.scenario.worst_parameters(worst),
         population=None if given.groups is None else given.groups.frame(factors),
         _groups=given.groups,
+        _layout=given.runs,
+        _reading=given.reading,
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from optdes.common.display import at_least
+from optdes.compiled.layout import Layout
 from optdes.compiled.units.population import Population
 from optdes.design import Design
 from optdes.inputs.factors import describe
@@ -31,8 +32,8 @@ class Evaluation(DesignResult):
         worst_sensitivity: The sensitivity there, which is 1 at an optimum.
         covariance: C, per observation, with inf for a target that cannot be estimated.
         sensitivity: The theorem's function; call it on a table of settings.
-        runs: The number of observations, for a run sheet with units.
-        units: The number of its units.
+        runs: The number of observations, for a plan or a run sheet.
+        units: The number of its units, if the model has them.
         worst_parameters: For maximin, where the design is least efficient.
         population: With `units`, the groups of like units, as in a `Result` or a `Plan`.
 
@@ -58,6 +59,8 @@ class Evaluation(DesignResult):
     worst_parameters: dict[str, float] | None = None
     population: pd.DataFrame | None = None
     _groups: Population | None = field(default=None, kw_only=True)
+    _layout: Layout | None = field(default=None, kw_only=True)
+    _reading: str = field(default="", kw_only=True)
 
     def summary(self) -> Summary:
         problem = self.problem
@@ -79,8 +82,8 @@ class Evaluation(DesignResult):
         findings[f"Worst {point}"] = worst
         title = f"{problem.compiled.criterion.name}-efficiency of a given design"
         facts, caption = problem.describe(), "Design"
-        if self.runs and self.units:
-            facts["Size"] = size_text(self.runs, self.units)
+        if self.runs:
+            facts["Size"] = size_text(self.runs, self.units) + self._reading
         if self._groups is not None and (rules := problem.compiled.rules) is not None:
             return Summary(title, facts, population_table(self._groups, rules), findings, notes)
         if self.runs and self.units:
@@ -91,5 +94,5 @@ class Evaluation(DesignResult):
                 "compare with whole units, give the problem Units() or an empty [units]."
             )
         elif problem.compiled.regression.has_units:
-            caption = "Design, the same for every unit"
+            caption = "Design, the same for every unit" + self._reading
         return Summary(title, facts, {caption: self.design.to_frame()}, findings, notes)

@@ -28,6 +28,8 @@ class UserDesign:
     weights: Array
     units: Layout | None = None
     groups: Population | None = None  # where the problem has rules for units
+    runs: Layout | None = None  # where it has whole numbers of them
+    reading: str = ""  # how a column `count` was taken
 
     @classmethod
     def read(cls, compiled: CompiledProblem, source: DesignSource) -> "UserDesign":
@@ -35,25 +37,30 @@ class UserDesign:
         factors, grouped = compiled.regression.factors, compiled.regression.has_units
         if compiled.rules is not None:
             groups = read_population(compiled.rules, source)
-            return cls(*groups.pooled(factors), groups.layout(compiled.rules.retention), groups)
+            layout = groups.layout(compiled.rules.retention)
+            runs = layout if groups.is_counted else None
+            return cls(*groups.pooled(factors), layout, groups, runs)
         source = source.design if isinstance(source, Result) else source
         if isinstance(source, Design):
             return cls(source.encoded(factors), source.weights)
         if isinstance(source, Plan):
             return cls._of_runs(Sheet(source.table, factors, "the plan"), grouped)
-        sheet = Sheet(source, factors, "the design")
+        sheet = compiled.regression.sheet(source, "the design")
         if grouped and "unit" in sheet.headers:
             sheet.check_whole_units()
             return cls._of_runs(sheet, grouped)
-        if grouped and not sheet.has_weights:
+        if not grouped and not sheet.has_weights:
+            return cls._of_runs(sheet, grouped)
+        if not sheet.has_weights:
             _warn_of_units(sheet)
         shares = sheet.shares()
-        return cls(sheet.points()[shares > 0], shares[shares > 0])
+        return cls(sheet.points()[shares > 0], shares[shares > 0], reading=sheet.reading)
 
     @classmethod
     def _of_runs(cls, sheet: Sheet, grouped: bool) -> "UserDesign":
         layout = Layout.read(sheet, grouped)
-        return cls(layout.points, layout.totals / layout.size, layout if grouped else None)
+        weights, units = layout.totals / layout.size, layout if grouped else None
+        return cls(layout.points, weights, units, runs=layout, reading=sheet.reading)
 
     def pooled(self) -> "UserDesign":
         points, weights = pool_equal(self.points, self.weights)

@@ -1,7 +1,7 @@
 """A count model fitted to pilot data."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,23 @@ from optdes.common.arrays import Array
 from optdes.common.linalg import check_full_rank, triangular_root, whitening
 from optdes.common.threads import one_thread
 from optdes.errors import FitError, OptdesError, OptdesWarning, listing
-from optdes.inference.estimation import Estimate, SeparationError, estimate
-from optdes.inference.pilot import pilot_units
+from optdes.inference import remarks
+from optdes.inference.data import PilotData, Roles
+from optdes.inference.dispersion import DispersionCheck, check_independent, check_within_units
+from optdes.inference.maximum import (
+    Maximum,
+    SeparationError,
+    fit_gamma_effect,
+    fit_overdispersed,
+    fit_poisson,
+)
+from optdes.inference.pilot import Pilot
 from optdes.inference.result import Fit
-from optdes.inputs.factors import Factors
-from optdes.inputs.tables import Table, TableSource, as_table
-from optdes.models import FAMILIES, NegativeBinomial, Poisson, Regression
+from optdes.inputs.tables import TableSource
+from optdes.models import FAMILIES, Poisson, Regression
 from optdes.models.formula import FittedFormula, Formula, read_formula
 
-_NO_OVERDISPERSION = (
-    "The counts show no overdispersion: the likelihood is highest with no random effect, so the "
-    "shape is infinite and this is the Poisson fit. Plan with the Poisson family, or assume "
-    "a shape."
-)
+_OTHER_NAMES = {"gaussian": "normal", "bernoulli": "binomial", "logistic": "binomial"}
 
 _MOVED = 0.01  # a term or a row whose predictor drifts by this much in a step is separated
 
@@ -36,8 +40,10 @@ def fit(
     family: str = "poisson-gamma",
     unit: str | None = None,
     exposure: str | None = None,
+    overdispersion: bool = False,
+    missing: str = "refuse",
 ) -> Fit:
-    """Fit a model to pilot counts, by maximum likelihood.
+    """Fit a model to pilot counts by maximum likelihood, and warn if they vary more than it allows.
 
     Args:
         formula: The counts and the terms, as in "y ~ x".
@@ -46,6 +52,8 @@ def fit(
             since the intercept absorbs the rate.
         unit: The column that tells units apart, which "poisson-gamma" needs.
         exposure: The column by which each expected count is multiplied.
+        overdispersion: Whether "poisson-gamma" is to have a Gamma factor on each count as well.
+        missing: "refuse" or "drop" the rows that lack a response, an exposure or a factor's value.
 
     Returns:
         A `Fit`. Data with no finite estimate raise `FitError`.
@@ -56,59 +64,70 @@ def fit(
         >>> od.fit("y ~ x", data, "poisson").beta.round(3).to_dict()
         {'Intercept': 2.303, 'x': -0.693}
     """
-    family = checks.choice(
-        family, "family", [name for name, kind in FAMILIES.items() if kind.counts]
-    )
+    family = _family(family, overdispersion)
     parsed = _formula(formula, family, unit, exposure)
-    response, right = str(parsed.response), parsed.right
-    table = as_table(data, [response, *parsed.names, *filter(None, (unit, exposure))], "the data")
-    y, units = _counts(table, response), None
-    if unit is not None:
-        units = pd.factorize(table.labels(unit))[0]
-    if family == "poisson-gamma" and units is not None and units.max() == 0:
-        raise FitError(f"There is only one unit in {table.source}; its effect needs at least two.")
-    units = units if family == "poisson-gamma" else None
-    with one_thread():
-        factors = Factors.observed(table, parsed.names)
-        points = factors.encode(table)
-        names, offset, f = _regressors(table, parsed, exposure, factors, points)
-        found = _estimate(family, y, units, offset, f, names, table)
-    notes = []
-    if family != "poisson" and found.shape == np.inf:
-        warnings.warn(_NO_OVERDISPERSION, OptdesWarning, stacklevel=2)
-        notes.append(_NO_OVERDISPERSION)
-    if units is not None and (silent := int((np.bincount(units, y) == 0).sum())):
-        notes.append(
-            f"{silent} of the units have only zero counts. They count as data like any other."
-        )
-    if unit is not None and units is None:
-        notes.append(f"The {family} family treats all rows as independent, so {unit} is not used.")
-    if exposure is not None:
-        notes.append(f"Expected counts are per unit of {exposure}.")
-    statistic = (
-        None if family == "poisson" else 2 * (found.log_likelihood - found.poisson_log_likelihood)
-    )
-    layout = None if units is None else pilot_units(factors, points, units)
+    drop = checks.choice(missing, "choice for missing", ["refuse", "drop"]) == "drop"
+    rows = PilotData.read(data, Roles(str(parsed.response), parsed.names, unit, exposure), drop)
+    _warn(rows.doubts)  # before the fit, since a mistyped level may be why it fails
+    with one_thread(), np.errstate(all="ignore"):
+        terms = _Terms.of(rows, parsed)
+        found, check = _estimate(family, overdispersion, rows, terms)
+        clusters = rows.units if rows.units is not None and rows.units.any() else None
+        robust = terms.errors(found.robust_covariance(clusters))
+    errors = terms.errors(found.covariance)
+    concerns = remarks.concerns(family, found, check, rows, robust / errors)
+    _warn(concerns)
+    notes = remarks.notes(family, overdispersion, found, rows, robust / errors)
+    pilot = Pilot.of(rows, parsed, terms.names)
+    units = pilot.units if family == "poisson-gamma" else None
+    statistic = None if family == "poisson" else 2 * found.gain
+    covariance = terms.transform @ found.covariance @ terms.transform.T
     return Fit(
         family=family,
-        formula=right if layout is None else FittedFormula(right, layout.between),
-        beta=pd.Series(found.beta, names),
-        standard_errors=pd.Series(np.sqrt(found.covariance.diagonal()), names),
-        covariance=pd.DataFrame(found.covariance, names, names),
+        formula=FittedFormula(parsed.right, units.between if units else (), parsed.response),
+        beta=pd.Series(terms.transform @ found.beta, terms.names),
+        standard_errors=errors,
+        covariance=pd.DataFrame(covariance, terms.names, terms.names),
         shape=found.shape,
-        shape_standard_error=found.shape * found.log_shape_error if found.shape < np.inf else None,
+        shape_standard_error=found.error(found.shape, found.shape_at),
         log_likelihood=found.log_likelihood,
         unit_effect_statistic=statistic,
-        unit_effect_p_value=None
-        if statistic is None
-        else float(special.ndtr(-(statistic**0.5)))
-        if statistic
-        else 1.0,
-        observations=len(y),
-        units=layout,
+        unit_effect_p_value=None if statistic is None else _boundary_p_value(statistic),
+        observations=len(rows.y),
+        units=units,
         exposure=exposure,
-        notes=tuple(notes),
+        notes=(*concerns, *rows.doubts, *rows.notes, *notes),
+        dispersion=None if check is None else check.ratio,
+        robust_standard_errors=robust,
+        overdispersion=found.overdispersion,
+        overdispersion_standard_error=found.error(found.overdispersion, found.size_at),
+        dropped=rows.dropped,
+        _pilot=pilot,
+        _check=check,
     )
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, OptdesWarning, stacklevel=3)
+
+
+def _family(family: object, overdispersion: object) -> str:
+    spelt = str(family).strip().casefold().removeprefix("quasi").lstrip("-_ ")
+    if (other := FAMILIES.get(_OTHER_NAMES.get(spelt, spelt))) is not None and not other.counts:
+        raise OptdesError(
+            f"fit takes counts only. Fit the {other.family} family with statsmodels, and plan with "
+            f"{other.__name__}(formula, beta=fitted.params); in a problem file, copy those into "
+            "beta."
+        )
+    counted = [name for name, kind in FAMILIES.items() if kind.counts]
+    family = checks.choice(family, "family", counted)
+    if checks.flag(overdispersion, "overdispersion") and family != "poisson-gamma":
+        raise OptdesError(
+            "`overdispersion` belongs to the poisson-gamma family. For independent counts, the "
+            "negative-binomial family is the overdispersed one, and needs no such option."
+        )
+    return family
 
 
 def _formula(text: Any, family: str, unit: Any, exposure: Any) -> Formula:
@@ -128,73 +147,86 @@ def _formula(text: Any, family: str, unit: Any, exposure: Any) -> Formula:
     return formula
 
 
-def _counts(table: Table, response: str) -> Array:
-    y = table.numbers(response)
-    for row in np.flatnonzero((y < 0) | (y % 1 != 0) | (y > 2**53))[:1]:
-        raise OptdesError(
-            f"{table.where(row, response)}: {y[row]:g} is not a count. Give whole numbers from 0, "
-            "and for rates give the counts with an exposure."
-        )
-    if not y.any():
-        raise FitError(f"Every count in {table.source} is zero, so no rate can be estimated.")
-    return y
+@dataclass(frozen=True)
+class _Terms:
+    """The regressors as orthonormal `columns`; `transform` carries their coefficients back."""
 
+    names: list[str]
+    offset: Array
+    f: Array
+    transform: Array
+    columns: Array
 
-def _regressors(
-    table: Table, formula: Formula, exposure: str | None, factors: Factors, points: Array
-) -> tuple[list[str], Array, Array]:
-    """The coefficients' names, the offset and f."""
-    regression = Regression(Poisson(formula.right), factors, points[:1], guess=False)
-    if len(points) * len(regression.names) > caps.GRID_CELLS:
-        raise OptdesError(f"Rows times coefficients is beyond the limit of {caps.GRID_CELLS:,}.")
-    (offset,), (f,) = regression.linearise(points, regression.theta[None])
-    for row in np.flatnonzero(~np.isfinite(f).all(axis=1) | ~np.isfinite(offset))[:1]:
-        terms = [name for name, value in zip(regression.names, f[row]) if not np.isfinite(value)]
-        raise OptdesError(
-            f"{table.where(row)}: {listing(terms) or 'the offset'} is undefined or infinite. "
-            "Correct the row or change the term."
-        )
-    if exposure is not None:
-        amounts = table.numbers(exposure)
-        for row in np.flatnonzero(amounts <= 0)[:1]:
+    @classmethod
+    def of(cls, rows: PilotData, formula: Formula) -> "_Terms":
+        regression = Regression(Poisson(formula.right), rows.factors, rows.points[:1], guess=False)
+        names = regression.names
+        if len(rows.y) * len(names) > caps.GRID_CELLS:
             raise OptdesError(
-                f"{table.where(row, exposure)}: the exposure is {amounts[row]:g} but must be "
-                "positive. A row with no exposure carries no information; remove it."
+                f"Rows times coefficients is beyond the limit of {caps.GRID_CELLS:,}."
             )
-        offset = offset + np.log(amounts)
-    return regression.names, offset, f
+        (offset,), (f,) = regression.linearise(rows.points, regression.theta[None])
+        for row in np.flatnonzero(~np.isfinite(f).all(axis=1) | ~np.isfinite(offset))[:1]:
+            broken = np.compress(~np.isfinite(f[row]), names)
+            raise OptdesError(
+                f"{rows.table.where(row)}: {listing(broken) or 'the offset'} is undefined or "
+                "infinite. Correct the row or change the term."
+            )
+        root = triangular_root(f)
+        check_full_rank(root, names, f"in {rows.table.source}")
+        transform = whitening(root)
+        return cls(names, offset + np.log(rows.exposures), f, transform, f @ transform)
+
+    def linearise(self, beta: Array) -> tuple[Array, Array]:
+        return self.offset + self.columns @ beta, self.columns
+
+    def errors(self, covariance: Array) -> pd.Series:
+        variances = np.vecdot(self.transform @ covariance, self.transform)
+        return pd.Series(np.sqrt(variances.clip(0)), self.names)
 
 
 def _estimate(
-    family: str,
-    y: Array,
-    units: Array | None,
-    offset: Array,
-    f: Array,
-    names: list[str],
-    table: Table,
-) -> Estimate:
-    """The fit, made on orthonormal columns and carried back."""
-    root = triangular_root(f)
-    check_full_rank(root, names, f"in {table.source}")
-    transform = whitening(root)
-    columns, weights = f @ transform, y + 0.5
+    family: str, overdispersion: bool, rows: PilotData, terms: _Terms
+) -> tuple[Maximum, DispersionCheck | None]:
+    y, units, source = rows.y, rows.units if family == "poisson-gamma" else None, rows.table.source
+    if units is not None and not units.any():
+        raise FitError(f"There is only one unit in {source}; its effect needs at least two.")
+    found = poisson = _fit_poisson(rows, terms)
+    if family != "poisson":
+        found = fit_gamma_effect(terms.linearise, y, units, poisson)
+    mean = np.exp(terms.linearise(found.beta)[0])
+    if units is None:
+        return found, check_independent(y, mean, found.shape, len(found.x))
+    check = check_within_units(y, mean, units, terms.columns)
+    if overdispersion:
+        if len(y) == units.max() + 1:
+            raise FitError(
+                f"Every unit in {source} has one count, so overdispersion cannot be told from the "
+                "unit effect. Leave it out, or fit the negative-binomial family."
+            )
+        found = fit_overdispersed(terms.linearise, y, units, poisson, found)
+    return found, check
+
+
+def _fit_poisson(rows: PilotData, terms: _Terms) -> Maximum:
+    columns, weights = terms.columns, rows.y + 0.5
     start = np.linalg.solve(
-        (columns.T * weights) @ columns, (weights * (np.log(weights) - offset)) @ columns
+        (columns.T * weights) @ columns, (weights * (np.log(weights) - terms.offset)) @ columns
     )
-    model = Poisson("1") if family == "poisson" else NegativeBinomial("1", shape=1)
     try:
-        found = estimate(model, lambda beta: (offset + columns @ beta, columns), y, units, start)
+        return fit_poisson(terms.linearise, rows.y, start)
     except SeparationError as error:
-        moves = np.abs(transform @ error.direction) * np.abs(f).max(axis=0)
-        rows = np.flatnonzero(columns @ error.direction < -_MOVED)
-        drifting = np.compress(moves > _MOVED, names)
+        moves = np.abs(terms.transform @ error.direction) * np.abs(terms.f).max(axis=0)
+        zeros = np.flatnonzero(columns @ error.direction < -_MOVED)
+        drifting = np.compress(moves > _MOVED, terms.names)
         raise FitError(
             f"The data are separated: the estimate of {listing(drifting)} "
-            f"is infinite, because a group of {len(rows)} rows has only zero counts (the first is "
-            f"{table.where(rows[0] if len(rows) else 0)}). Merge or drop that group, or drop "
-            "the term."
+            f"is infinite, because a group of {len(zeros)} rows has only zero counts (the first is "
+            f"{rows.table.where(zeros[0] if len(zeros) else 0)}). Merge or drop that group, or "
+            "drop the term."
         ) from None
-    return replace(
-        found, beta=transform @ found.beta, covariance=transform @ found.covariance @ transform.T
-    )
+
+
+def _boundary_p_value(statistic: float) -> float:
+    """Of a variance's likelihood ratio, which is 0 half the time and otherwise chi-square."""
+    return float(special.ndtr(-(statistic**0.5))) if statistic else 1.0

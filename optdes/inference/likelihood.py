@@ -2,20 +2,36 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
 
 from optdes.common.arrays import Array
+from optdes.common.linalg import whitening
 from optdes.models import Model
 from optdes.models.links import LINKS
 
 Linearise = Callable[[Array], tuple[Array, Array]]  # beta -> eta and its gradient f
 
+_SAME = 1e-7  # of a whitened term: one that varies less within units is constant there
+
+
+def unit_sums(units: Array) -> Any:
+    """A sparse matrix that sums the rows of each unit; `units` count from 0."""
+    from scipy import sparse
+
+    return sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
+
+
+def rank_within(f: Array, units: Array) -> int:
+    """How many of the coefficients can be estimated from differences within units."""
+    firsts = np.unique(units, return_index=True)[1]
+    return int(np.linalg.matrix_rank((f - f[firsts[units]]) @ whitening(f), tol=_SAME))
+
 
 class Likelihood(Protocol):
-    """What `estimation.maximise` needs: a function of beta and any further parameters."""
+    """What `maximise` needs: a function of beta and any further parameters."""
 
     @property
     def can_separate(self) -> bool:
@@ -26,6 +42,10 @@ class Likelihood(Protocol):
 
     def derivatives(self, x: Array) -> tuple[Array, Array, Array]:
         """The score, the information, and f."""
+        ...
+
+    def scores(self, x: Array) -> Array:
+        """The score's independent parts: a row for each unit, or else for each observation."""
         ...
 
 
@@ -56,6 +76,10 @@ class Independent:
     def derivatives(self, x: Array) -> tuple[Array, Array, Array]:
         f, intensity, residual = self.working(x)
         return residual @ f, (f.T * intensity) @ f, f
+
+    def scores(self, x: Array) -> Array:
+        f, _, residual = self.working(x)
+        return f * residual[:, None]
 
     def dispersion(self, x: Array) -> float:
         """Pearson's estimate."""
@@ -113,3 +137,12 @@ class SharedGamma:
         information[-1, :-1] = information[:-1, -1] = -shape * (surplus / room) @ sums
         information[-1, -1] = -shape * (first + shape * second)
         return np.append((self._y - fitted) @ f, shape * first), information, f
+
+    def scores(self, x: Array) -> Array:
+        (eta, f), shape, totals = self._linearise(x[:-1]), np.exp(x[-1]), self.totals
+        expected = self._by_unit(np.exp(eta))
+        surplus = (totals - expected) / (shape + expected)
+        fitted = np.exp(eta) * (1 + (surplus if self._units is None else surplus[self._units]))
+        rising = special.digamma(shape + totals) - special.digamma(shape)
+        of_shape = shape * (rising - np.log1p(expected / shape) - surplus)
+        return np.column_stack([*(self._by_unit(c * (self._y - fitted)) for c in f.T), of_shape])

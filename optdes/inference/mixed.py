@@ -17,12 +17,14 @@ _LOG_RANGE = 15  # around a unit's intensity; beyond it the effect is as good as
 _LOG_ACCURACY = 1e-4  # of κ, whose own standard error is far larger
 
 
-def fit_mixed(responses: Independent, units: Array, beta: Array) -> tuple[Array, Array]:
-    """The estimate from this start, and its covariance."""
+def fit_mixed(
+    responses: Independent, units: Array, beta: Array, known: tuple[float, float] | None = None
+) -> tuple[Array, Array]:
+    """The estimate from this start, and its covariance. κ and φ are estimated unless `known`."""
     effect = responses.model.unit_effect
     for _ in range(_MOST_STEPS):
         working = _WorkingModel(responses, units, beta, effect is not None and effect.is_fixed)
-        step, information, dispersion = working.solve()
+        step, information, dispersion = working.solve(known)
         beta = beta + step
         if step @ information @ step <= _CONVERGED * dispersion:
             return beta, dispersion * np.linalg.inv(information)
@@ -58,8 +60,10 @@ class _WorkingModel:
         fit = self._freedom * np.log(squares) if self._has_dispersion else squares
         return fit + np.log1p(self._totals / precision).sum() + np.linalg.slogdet(information)[1]
 
-    def solve(self) -> tuple[Array, Array, float]:
+    def solve(self, known: tuple[float, float] | None) -> tuple[Array, Array, float]:
         """The step, the information at dispersion 1, and the dispersion."""
+        if known is not None:
+            return *self._regress(known[0])[:2], known[1]
         step, information, squares = self._regress(0.0 if self._fixed else self._precision())
         if not self._has_dispersion:
             return step, information, 1.0

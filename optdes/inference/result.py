@@ -1,17 +1,31 @@
 """What `fit` returns: estimates that can become the guess or the prior of a problem."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from optdes.common.display import number
-from optdes.inference.pilot import PilotUnits, schedule_length, toml, units_table
+from optdes.common import checks
+from optdes.common.display import rough
+from optdes.criteria import Criterion
+from optdes.errors import OptdesError, OptdesWarning, listing
+from optdes.inference import problem_text
+from optdes.inference.dispersion import DispersionCheck
+from optdes.inference.pilot import Pilot, PilotUnits, schedule_length
+from optdes.inference.printout import fit_summary
+from optdes.inputs.expressions import quote
 from optdes.models import Model, NegativeBinomial, Poisson, PoissonGamma
+from optdes.models.names import term_positions
 from optdes.output.summary import Displayed, Summary
+from optdes.problem import Problem
+from optdes.regions import Region
 from optdes.uncertainty import Bayesian
+from optdes.units import Units
+
+Changes = Mapping[str, float] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,16 +38,23 @@ class Fit(Displayed):
         beta: The estimates, by name.
         standard_errors: Theirs, from the observed information.
         covariance: Theirs.
-        shape: Infinite for the Poisson family, and where there is no overdispersion.
+        shape: Infinite for the Poisson family, and where there is no random effect.
         shape_standard_error: None where the shape is infinite.
         log_likelihood: At the estimates.
-        unit_effect_statistic: Twice the log likelihood ratio against the Poisson fit.
+        unit_effect_statistic: Twice the log likelihood ratio against the fit without that effect.
         unit_effect_p_value: Its p-value, which allows for the boundary of the parameter space.
-        observations: The number of rows.
+        observations: The number of rows used.
         units: The `Units` that the pilot's layout shows, for a `Problem`; as a number, how many
             units it had. None if the family has none.
         exposure: The column of exposures, if any.
         notes: Remarks on the data, which are printed too.
+        dispersion: Pearson's chi-square over its degrees of freedom, near 1 if the model fits. With
+            units it is that of the counts given each unit's total, before any overdispersion. None
+            if no degree of freedom is left.
+        robust_standard_errors: The sandwich errors by unit, which hold whatever the variance.
+        overdispersion: The variance of the Gamma factor on each count; 0 unless asked for.
+        overdispersion_standard_error: None where that is 0.
+        dropped: The number of incomplete rows left out.
 
     Example:
         >>> import optdes as od
@@ -56,18 +77,108 @@ class Fit(Displayed):
     units: PilotUnits | None
     exposure: str | None
     notes: tuple[str, ...]
+    dispersion: float | None = None
+    robust_standard_errors: pd.Series | None = None
+    overdispersion: float = 0.0
+    overdispersion_standard_error: float | None = None
+    dropped: int = 0
+    _pilot: Pilot | None = field(default=None, kw_only=True)
+    _check: DispersionCheck | None = field(default=None, kw_only=True)
 
-    def model(self, m: int | None = None, exposure: str | float | None = None) -> Model:
-        """The model for a new study with `m` observations per unit, if `Units` do not say.
+    def model(
+        self, m: int | None = None, exposure: str | float | None = None, *, beta: Changes = None
+    ) -> Model:
+        """The model for a new study.
 
-        Counts are per unit of the pilot's exposure unless `exposure` gives the new study's.
+        Args:
+            m: The observations in a unit, if `Units` do not say.
+            exposure: The new study's, as a number or an expression in the factors. If the pilot
+                had one and this is left out, counts are per unit of it, with a warning.
+            beta: Coefficients by name that replace the fitted ones, as the effect worth detecting.
         """
-        options: dict[str, Any] = {"beta": self.beta, "exposure": exposure}
+        if exposure is None and self._pilot is not None and not self._pilot.is_per_unit:
+            warnings.warn(
+                f"The pilot had an exposure ({self._pilot.facts['Exposure']}), but this model has "
+                f"none, so each new observation covers just one unit of {self.exposure}. Give "
+                "`exposure` as a number or the name of a factor; exposure=1 means just that.",
+                OptdesWarning,
+                stacklevel=2,
+            )
+        options: dict[str, Any] = {"beta": self._changed(beta), "exposure": exposure}
+        options["source"] = self._source()
+        if self.shape == np.inf and self.overdispersion:
+            return NegativeBinomial(self.formula, shape=1 / self.overdispersion, **options)
         if self.shape == np.inf:
             return Poisson(self.formula, **options)
         if self.family == "negative-binomial":
             return NegativeBinomial(self.formula, shape=self.shape, **options)
+        options["overdispersion"] = self.overdispersion
         return PoissonGamma(self.formula, m=m, shape=self.shape, **options)
+
+    def _changed(self, changes: Changes) -> pd.Series:
+        if changes is not None and not hasattr(changes, "items"):
+            raise OptdesError("Here beta maps the names of some coefficients to their new values.")
+        beta, names = self.beta.copy(), list(self.beta.index)
+        for name, value in () if changes is None else changes.items():
+            first, *others = term_positions(str(name), names)
+            if others:
+                several = listing(names[j] for j in [first, *others])
+                raise OptdesError(f"The term '{name}' has several coefficients; name {several}.")
+            beta.iloc[first] = checks.finite(value, f"beta for '{name}'")
+        return beta
+
+    def _source(self) -> str:
+        """With the figures, so that a reader can tell if the model's have since been changed."""
+        data = f"{self.observations:,} counts" + (f" on {self.units:,} units" if self.units else "")
+        if self._pilot is not None and self._pilot.file is not None:
+            data = f"{self._pilot.file} ({data})"
+        found = {"shape": self.shape, "overdispersion": self.overdispersion}
+        figures = [f"{name} {rough(x, 4)}" for name, x in found.items() if 0 < x < np.inf]
+        text = f"a fit to {data}" + (f", which gave {' and '.join(figures)}" if figures else "")
+        if self._check is not None and self._check.fails and not self.overdispersion:
+            text += f"; those counts vary {rough(self._check.ratio, 2)} times as much as it allows"
+        return text
+
+    def problem(self, criterion: str | Criterion = "D", *, beta: Changes = None) -> Problem:
+        """A new study laid out like the pilot: its factors' values, its units and its exposure.
+
+        Args:
+            criterion: What plans are to optimise.
+            beta: Coefficients by name that replace the fitted ones, as for `model`.
+        """
+        model, units = self._like_the_pilot(None, beta)
+        return Problem(model, Region(self._region(model)), criterion, units=units)
+
+    def problem_file(self, m: int | None = None, *, beta: Changes = None) -> str:
+        """That problem as the text of a file, with the changes `beta` and units of size `m`."""
+        model, units = self._like_the_pilot(m, beta)
+        remark = "as in the pilot" if isinstance(model.exposure, str) else "the pilot's mean"
+        tables = [
+            problem_text.model_table(model, remark),
+            problem_text.region_table(self._region(model)),
+            "" if units is None else problem_text.units_table(units, self._size(m)),
+        ]
+        return "\n\n".join(filter(None, tables))
+
+    def _like_the_pilot(self, m: int | None, beta: Changes) -> tuple[Model, Units | None]:
+        if (pilot := self._pilot) is None:
+            raise OptdesError("This Fit was not made by `fit`, so it knows no pilot.")
+        model = self.model(self._size(m), pilot.mean_exposure, beta=beta)
+        units: Units | None = None if model.unit_effect is None else self.units
+        if units is not None:
+            with_exposure = units._among([str(self.exposure)])
+            if self._size(m) == schedule_length(with_exposure):
+                units = with_exposure
+        if self.exposure in [*pilot.region, *(units.schedule if units is not None else ())]:
+            model = replace(model, exposure=quote(str(self.exposure)))
+        return model, units
+
+    def _region(self, model: Model) -> dict[str, Any]:
+        assert self._pilot is not None
+        name, region = str(self.exposure), self._pilot.region
+        if not isinstance(model.exposure, str) or name in region:
+            return region
+        return region | {name: self._pilot.exposures}
 
     def prior(self, shape: bool = False) -> Bayesian:
         """A normal prior on beta with the fit's covariance; with `shape`, a log-normal on that."""
@@ -79,21 +190,16 @@ class Fit(Displayed):
             parts["shape"] = stats.lognorm(self.shape_standard_error / self.shape, scale=self.shape)
         return Bayesian(distributions=parts)
 
-    def model_table(self, m: int | None = None) -> str:
-        """The `[model]` table of a problem file. `m` defaults to the size of the pilot's units."""
-        model = self.model(self._size(m))
-        lines = ["[model]", f"family = {toml(model.family)}", f"formula = {toml(self.formula)}"]
-        beta = ", ".join(f"{toml(name)} = {value:.10g}" for name, value in self.beta.items())
-        lines.append(f"beta = {{ {beta} }}")
-        if self.shape < np.inf:
-            lines.append(f"shape = {self.shape:.10g}")
-        if (effect := model.unit_effect) is not None:
-            lines.append(f"m = {effect.size}  # observations per unit in the new study")
-        if self.exposure is not None:
-            lines.append(
-                f"exposure = 1  # set this to the {toml(self.exposure)} of one new observation"
-            )
-        return "\n".join(lines)
+    def model_table(self, m: int | None = None, *, beta: Changes = None) -> str:
+        """The `[model]` table of a problem file, with the changes `beta` and an exposure of 1.
+
+        `m` defaults to the size of the pilot's units.
+        """
+        model = self.model(self._size(m), None if self.exposure is None else 1, beta=beta)
+        remark = f"set this to the {problem_text.toml(self.exposure)} of one new observation"
+        if self._pilot is not None and (mean := self._pilot.mean_exposure) is not None:
+            remark += f"; the pilot's mean was {rough(mean)}"
+        return problem_text.model_table(model, remark)
 
     def units_table(self, m: int | None = None) -> str:
         """The `[units]` table that goes with `model_table(m)`, or "" if the pilot shows no rule.
@@ -102,7 +208,7 @@ class Fit(Displayed):
         """
         if self.units is None or self.shape == np.inf:
             return ""
-        return units_table(self.units, self._size(m))
+        return problem_text.units_table(self.units, self._size(m))
 
     def _size(self, m: int | None) -> int:
         if m is not None:
@@ -111,30 +217,4 @@ class Fit(Displayed):
         return scheduled or round(self.observations / (self.units or 1))
 
     def summary(self) -> Summary:
-        z = self.beta / self.standard_errors
-        with np.errstate(over="ignore"):
-            columns = {
-                "estimate": self.beta,
-                "std. error": self.standard_errors,
-                "rate ratio": np.exp(self.beta),
-            }
-        table = pd.DataFrame(columns | {"p": [f"{p:.2g}" for p in 2 * special.ndtr(-abs(z))]})
-        data = f"{self.observations:,} observations" + (
-            f" on {self.units:,} units" if self.units else ""
-        )
-        findings = {"Log likelihood": f"{self.log_likelihood:.6f}"}
-        if self.shape_standard_error is not None:
-            findings["Shape"] = (
-                f"{number(self.shape)} (std. error {self.shape_standard_error:.4g}); "
-                f"1/shape = {number(1 / self.shape)}"
-            )
-        if self.unit_effect_statistic is not None:
-            findings["Unit effect" if self.units else "Overdispersion"] = (
-                f"likelihood ratio {self.unit_effect_statistic:.4g}, "
-                f"p = {self.unit_effect_p_value:.2g}"
-            )
-        facts = {"Model": f"{self.family}, {self.formula}", "Data": data}
-        if self.units is not None and (self.units.between or self.units.schedule):
-            facts |= self.units.describe()
-        tables = {"Coefficients": table.rename_axis("term").reset_index()}
-        return Summary("Maximum likelihood fit", facts, tables, findings, list(self.notes))
+        return fit_summary(self, {} if self._pilot is None else self._pilot.facts, self._check)

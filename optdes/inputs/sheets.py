@@ -2,14 +2,18 @@
 
 import difflib
 import re
+import warnings
 from collections.abc import Collection
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from optdes.common.arrays import Array
-from optdes.errors import OptdesError
+from optdes.errors import OptdesError, OptdesWarning
 from optdes.inputs.factors import Factors
 from optdes.inputs.tables import TableSource, as_table
+from optdes.inputs.tables.spelling import fold, names_nobody
 
 _SHARES = "w wt n reps replicates runs share prob probability proportion percent freq frequency"
 _MISSPELT = 0.8  # difflib's likeness: one or two slips in a short word
@@ -26,8 +30,11 @@ def spare_name(name: str, factors: Collection[object]) -> str:
 class Sheet:
     """A design or run sheet. `headers` has those of `weight`, `count` and `unit` that it holds."""
 
-    def __init__(self, source: TableSource, factors: Factors, what: str) -> None:
-        self._factors = factors
+    def __init__(
+        self, source: TableSource, factors: Factors, what: str, response: str | None = None
+    ) -> None:
+        """`response` is what the model calls its response, if it has a name."""
+        self._factors, self._response = factors, response
         own = {name: spare_name(name, factors.names) for name in ("weight", "count", "unit")}
         self.table = table = as_table(source, [*factors.names, *own.values()], what)
         self.headers = {name: header for name, header in own.items() if table.find(header)}
@@ -57,8 +64,30 @@ class Sheet:
     def points(self) -> Array:
         return self._factors.encode(self.table)
 
+    @cached_property
     def unit_labels(self) -> Array:
-        return self.table.labels(self.headers["unit"])
+        """Each row's unit. A label such as NA may be real only if its unit looks whole."""
+        labels = self.table.labels(self.headers["unit"])
+        sizes = pd.Series(labels).value_counts(sort=False)
+        for label in filter(names_nobody, sizes.index):
+            rows = self.table.name_rows(labels == label)
+            message = (
+                f"In {self.table.source}, the unit is '{label}' in {rows}, which makes them one "
+                "unit. Fill in their units, or rename that one if it is real."
+            )
+            if (sizes == sizes[label]).sum() == 1:
+                raise OptdesError(message)
+            warnings.warn(message, OptdesWarning, stacklevel=2)
+        return labels
+
+    def frame(self, grouped: bool) -> pd.DataFrame:
+        """The runs as they were read: any units, the factors, and any counts."""
+        frame = self._factors.frame(self.points())
+        if grouped:
+            frame.insert(0, spare_name("unit", self._factors.names), self.unit_labels)
+        if "count" in self.headers:
+            frame[spare_name("count", self._factors.names)] = self.counts.astype(int)
+        return frame
 
     @property
     def has_weights(self) -> bool:
@@ -75,9 +104,10 @@ class Sheet:
         """Each row's share of the whole, from the weights or the numbers of runs."""
         if self.has_weights:
             return self.table.shares(self.headers["weight"])
-        counts = self.counts()
+        counts = self.counts
         return counts / counts.sum()
 
+    @cached_property
     def counts(self) -> Array:
         """The number of runs in each row."""
         if (header := self.headers.get("count")) is None:
@@ -88,6 +118,32 @@ class Sheet:
             row = int(wrong.argmax())
             raise OptdesError(
                 f"{self.table.where(row, header)}: {counts[row]:g} is not a number of runs. Give "
-                "whole numbers, not all zero, or call the column `weight`."
+                "whole numbers, not all zero, or call the column `weight`. If it is the response, "
+                "rename it."
+            )
+        if self._may_be_response(header, counts):
+            warnings.warn(
+                f"In {self.table.source}, `{header}` is read as the number of runs at each "
+                f"setting, {counts.sum():g} in all. If it is the response, rename it.",
+                OptdesWarning,
+                stacklevel=2,
             )
         return counts
+
+    def _may_be_response(self, header: str, counts: Array) -> bool:
+        """Whether the table has any mark of data, as against a design with replicates."""
+        if self._response is not None and fold(self._response) == fold(header):
+            return True
+        if (counts == 1).all():
+            return False  # either reading gives the same runs
+        if "unit" in self.headers:
+            return bool(np.ptp(np.bincount(pd.factorize(self.unit_labels)[0], counts)))
+        repeats = len(np.unique(self.points(), axis=0)) < len(self.table)
+        numbered = self.table.find(spare_name("run", self._factors.names)) is not None
+        return repeats or numbered or not counts.all()
+
+    @property
+    def reading(self) -> str:
+        """How `count` was taken, to follow a size in print: a bare table cannot show what it is."""
+        header = self.headers.get("count")
+        return "" if header is None else f", with `{header}` read as the number of runs in each row"

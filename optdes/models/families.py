@@ -1,7 +1,7 @@
 """The response families. Each says how much one observation tells about its predictor eta."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -36,6 +36,7 @@ class Model:
         link: One of the family's `links`; by default the first.
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: A number or an expression in the factors, which multiplies an expected count.
+        source: Where the values come from, in words, for a report to cite.
 
     Example:
         >>> import optdes as od
@@ -56,6 +57,7 @@ class Model:
     link: str = ""
     offset: str | float | None = None
     exposure: str | float | None = None
+    source: str | None = field(default=None, repr=False, compare=False)
 
     family: ClassVar[str]
     links: ClassVar[tuple[str, ...]] = ("log",)  # the first is the default
@@ -80,6 +82,8 @@ class Model:
         for name, check in (("offset", checks.finite), ("exposure", checks.positive)):
             if not isinstance(getattr(self, name), str | None):
                 self._set(name, check(getattr(self, name), name))
+        if not isinstance(self.source, str | None):
+            raise OptdesError(f"source must be text, such as 'the pilot', not {self.source!r}.")
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -129,6 +133,7 @@ class Poisson(Model):
         link: Only "log".
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: A number or an expression in the factors, which multiplies the expected count.
+        source: Where the values come from, in words, for a report to cite.
 
     Example:
         >>> import optdes as od
@@ -162,10 +167,13 @@ class PoissonGamma(Model):
         m: The number of counts on each unit, unless the problem's `Units` give it.
         shape: The effect's shape, the paper's a. The smaller it is, the more units differ.
         rate: The effect's rate, the paper's b; by default the shape, for a mean of 1.
+        overdispersion: The variance of one more Gamma factor, of mean 1, on each count. The paper
+            has 0; above it, information is that of the quasi-likelihood.
         mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
         link: Only "log".
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: A number or an expression in the factors, which multiplies the expected count.
+        source: Where the values come from, in words, for a report to cite.
 
     Example:
         >>> import optdes as od
@@ -178,11 +186,10 @@ class PoissonGamma(Model):
     m: int | None = None
     shape: float = None  # type: ignore[assignment]  # required; checked below for a clearer message
     rate: float = None  # type: ignore[assignment]
+    overdispersion: float = 0
 
     family = "poisson-gamma"
     counts = True
-    log_intensity = Poisson.log_intensity
-    draw = Poisson.draw  # given the unit effects
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -190,10 +197,28 @@ class PoissonGamma(Model):
         self._set("shape", checks.positive(self.shape, "shape"))
         tied = isinstance(self.rate, _SameAsShape | None)
         self._set("rate", _SameAsShape(self.shape) if tied else checks.positive(self.rate, "rate"))
+        if not checks.is_number(self.overdispersion) or not 0 <= self.overdispersion < np.inf:
+            raise OptdesError(
+                f"overdispersion must be a variance, 0 or more, not {self.overdispersion!r}. To "
+                "estimate it from a pilot, use fit(..., overdispersion=True)."
+            )
+        self._set("overdispersion", float(self.overdispersion))
 
     @property
     def unit_effect(self) -> UnitEffect:
         return GammaEffect(self.m)
+
+    def log_intensity(self, eta: Array, shape: Array) -> Array:
+        log_mean = eta + self.log_unit_mean(shape)
+        if not self.overdispersion:
+            return log_mean
+        # Beside the unit's effect, a count has the variance mean + δ(1 + 1/a) mean².
+        return -np.logaddexp(-log_mean, np.log(self.overdispersion * (1 + 1 / shape)))
+
+    def draw(self, rng: np.random.Generator, mean: Array, shape: float) -> Array:
+        if self.overdispersion:
+            mean = mean * rng.gamma(1 / self.overdispersion, self.overdispersion, len(mean))
+        return rng.poisson(mean)
 
     def log_unit_mean(self, shape: Array) -> Array:
         return np.log(shape / (shape if isinstance(self.rate, _SameAsShape) else self.rate))
@@ -211,6 +236,7 @@ class NegativeBinomial(Model):
         link: Only "log".
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: A number or an expression in the factors, which multiplies the expected count.
+        source: Where the values come from, in words, for a report to cite.
 
     Example:
         >>> import optdes as od
@@ -254,6 +280,7 @@ class Binomial(Model):
         link: "logit" (the default), "probit" or "cloglog".
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: Not for this family, whose responses are not counts.
+        source: Where the values come from, in words, for a report to cite.
 
     Example:
         >>> import optdes as od
@@ -296,6 +323,7 @@ class Gamma(Model):
         link: "inverse" (the default), "log" or "identity".
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: Not for this family, whose responses are not counts.
+        source: Where the values come from, in words, for a report to cite.
 
     Example:
         >>> import optdes as od
@@ -340,6 +368,7 @@ class Normal(Model):
         link: Only "identity".
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: Not for this family, whose responses are not counts.
+        source: Where the values come from, in words, for a report to cite.
 
     Example:
         >>> import optdes as od

@@ -40,19 +40,32 @@ class Formula:
         parts = [part.argument for term in self.terms for part in term] + list(self.offsets)
         return list(dict.fromkeys(name for part in parts for name in part.names))
 
+    @property
+    def coded_factors(self) -> set[str]:
+        """The factors that C() makes categorical."""
+        return {str(part.factor) for term in self.terms for part in term if part.kind == "C"}
+
 
 class FittedFormula(str):
-    """A formula that knows which of its factors never varied within a unit of its pilot.
+    """A formula that knows its pilot's response, and the factors that never varied in a unit.
 
     The text carries this, so that it outlives any change to a fitted model's other arguments.
     """
 
     between: tuple[str, ...]
+    response: str | None
 
-    def __new__(cls, text: str, between: Iterable[str] = ()) -> Self:
+    def __new__(cls, text: str, between: Iterable[str] = (), response: str | None = None) -> Self:
         formula = super().__new__(cls, text)
-        formula.between = tuple(between)
+        formula.between, formula.response = tuple(between), response
         return formula
+
+
+def response_of(formula: object) -> str | None:
+    """The name of a model's response, if its formula tells."""
+    if isinstance(formula, FittedFormula):
+        return formula.response
+    return read_formula(formula).response if isinstance(formula, str) else None
 
 
 @functools.lru_cache(maxsize=64)
@@ -100,11 +113,7 @@ def _expand(text: str) -> tuple[str | None, list[Any]]:
             parts = parser.get_terms(source)
         if not hasattr(parts, "lhs"):
             return None, list(parts.root)
-        ((response,),) = [term.factors for term in parts.lhs]
-        name = parse(_source(response, text))
-        if not isinstance(name, ast.Name):
-            raise OptdesError(f"The left side of '{text[:200]}' must be the name of a column.")
-        return name.id, list(parts.rhs)
+        return _response([f for term in parts.lhs for f in term.factors], text), list(parts.rhs)
     except OptdesError:
         raise
     except (RecursionError, MemoryError):
@@ -116,6 +125,19 @@ def _expand(text: str) -> tuple[str | None, list[Any]]:
             "terms such as '1 + x + x:z', arithmetic as in I(2*x), and names with spaces in "
             "`backticks`."
         ) from None
+
+
+def _response(factors: list[Any], text: str) -> str:
+    match [parse(_source(factor, text)) for factor in factors]:
+        case [ast.Name(name)]:
+            return name
+        case [_, _, *_] | [ast.Call(ast.Name("cbind" | "c"))]:
+            raise OptdesError(
+                f"The left side of '{text[:200]}' names several columns, but a model has one "
+                "response. Reshape wide data to long, with a row for each count and a column that "
+                "names its unit: pandas' melt and R's pivot_longer do so. Then write 'y ~ ...'."
+            )
+    raise OptdesError(f"The left side of '{text[:200]}' must be the name of a column.")
 
 
 def _count_terms(node: Any, text: str) -> int:

@@ -8,7 +8,10 @@ from optdes.common.arrays import Array
 from optdes.errors import OptdesError, listing
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factors, describe
+from optdes.inputs.sheets import Sheet
+from optdes.inputs.tables import TableSource
 from optdes.models.families import Model, Normal
+from optdes.models.formula import response_of
 from optdes.models.links import LINKS
 from optdes.models.names import in_order, key
 from optdes.models.predictors import (
@@ -51,6 +54,10 @@ class Regression:
     def intercept(self) -> int | None:
         keys = [key(name) for name in self.names]
         return keys.index(key("Intercept")) if key("Intercept") in keys else None
+
+    def sheet(self, source: TableSource, what: str) -> Sheet:
+        """A user's table of runs for this model."""
+        return Sheet(source, self.factors, what, response_of(self.model.formula))
 
     def _beta(self, required: bool) -> list[float]:
         beta, count = self.model.beta, len(self.names)

@@ -132,3 +132,6 @@ class DesignResult(Displayed):
             The axes drawn on, or an array of them.
         """
         return self.sensitivity.plot(self.design, ax)
+
+    def _draw(self, new_figure: "Callable[..., Figure]") -> "Axes | Array":
+        return self.sensitivity.plot(self.design, new_figure=new_figure)

@@ -2,6 +2,8 @@
 
 import math
 
+import pandas as pd
+
 from optdes.common.display import number
 from optdes.problem import Problem
 
@@ -22,6 +24,12 @@ def size_text(runs: int, units: int | None, cost: float | None = None) -> str:
     if cost is not None and cost != runs:
         parts.append(f"at a cost of {cost:,.7g}")
     return ", ".join(parts)
+
+
+def errors_table(problem: Problem, errors: pd.Series) -> dict[str, pd.DataFrame]:
+    """The coefficients' standard errors in a study of a given size, under their caption."""
+    where = "at the centre of the parameter values" if problem.robust else "to expect"
+    return {f"Standard errors {where}": errors.rename_axis("term").reset_index(name="std. error")}
 
 
 def freedom_fact(problem: Problem) -> dict[str, str]:

@@ -74,7 +74,7 @@ class PlanMaker:
         done, self._first_unit, self._lacking = None, 1, len(compiled.fitted_columns)
         if existing is not None:
             source = existing.table if isinstance(existing, Plan) else existing
-            sheet = Sheet(source, regression.factors, "the existing runs")
+            sheet = regression.sheet(source, "the existing runs")
             done = Layout.read(sheet, self._grouped)
             self._first_unit = _next_unit(sheet) if self._grouped else 1
             spanned = relative_rows(regression, done.points, theta)[0] @ whitening(rows)
@@ -203,6 +203,7 @@ class PlanMaker:
             covariance=pd.DataFrame(covariance, names, names),
             sensitivity=sensitivity,
             cost=compiled.grouping.cost(new),
+            seed=self._options.seed,
             _new=new,
             _existing=done,
         )
@@ -271,6 +272,6 @@ class PlanMaker:
 
 def _next_unit(sheet: Sheet) -> int:
     """A number that no existing unit has, nor any after it."""
-    labels = sheet.unit_labels()
+    labels = sheet.unit_labels
     numbers = [int(x) for x in set(labels) if x.isdecimal() and len(x) <= _LONGEST_NUMBER]
-    return 1 + max([len(set(labels[sheet.counts() > 0])), *numbers])
+    return 1 + max([len(set(labels[sheet.counts > 0])), *numbers])

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,12 +23,16 @@ from optdes.output.summary import Summary
 from optdes.output.wording import (
     bound_meaning,
     criterion_fact,
+    errors_table,
     freedom_fact,
     kind_of,
     size_text,
     unit_notes,
 )
 from optdes.problem import Problem
+
+if TYPE_CHECKING:
+    from optdes.sizing.goal import Goal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +55,8 @@ class Plan(DesignResult):
         cost: What the new runs cost; without costs, their number.
         population: With `units`, a row for each observation of each group's unit: the `group`,
             its `share` and number of new `units`, and the factors.
+        seed: That of the run sheet's random order.
+        goal: From `sample_size`: the `power` or `standard_error` asked for, and the one `reached`.
 
     Example:
         >>> import optdes as od
@@ -73,6 +79,8 @@ class Plan(DesignResult):
     sensitivity: Sensitivity
     cost: float | None = None
     population: pd.DataFrame | None = None
+    seed: int = 0
+    goal: "Goal | None" = None
     _new: Layout = field(kw_only=True)
     _existing: Layout | None = field(kw_only=True)
     _groups: Population | None = field(default=None, kw_only=True)
@@ -93,14 +101,19 @@ class Plan(DesignResult):
         write_table(self.table, path)
 
     def summary(self) -> Summary:
+        summary = self._design_summary()
+        if self.goal is None:
+            return summary
+        findings = self.goal.findings() | summary.findings
+        return replace(summary, findings=findings, notes=self.goal.notes() + summary.notes)
+
+    def _design_summary(self) -> Summary:
         problem = self.problem
         facts = problem.describe() | freedom_fact(problem)
         facts["Size"] = size_text(self.runs, self.units, self.cost)
         if self.existing_runs:
             facts["Size"] += f", added to {self.existing_runs:,} runs already made"
-        errors = self.standard_errors.rename_axis("term").reset_index(name="std. error")
-        where = "at the centre of the parameter values" if problem.robust else "to expect"
-        tables = self._settings() | {f"Standard errors {where}": errors}
+        tables = self._settings() | errors_table(problem, self.standard_errors)
         findings = criterion_fact(problem, self.value)
         findings["Efficiency"] = f"at least {at_least(self.efficiency_bound)}"
         notes = [
@@ -155,11 +168,9 @@ class Plan(DesignResult):
 PlanSource: TypeAlias = Plan | TableSource
 
 
-def layout_of(problem: Problem, plan: PlanSource) -> Layout:
-    """All runs of a Plan, which may have been made for another problem, or of a run sheet."""
+def layout_of(problem: Problem, plan: Plan) -> Layout:
+    """All runs of a Plan, which may have been made for another problem."""
     factors, compiled = problem.region.factors, problem.compiled
-    if not isinstance(plan, Plan):
-        return _read_runs(problem, plan)
     if compiled.regression.has_units and plan.units is None:
         raise OptdesError(f"This plan has no units, which the {problem.model.family} family needs.")
 
@@ -167,14 +178,17 @@ def layout_of(problem: Problem, plan: PlanSource) -> Layout:
         settings = as_table(plan.problem.region.factors.frame(layout.points), what="the plan")
         return replace(layout, points=factors.encode(settings), seen=None)
 
-    new = carried_over(plan._new) if compiled.rules is None else _read_runs(problem, plan.table)
+    if compiled.rules is None:
+        new = carried_over(plan._new)
+    else:
+        new = read_runs(problem, Sheet(plan.table, factors, "the plan"))
     return new.joined(plan._existing and carried_over(plan._existing))
 
 
-def _read_runs(problem: Problem, source: TableSource) -> Layout:
-    sheet, compiled = Sheet(source, problem.region.factors, "the plan"), problem.compiled
-    if (rules := compiled.rules) is None:
-        return Layout.read(sheet, compiled.regression.has_units)
+def read_runs(problem: Problem, sheet: Sheet) -> Layout:
+    """The runs of a sheet, whose units must keep to any rules but may stop short."""
+    if (rules := problem.compiled.rules) is None:
+        return Layout.read(sheet, problem.compiled.regression.has_units)
     units, labels = read_run_sheet(sheet)
     rules.check(units, labels, sheet.table.source, any_size=True)
     return units.layout(rules.retention)

@@ -6,15 +6,12 @@ import numpy as np
 from scipy import special
 
 from optdes.common.arrays import Array
-from optdes.common.linalg import triangular_root, whitening
 from optdes.compiled.layout import Layout
 from optdes.errors import FitError
 from optdes.inference.estimation import estimate
 from optdes.inference.likelihood import Linearise
 from optdes.sizing.simulate import draw, means, still_seen
-from optdes.sizing.wald import Alternative, WaldTest
-
-_UNSPANNED = 1e-7  # of a whitened direction: with less, it does not vary within units
+from optdes.sizing.wald import Signal, WaldTest
 
 
 @dataclass(frozen=True)
@@ -29,17 +26,15 @@ class _Truth:
 class Study:
     """One plan, simulated and refitted. Each simulation has a seed of its own."""
 
-    def __init__(self, wald: WaldTest, layout: Layout, alternative: Alternative, seed: int) -> None:
+    def __init__(self, wald: WaldTest, layout: Layout, signal: Signal, seed: int) -> None:
         compiled = wald.problem.compiled
         self._regression, self._columns = compiled.regression, compiled.fitted_columns
-        self._estimands, self._alpha, self._points = wald.estimands, wald.alpha, layout.points
-        self._thetas, self._masses, self._seed = alternative.thetas, alternative.masses, seed
+        self._hypothesis, self._points = wald.hypothesis, layout.points
+        self._thetas, self._masses, self._seed = signal.thetas, signal.masses, seed
+        self._stratum, self._known_sigma = signal.stratum, wald.known_sigma
         self._indices, units = layout.observations()
         self._units = units if self._regression.has_units else None
         self._retention = None if layout.seen is None else layout.seen[self._indices]
-        self._strata = None
-        if self._units is not None and self._regression.model.has_dispersion:
-            self._strata = self._find_strata(self._units, compiled.scenario.centre)
 
     def run(self, numbers: range) -> tuple[int, int]:
         """How many of these simulations reject, and how many fits fail."""
@@ -83,40 +78,29 @@ class Study:
                 raise FitError("Every unit has dropped out.")
             y, units = y[seen], np.unique(units[seen], return_inverse=True)[1]
             linearise = _restricted(linearise, seen)
-        found = estimate(model, linearise, y, units, truth.theta[self._columns])
-        (values,), (gradients,) = self._estimands(self._whole(truth.theta, found.beta)[None, :-1])
-        gradients = gradients[self._columns]
-        statistic = values @ np.linalg.solve(gradients.T @ found.covariance @ gradients, values)
-        freedom = found.residual_df
-        if self._strata is not None and units is not None:
-            freedom = self._strata.freedom(len(y), units.max() + 1)
-        if not np.isfinite(statistic) or freedom < 1:
+        freedom = np.inf
+        if self._stratum is not None:
+            freedom = self._stratum.freedom(len(y), 0 if units is None else units.max() + 1)
+        if freedom < 1:
+            raise FitError("No residual degree of freedom is left.")
+        known = truth.theta[-1:] if self._known_sigma else None
+        found = estimate(model, linearise, y, units, truth.theta[self._columns], known)
+        fitted = self._whole(truth.theta, found.beta)
+        return self._p_value(fitted, found.covariance, freedom) < self._hypothesis.alpha
+
+    def _p_value(self, theta: Array, covariance: Array, freedom: float) -> float:
+        (values,), (gradients,) = self._hypothesis.estimands(theta[None, :-1])
+        gradients, count, sign = gradients[self._columns], len(values), self._hypothesis.sign
+        statistic = values @ np.linalg.solve(gradients.T @ covariance @ gradients, values)
+        if not np.isfinite(statistic):
             raise FitError("The test statistic is undefined.")
         if freedom < np.inf:
-            return bool(special.fdtrc(len(values), freedom, statistic / len(values)) < self._alpha)
-        return bool(special.chdtrc(len(values), statistic) < self._alpha)
-
-    def _find_strata(self, units: Array, theta: Array) -> "_Strata":
-        f = self._truth(theta).linearise(theta[self._columns])[1]
-        transform, firsts = whitening(f), np.unique(units, return_index=True)[1]
-        _, sizes, axes = np.linalg.svd(triangular_root((f - f[firsts[units]]) @ transform))
-        loads = axes @ transform.T @ self._estimands(theta[None, :-1])[1][0][self._columns]
-        between = sizes <= _UNSPANNED
-        is_within = np.linalg.norm(loads[between]) <= _UNSPANNED * np.linalg.norm(loads)
-        return _Strata(int((~between).sum()), int(between.sum()), bool(is_within))
-
-
-@dataclass(frozen=True)
-class _Strata:
-    """How many coefficients vary within units and how many do not, and which the test is on."""
-
-    within: int
-    between: int
-    test_is_within: bool
-
-    def freedom(self, runs: int, units: int) -> int:
-        """The residual degrees of freedom of the test's stratum, as in a split-plot analysis."""
-        return runs - units - self.within if self.test_is_within else units - self.between
+            both_sides = float(special.fdtrc(count, freedom, statistic / count))
+        else:
+            both_sides = float(special.chdtrc(count, statistic))
+        if not sign:
+            return both_sides
+        return both_sides / 2 if sign * values[0] > 0 else 1 - both_sides / 2
 
 
 def _restricted(linearise: Linearise, rows: Array) -> Linearise:

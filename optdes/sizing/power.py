@@ -1,22 +1,25 @@
 """The power of a plan, from its information and by simulation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from optdes.common import caps, checks
 from optdes.common.linalg import check_full_rank
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs, run_all
+from optdes.compiled.layout import Layout
 from optdes.criteria import Targets
 from optdes.errors import OptdesError, listing
 from optdes.inputs.factors import describe
 from optdes.output.summary import Displayed, Summary
 from optdes.output.wording import size_text
-from optdes.planning.result import PlanSource, layout_of
+from optdes.planning.result import Plan, PlanSource, layout_of, read_runs
 from optdes.problem import Problem
+from optdes.sizing.cautions import cautions
 from optdes.sizing.monte_carlo import Study
-from optdes.sizing.wald import WaldTest
+from optdes.sizing.wald import Signal, WaldTest
 
 _SIMULATIONS_PER_TASK = 100  # enough to outweigh sending the task to a worker
 
@@ -31,12 +34,17 @@ class Power(Displayed):
         alpha: The level of the test.
         runs: The number of observations, existing ones included, before any dropout.
         units: The number of units, or None if the model has none.
-        power: The large-sample figure: under a prior its mean, and under maximin its least.
+        power: From the noncentral t or F for a linear normal model, and otherwise the large-sample
+            figure. Under a prior it is the mean, and under maximin the least.
         simulations: How many studies were simulated and refitted.
         simulated_power: The share of them that rejected; a failed fit counts as no rejection.
         simulation_error: The standard error of that share.
         failed_fits: How many of the fits failed.
         worst_parameters: For maximin, where the power is least.
+        alternative: "two-sided", "less" or "greater".
+        effect: The value assumed of each tested quantity: its prior mean, or its worst case.
+        degrees_of_freedom: Those of the t or F test, or None for a large-sample test.
+        notes: Cautions, such as that the plan is too small for the figure. They are printed too.
 
     Example:
         >>> import optdes as od
@@ -57,24 +65,57 @@ class Power(Displayed):
     simulation_error: float | None = None
     failed_fits: int | None = None
     worst_parameters: dict[str, float] | None = None
+    alternative: str = "two-sided"
+    effect: dict[str, float] = field(default_factory=dict)
+    degrees_of_freedom: float | None = None
+    notes: tuple[str, ...] = ()
+    _wald: WaldTest = field(default=None, kw_only=True)  # type: ignore[assignment]
+    _layout: Layout = field(default=None, kw_only=True)  # type: ignore[assignment]
+    _plan: Plan | None = field(default=None, kw_only=True)
+    _sheet: pd.DataFrame | None = field(default=None, kw_only=True)  # a user's own
+    _reading: str = field(default="", kw_only=True)
 
     def summary(self) -> Summary:
-        facts = self.problem.describe() | {"Size": size_text(self.runs, self.units)}
-        facts["Test"] = (
-            f"Wald test of {listing(f'{name} = 0' for name in self.test)} at level {self.alpha:g}"
-        )
-        findings = {"Power": f"{self.power:.4f} (large-sample approximation)"}
+        size = {"Size": size_text(self.runs, self.units) + self._reading}
+        facts = self.problem.describe() | size | self._test_facts()
+        return Summary("Power", facts, {}, self._findings(), list(self.notes))
+
+    def _test_facts(self) -> dict[str, str]:
+        if self._wald is None:  # made by hand, and not by `power`
+            return {"Test": f"Wald test of {listing(self.test)} at level {self.alpha:g}"}
+        hypothesis = self._wald.hypothesis
+        return {
+            "Test": hypothesis.name(),
+            "To show": f"that {hypothesis.claim()}",
+            "Effect": self._effect(),
+        }
+
+    def _effect(self) -> str:
+        text = self._wald.hypothesis.effect(np.array(list(self.effect.values())))
+        if self.problem.robust is None:
+            return text
+        return f"{text}, {'in the worst case' if self.worst_parameters else 'as the prior mean'}"
+
+    def _basis(self) -> str:
+        is_exact = self._wald is not None and self._wald.is_exact
+        basis = "normal, with sigma known" if is_exact else "large-sample approximation"
+        if (freedom := self.degrees_of_freedom) is not None:
+            statistic = f"F, {len(self.test)} and" if len(self.test) > 1 else "t,"
+            basis = f"noncentral {statistic} {freedom:,.0f} degrees of freedom"
+        if self.problem.robust is not None and self.worst_parameters is None:
+            basis += ", averaged over the prior"
+        return basis
+
+    def _findings(self, heading: str = "Power", lead: str = "") -> dict[str, str]:
+        findings = {heading: f"{lead}{self.power:.4f} ({self._basis()})"}
         if self.worst_parameters is not None:
             findings["Worst case"] = describe(self.worst_parameters)
-        elif self.problem.robust is not None:
-            findings["Power"] += ", averaged over the prior"
         if self.simulations:
             findings["Simulated"] = (
                 f"{self.simulated_power:.4f} (std. error {self.simulation_error:.4f}) in "
                 f"{self.simulations:,} studies, with {self.failed_fits} failed fits"
             )
-        notes = ["A failed fit counts as no rejection."] if self.failed_fits else []
-        return Summary("Power", facts, {}, findings, notes)
+        return findings
 
 
 def power(
@@ -86,8 +127,11 @@ def power(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    *,
+    alternative: str = "two-sided",
+    known_sigma: bool = False,
 ) -> Power:
-    """Find the power of a plan's two-sided Wald test that some quantities are zero.
+    """Find the power of a plan's Wald test that some quantities are zero.
 
     Args:
         problem: Its model gives the effect and the variability.
@@ -98,6 +142,9 @@ def power(
         seed: Fixes the simulations.
         n_jobs: Workers for the simulations; -1 for all cores.
         progress: Whether to show a progress line, as in `solve`.
+        alternative: "two-sided"; or "less" or "greater", to show that the quantity is below or
+            above zero. For non-inferiority, test one such as "arm - log(1.25)".
+        known_sigma: Whether the analysis is to take a normal or gamma variance as known.
 
     Returns:
         A `Power`.
@@ -108,37 +155,26 @@ def power(
         >>> round(od.power(problem, od.plan(problem, runs=40), test="x").power, 2)
         0.83
     """
-    wald = WaldTest(problem, test, alpha)
+    wald = WaldTest(problem, test, alpha, alternative, known_sigma)
     wald.check_effect()
     simulations = checks.whole(simulations or 0, "simulations", 0)
-    seed, compiled = checks.whole(seed, "seed", 0), problem.compiled
+    seed, regression = checks.whole(seed, "seed", 0), problem.compiled.regression
     if simulations > caps.SIMULATIONS:
         raise OptdesError(f"simulations is beyond the limit of {caps.SIMULATIONS:,}.")
     check_jobs(n_jobs)
     with Monitor(progress=progress).running() as monitor:
-        layout = layout_of(problem, plan)
-        rows = layout.raw_rows(compiled.regression, compiled.scenario.centre[None])[0]
-        columns = compiled.fitted_columns
-        check_full_rank(rows[:, columns], [problem.parameters[j] for j in columns], "in this plan")
-        alternative = wald.alternative(layout)
-        found = Power(
-            problem=problem,
-            test=wald.estimands.labels,
-            alpha=wald.alpha,
-            runs=int(layout.size),
-            units=layout.units if compiled.regression.has_units else None,
-            power=wald.power(alternative),
-            worst_parameters=compiled.scenario.worst_parameters(alternative.thetas[0]),
-        )
+        if isinstance(plan, Plan):
+            found, signal = assess(wald, layout_of(problem, plan))
+            found = replace(found, _plan=plan)
+        else:
+            sheet = regression.sheet(plan, "the plan")
+            found, signal = assess(wald, read_runs(problem, sheet))
+            found = replace(found, _sheet=sheet.frame(regression.has_units), _reading=sheet.reading)
         if not simulations:
             return found
-        if not wald.can_estimate_dispersion(layout):
-            raise OptdesError(
-                "The plan leaves no residual degrees of freedom for a test; add runs."
-            )
         starts = range(0, simulations, _SIMULATIONS_PER_TASK)
         tasks = [range(i, min(i + _SIMULATIONS_PER_TASK, simulations)) for i in starts]
-        study = Study(wald, layout, alternative, seed)
+        study = Study(wald, found._layout, signal, seed)
         counts = run_all(study.run, tasks, n_jobs, monitor, "batch of simulations")
     rejected, failed = np.sum(counts, axis=0).tolist()
     share = rejected / simulations
@@ -148,4 +184,36 @@ def power(
         simulated_power=share,
         simulation_error=float(np.sqrt(share * (1 - share) / simulations)),
         failed_fits=failed,
+        notes=found.notes + (("A failed fit counts as no rejection.",) if failed else ()),
     )
+
+
+def assess(wald: WaldTest, layout: Layout) -> tuple[Power, Signal]:
+    """The power of these runs from their information, and the signal behind it."""
+    problem, compiled, hypothesis = wald.problem, wald.problem.compiled, wald.hypothesis
+    rows = layout.raw_rows(compiled.regression, compiled.scenario.centre[None])[0]
+    columns = compiled.fitted_columns
+    check_full_rank(rows[:, columns], [problem.parameters[j] for j in columns], "in this plan")
+    signal = wald.signal(layout)
+    if (freedom := signal.freedom()) < 1:
+        raise OptdesError(
+            "The plan leaves no residual degrees of freedom for this test, so it has no power. Add "
+            "runs or units, or if the variance is known, set known_sigma."
+        )
+    effect = signal.masses @ hypothesis.values(signal.thetas)
+    found = Power(
+        problem=problem,
+        test=hypothesis.labels,
+        alpha=hypothesis.alpha,
+        runs=int(layout.size),
+        units=layout.units if compiled.regression.has_units else None,
+        power=wald.power(signal),
+        worst_parameters=compiled.scenario.worst_parameters(signal.thetas[0]),
+        alternative=hypothesis.alternative,
+        effect=dict(zip(hypothesis.labels, effect.tolist())),
+        degrees_of_freedom=freedom if wald.is_exact and freedom < np.inf else None,
+        notes=tuple(cautions(wald, layout, signal)),
+        _wald=wald,
+        _layout=layout,
+    )
+    return found, signal

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from optdes.common import caps, checks
@@ -15,6 +15,8 @@ from optdes.planning.maker import PlanMaker
 from optdes.planning.result import Plan, PlanSource
 from optdes.planning.unit_maker import maker_for
 from optdes.problem import Problem
+from optdes.sizing.goal import Goal
+from optdes.sizing.power import assess
 from optdes.sizing.wald import WaldTest
 
 Shortfall = Callable[[Plan], float]  # the factor by which a plan's information must grow
@@ -31,6 +33,8 @@ def sample_size(
     standard_error: float | None = None,
     alpha: float = 0.05,
     *,
+    alternative: str = "two-sided",
+    known_sigma: bool = False,
     existing: PlanSource | None = None,
     max_replicates: int | None = None,
     resolution: Resolution = None,
@@ -49,6 +53,8 @@ def sample_size(
         power: The power that their Wald test must reach.
         standard_error: Instead, the largest standard error that they may have.
         alpha: The level of the test.
+        alternative: "two-sided", "less" or "greater", as for `power`.
+        known_sigma: Whether the analysis is to take a normal or gamma variance as known.
         existing: Runs already made, as for `plan`.
         max_replicates: The most runs at one setting, as for `plan`.
         resolution: The step between settings, as for `plan`.
@@ -58,7 +64,7 @@ def sample_size(
         progress: Whether to show a progress line, as in `solve`.
 
     Returns:
-        A `Plan`.
+        A `Plan`, with the `goal` and what it reached.
 
     Example:
         >>> import optdes as od
@@ -66,21 +72,25 @@ def sample_size(
         >>> od.sample_size(problem, "x", standard_error=0.41).runs
         96
     """
-    wald = WaldTest(problem, test, alpha)
+    wald = WaldTest(problem, test, alpha, alternative, known_sigma)
     if (power is None) == (standard_error is None):
         raise OptdesError("Give either the power or the standard_error to reach, and not both.")
     if power is None:
-        shortfall = partial(
-            _error_shortfall, wald, checks.positive(standard_error, "standard_error")
-        )
+        standard_error = checks.positive(standard_error, "standard_error")
+        shortfall = partial(_error_shortfall, wald, standard_error)
     else:
+        power = checks.probability(power, "power")
         wald.check_effect()
-        shortfall = partial(_power_shortfall, wald, checks.probability(power, "power"))
+        wald.check_side(power)
+        shortfall = partial(_power_shortfall, wald, power)
     with Monitor(progress=progress).running() as monitor:
         maker = maker_for(problem)(
             problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs
         )
-        return maker.tighten(_SizeSearch(maker, shortfall).smallest())
+        plan = maker.tighten(_SizeSearch(maker, shortfall).smallest())
+        tested = None if power is None else assess(wald, plan._whole)[0]
+        reached = wald.standard_error(plan._whole) if tested is None else tested.power
+    return replace(plan, goal=Goal(power, standard_error, reached, _wald=wald, _tested=tested))
 
 
 def _error_shortfall(wald: WaldTest, goal: float, plan: Plan) -> float:
@@ -89,12 +99,10 @@ def _error_shortfall(wald: WaldTest, goal: float, plan: Plan) -> float:
 
 def _power_shortfall(wald: WaldTest, goal: float, plan: Plan) -> float:
     """By bisection from one copy of the plan, so that it is exact on which side of 1 it lies."""
-    if not wald.can_estimate_dispersion(plan._whole):
-        return 1 + 1 / plan._whole.size
-    alternative, low, high = wald.alternative(plan._whole), -_LOG_COPIES, _LOG_COPIES
+    signal, low, high = wald.signal(plan._whole), -_LOG_COPIES, _LOG_COPIES
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        enough = wald.power(alternative, math.exp(middle)) >= goal
+        enough = wald.power(signal, math.exp(middle)) >= goal
         low, high = (low, middle) if enough else (middle, high)
     return math.exp(high)
 

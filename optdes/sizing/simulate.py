@@ -53,9 +53,9 @@ def simulate(
     points, units = sheet.points(), None
     frame = source.copy() if isinstance(source, pd.DataFrame) else regression.factors.frame(points)
     if regression.has_units:
-        units = pd.factorize(sheet.unit_labels())[0]
+        units = pd.factorize(sheet.unit_labels)[0]
         if not isinstance(source, pd.DataFrame):
-            frame.insert(0, sheet.headers["unit"], sheet.unit_labels())
+            frame.insert(0, sheet.headers["unit"], sheet.unit_labels)
     frame[response] = draw(problem.model, means(regression, points, theta), units, theta, rng)
     if (rules := problem.compiled.rules) is not None and units is not None:
         rules.check(*read_run_sheet(sheet), sheet.table.source, any_size=True)

@@ -8,55 +8,60 @@ from scipy import special
 
 from optdes.common import checks
 from optdes.common.arrays import Array
-from optdes.compiled.estimands import Estimands
 from optdes.compiled.layout import Layout
-from optdes.criteria import Targets, read_targets
-from optdes.errors import OptdesError, listing
+from optdes.criteria import Targets
+from optdes.errors import OptdesError
+from optdes.models import Normal
 from optdes.problem import Problem
+from optdes.sizing.freedom import Stratum
+from optdes.sizing.hypothesis import Hypothesis
 
-_SURE = 1e6  # a noncentrality whose power is 1; scipy's series is slow beyond it
+_SURE = 1e6  # a noncentrality beyond which power is taken not to grow; scipy's series is slow there
 
 
 @dataclass(frozen=True)
-class Alternative:
-    """The guesses at which a plan's power is judged, with the test's noncentrality at each."""
+class Signal:
+    """The guesses at which a plan's power is judged, with the test's noncentrality at each.
+
+    That is negative where the effect lies on the wrong side of a one-sided test. With a `stratum`
+    the variance is estimated, from that of the `runs` and `units` expected to be seen.
+    """
 
     thetas: Array
     masses: Array
     noncentrality: Array
+    stratum: Stratum | None
+    runs: float
+    units: float
+
+    def freedom(self, copies: float = 1.0) -> float:
+        if self.stratum is None:
+            return np.inf
+        return self.stratum.freedom(copies * self.runs, copies * self.units)
 
 
 class WaldTest:
-    """The hypothesis that every one of some functions of the parameters is zero."""
+    """A hypothesis on a problem, and the chance that a plan rejects it.
 
-    def __init__(self, problem: Problem, test: Targets, alpha: float) -> None:
+    Attributes:
+        estimates_variance: Whether the analysis takes its variance from the residuals.
+        is_exact: Whether the statistic is then t or F, as in the linear normal model.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        test: Targets,
+        alpha: float,
+        alternative: str = "two-sided",
+        known_sigma: bool = False,
+    ) -> None:
         checks.instance(problem, Problem, "The problem")
-        self.problem, self.alpha = problem, checks.probability(alpha, "alpha")
-        self._scenario = problem.compiled.scenario
-        self.estimands = Estimands(read_targets(test, "test"), problem.parameters)
-        gradients = self.estimands.checked(self._scenario.centre[None, :-1])[1][0]
-        self._count = gradients.shape[1]
-        if np.linalg.matrix_rank(gradients / np.abs(gradients).max(axis=0)) < self._count:
-            raise OptdesError(
-                f"The hypotheses on {listing(self.estimands.labels)} overlap; drop one."
-            )
-
-        if problem.compiled.has_fixed_blocks:
-            self._check_within_blocks(gradients)
-
-    def _check_within_blocks(self, gradients: Array) -> None:
-        compiled = self.problem.compiled
-        if (lost := ~compiled.estimable(compiled.anchors, gradients)).any():
-            raise OptdesError(
-                f"The fixed blocks absorb {listing(np.compress(lost, self.estimands.labels))}. "
-                "Test a contrast that varies within a unit, or make unit_sigma finite."
-            )
-
-    def can_estimate_dispersion(self, layout: Layout) -> bool:
-        """Whether a residual degree of freedom is left, if the family needs one."""
-        compiled = self.problem.compiled
-        fitted = len(compiled.fitted_columns) + (layout.units if compiled.has_fixed_blocks else 0)
-        return not self.problem.model.has_dispersion or layout.size > fitted
+        self.problem, self._scenario, model = problem, problem.compiled.scenario, problem.model
+        self.hypothesis = Hypothesis(problem, test, alpha, alternative)
+        self.known_sigma = checks.flag(known_sigma, "known_sigma")
+        self.estimates_variance = model.has_dispersion and not self.known_sigma
+        self.is_exact = isinstance(model, Normal) and model.mean is None
 
     def check_effect(self) -> None:
         if self.problem.model.beta is None and self.problem.robust is None:
@@ -64,30 +69,86 @@ class WaldTest:
                 "Power depends on the size of the effect: give the model beta and sigma."
             )
 
-    def alternative(self, layout: Layout) -> Alternative:
-        thetas, masses = self._scenario.decisive(partial(self._noncentrality, layout))
-        return Alternative(thetas, masses, self._noncentrality(layout, thetas))
+    def check_side(self, goal: float) -> None:
+        """Refuse a power that no size reaches, since the effect is not on the side to be shown."""
+        if not (sign := (hypothesis := self.hypothesis).sign):
+            return
+        thetas, masses = self._scenario.decisive(lambda at: sign * hypothesis.values(at)[:, 0])
+        values = hypothesis.values(thetas)
+        if (share := masses @ (sign * values[:, 0] > 0)) > goal:
+            return
+        fault = f"the effect assumed, {hypothesis.effect(values[0])}, is not on that side"
+        if len(masses) > 1:
+            fault = f"only {share:.0%} of the prior is on that side"
+        raise OptdesError(
+            f"No plan reaches a power of {goal:g}: the test is to show that {hypothesis.claim()}, "
+            f"but {fault}. The goal is on the wrong side; check `alternative`, the margin and beta."
+        )
 
-    def power(self, alternative: Alternative, copies: float = 1.0) -> float:
-        """The power of so many copies of the plan."""
-        shift = np.clip(copies * alternative.noncentrality, 0, _SURE)
-        critical = special.chdtri(self._count, self.alpha)
-        return float(alternative.masses @ (1 - special.chndtr(critical, self._count, shift)))
+    def signal(self, layout: Layout, share: float = 1.0) -> Signal:
+        """With only this `share` of the effect, measured from the null hypothesis."""
+        noncentrality = partial(self._noncentrality, layout, share)
+        thetas, masses = self._scenario.decisive(noncentrality)
+        stratum = None
+        if self.estimates_variance:
+            stratum = Stratum.of(self.problem.compiled, layout, self.hypothesis.gradients)
+        return Signal(thetas, masses, noncentrality(thetas), stratum, *layout.expected_size())
+
+    def power(self, signal: Signal, copies: float = 1.0, variance: float = 1.0) -> float:
+        """That of so many copies of the plan, if all variances are `variance` times the model's."""
+        if (freedom := signal.freedom(copies)) < 1:
+            return 0.0
+        shift = np.clip(signal.noncentrality * copies / variance, -_SURE, _SURE)
+        freedom = freedom if self.is_exact else np.inf
+        if self.hypothesis.sign:
+            chances = _one_sided(shift, freedom, self.hypothesis.alpha)
+        else:
+            chances = _two_sided(shift, len(self.hypothesis), freedom, self.hypothesis.alpha)
+        return float(signal.masses @ chances)
 
     def standard_error(self, layout: Layout) -> float:
         """The largest among the tested functions; under a prior, its root mean square."""
         thetas, masses = self._scenario.decisive(lambda at: -np.log(self._variance(layout, at)))
         return float(np.sqrt(masses @ self._variance(layout, thetas)))
 
-    def _moments(self, layout: Layout, thetas: Array) -> tuple[Array, Array]:
+    def _covariance(self, layout: Layout, thetas: Array) -> Array:
         compiled = self.problem.compiled
-        values, gradients = self.estimands.checked(thetas[:, :-1])
+        gradients = self.hypothesis.estimands.checked(thetas[:, :-1])[1]
         covariance = layout.covariance(compiled.regression, thetas, compiled.fitted_columns)
-        return values, gradients.mT @ covariance @ gradients
+        return gradients.mT @ covariance @ gradients
 
-    def _noncentrality(self, layout: Layout, thetas: Array) -> Array:
-        values, covariance = self._moments(layout, thetas)
-        return np.vecdot(values, np.linalg.solve(covariance, values[:, :, None])[:, :, 0])
+    def _noncentrality(self, layout: Layout, share: float, thetas: Array) -> Array:
+        values, sign = self.hypothesis.values(thetas), self.hypothesis.sign
+        covariance = self._covariance(layout, self._weakened(thetas, values, share))
+        squares = np.vecdot(values, np.linalg.solve(covariance, values[:, :, None])[:, :, 0])
+        return share**2 * squares * (np.sign(sign * values[:, 0]) if sign else 1)
+
+    def _weakened(self, thetas: Array, values: Array, share: float) -> Array:
+        """The nearest guesses with that share of the effect, where those are sure to be valid."""
+        model, hypothesis = self.problem.model, self.hypothesis
+        any_predictor_will_do = model.mean is None and model.link not in ("inverse", "identity")
+        if share == 1 or not any_predictor_will_do or not hypothesis.estimands.is_linear:
+            return thetas
+        moves = (share - 1) * values @ np.linalg.pinv(hypothesis.gradients)
+        return thetas + np.pad(moves, [(0, 0), (0, 1)])
 
     def _variance(self, layout: Layout, thetas: Array) -> Array:
-        return self._moments(layout, thetas)[1].diagonal(axis1=1, axis2=2).max(axis=1)
+        return self._covariance(layout, thetas).diagonal(axis1=1, axis2=2).max(axis=1)
+
+
+def _two_sided(shift: Array, count: int, freedom: float, alpha: float) -> Array:
+    if freedom == np.inf:
+        return 1 - special.chndtr(special.chdtri(count, alpha), count, shift.clip(0))
+    from scipy import stats
+
+    critical = stats.f.isf(alpha, count, freedom)
+    return np.where(shift > 0, stats.ncf.sf(critical, count, freedom, shift.clip(0)), alpha)
+
+
+def _one_sided(shift: Array, freedom: float, alpha: float) -> Array:
+    distance = np.sign(shift) * np.sqrt(np.abs(shift))
+    if freedom == np.inf:
+        return special.ndtr(distance + special.ndtri(alpha))
+    from scipy import stats
+
+    return stats.nct.sf(stats.t.isf(alpha, freedom), freedom, distance)

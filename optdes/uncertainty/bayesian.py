@@ -11,6 +11,7 @@ from scipy import special
 
 from optdes.common import checks
 from optdes.common.arrays import TINY, Array
+from optdes.common.display import rough
 from optdes.errors import OptdesError, listing
 from optdes.inputs.tables import TableSource
 from optdes.models import Regression
@@ -21,6 +22,7 @@ from optdes.uncertainty.guesses import (
     check_count,
     check_distinct,
     check_shape,
+    describe_table,
     snapshot,
     tabled,
 )
@@ -88,12 +90,27 @@ class Bayesian:
         """The prior in words, as results print it."""
         parts = [f"{name} uniform on [{a:g}, {b:g}]" for name, (a, b) in self.uniform.items()]
         parts += [f"{name} normal, mean {a:g}, sd {b:g}" for name, (a, b) in self.normal.items()]
-        for key, frozen in self.distributions.items():
-            kind = frozen.dist.name if hasattr(frozen, "dist") else "jointly normal"
-            parts.append(f"{key if isinstance(key, str) else listing(key)} {kind}")
+        parts += [_describe_frozen(key, frozen) for key, frozen in self.distributions.items()]
         if self.draws is not None:
             parts.append("a table of draws")
         return "; ".join(parts)
+
+
+def _describe_frozen(key: str | tuple[str, ...], frozen: Any) -> str:
+    names = [key] if isinstance(key, str) else list(key)
+    if hasattr(frozen, "dist"):
+        low, middle, high = map(rough, frozen.ppf([0.025, 0.5, 0.975]))
+        return f"{names[0]} {frozen.dist.name}, median {middle}, 95% between {low} and {high}"
+    spreads = np.sqrt(frozen.cov.diagonal())
+    each = [
+        f"{name} (mean {rough(mean, 4)}, sd {rough(spread)})"
+        for name, mean, spread in zip(names, frozen.mean, spreads)
+    ]
+    text = f"{listing(each)} jointly normal"
+    pairs = (frozen.cov / (np.outer(spreads, spreads) + TINY))[np.triu_indices(len(names), 1)]
+    if len(pairs) > 1:
+        return f"{text}, with correlations from {pairs.min():.2f} to {pairs.max():.2f}"
+    return f"{text}, with correlation {pairs[0]:.2f}" if len(pairs) else text
 
 
 class Prior:
@@ -102,6 +119,7 @@ class Prior:
     def __init__(self, prior: Bayesian, regression: Regression) -> None:
         self._seed, names = prior.seed, regression.parameters
         used, self._draws, self._masses = tabled(prior.draws, regression, "the draws")
+        self.table_text = describe_table(regression, used, self._draws, self._masses)
         # Each part maps standard variables, uniform or normal, to its parameters.
         self._parts: list[tuple[list[int], bool, Any]] = []
         given = [(name, False, a, b - a) for name, (a, b) in prior.uniform.items()]

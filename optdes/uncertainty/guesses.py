@@ -10,6 +10,7 @@ import numpy as np
 
 from optdes.common import caps
 from optdes.common.arrays import TINY, Array, squared_norms
+from optdes.common.display import rough
 from optdes.errors import OptdesError, OptdesWarning, listing
 from optdes.inputs.tables import as_table
 from optdes.models import Regression
@@ -69,6 +70,16 @@ def tabled(source: Any, regression: Regression, what: str) -> tuple[list[int], A
         where = table.where(int(masses.argmin()), weight)
         raise OptdesError(f"{where}: weights cannot be negative, and one must be positive.")
     return list(found.values()), thetas[masses > 0], masses[masses > 0] / masses.sum()
+
+
+def describe_table(regression: Regression, used: list[int], thetas: Array, masses: Array) -> str:
+    """What `tabled` read, to follow the mention of its table; nothing if there was none."""
+    columns = [
+        f"{regression.parameters[j]} from {rough(x.min())} to {rough(x.max())} "
+        f"(mean {rough(masses @ x)})"
+        for j, x in zip(used, thetas.T[used])
+    ]
+    return f", {len(thetas):,} in all: {listing(columns)}" if used else ""
 
 
 def check_count(count: int) -> None:

@@ -20,6 +20,7 @@ from optdes.uncertainty.guesses import (
     check_count,
     check_distinct,
     check_shape,
+    describe_table,
     extremes,
     snapshot,
     tabled,
@@ -92,7 +93,8 @@ class ParameterSet:
 
     def __init__(self, maximin: Maximin, regression: Regression, points: int | None = None) -> None:
         """`points` asks for an even grid with that many values of each free parameter."""
-        used, rows, _ = tabled(maximin.values, regression, "the values")
+        used, rows, masses = tabled(maximin.values, regression, "the values")
+        self.table_text = describe_table(regression, used, rows, masses)
         ranges = [
             (position(n, regression.parameters), _range(n, s)) for n, s in maximin.ranges.items()
         ]

@@ -41,13 +41,15 @@ def test_the_ships_give_the_figures_of_statas_xtpoisson(ships):
     assert np.exp(ships.beta[1:]).tolist() == pytest.approx(
         [2.032543, 2.356853, 1.641913, 1.466305], abs=5e-7
     )
-    poisson = od.fit(FORMULA, SHIPS, "poisson", exposure="service")
+    with pytest.warns(od.OptdesWarning, match="negative-binomial"):
+        poisson = od.fit(FORMULA, SHIPS, "poisson", exposure="service")
     assert ships.unit_effect_statistic == pytest.approx(
         2 * (ships.log_likelihood - poisson.log_likelihood)
     )
     assert ships.unit_effect_p_value < 0.001
 
 
+@pytest.mark.filterwarnings("ignore:The counts vary")
 @pytest.mark.parametrize(
     ("family", "peer"), [("poisson", smf.poisson), ("negative-binomial", smf.negativebinomial)]
 )
@@ -69,6 +71,16 @@ def test_independent_counts_agree_with_statsmodels(family, peer):
     np.testing.assert_allclose(ours.standard_errors, theirs.bse[names], rtol=1e-5)
     assert ours.log_likelihood == pytest.approx(theirs.llf)
     assert 1 / ours.shape == pytest.approx(theirs.params.get("alpha", 0))
+    data["u"] = np.arange(200) // 4
+    clustered = peer("y ~ x*g", data, exposure=data.t).fit(
+        theirs.params,
+        method="newton",
+        disp=False,
+        cov_type="cluster",
+        cov_kwds={"groups": data.u, "use_correction": False},
+    )
+    robust = od.fit("y ~ x*g", data, family, "u", "t").robust_standard_errors
+    np.testing.assert_allclose(robust, clustered.bse[names] * np.sqrt(50 / 49), rtol=1e-5)
 
 
 def test_a_fit_goes_straight_into_a_problem(ships):
@@ -83,6 +95,31 @@ def test_a_fit_goes_straight_into_a_problem(ships):
         np.cov(thetas[:, :-1].T, aweights=masses), ships.covariance, atol=5e-4
     )
     assert "shape" in ships.prior(shape=True).distributions
+
+
+def test_a_model_without_the_pilots_exposure_warns(ships):
+    with pytest.warns(od.OptdesWarning, match="one unit of service"):
+        assert ships.model(m=8).exposure is None
+    assert ships.model(m=8, exposure=1).exposure == 1
+
+
+def test_a_model_takes_the_effect_worth_detecting(ships):
+    beta = ships.model(8, 1000, beta={"C(period)": 0.1, "C(year)[T.70]": 0.2}).beta
+    assert beta == dict(ships.beta) | {"C(period)[T.75]": 0.1, "C(year)[T.70]": 0.2}
+    for change, cause in [({"C(year)": 1}, "several"), ({"age": 1}, "Unknown"), ([1], "maps")]:
+        with pytest.raises(od.OptdesError, match=cause):
+            ships.model(8, 1000, beta=change)
+
+
+def test_the_printout_has_intervals_and_sensible_digits(ships):
+    lines = [" ".join(line.split()) for line in str(ships).splitlines()]
+    estimate, error = ships.beta.iloc[4], ships.standard_errors.iloc[4]
+    interval = f"{estimate - 1.96 * error:.3f} to {estimate + 1.96 * error:.3f}"
+    assert any(
+        line.startswith("C(period)[T.75] 0.383 0.118") and interval in line for line in lines
+    )
+    assert any(line.startswith("Intercept") and line.endswith("< 0.0001") for line in lines)
+    assert "Factor period 60 (15 rows, reference), 75 (19 rows)" in lines
 
 
 def test_no_overdispersion_gives_the_poisson_fit_and_says_so():
@@ -124,6 +161,14 @@ BASE = {
         ("y ~ 1", {}, {"exposure": "x"}, "row 1, column 'x'.* must be positive"),
         ("y ~ x", {}, {"unit": None}, "needs `unit`"),
         ("y ~ x", {"u": [1] * 6}, {}, "only one unit"),
+        ("y + x ~ g", {}, {}, "Reshape wide data"),
+        ("cbind(y, x) ~ g", {}, {}, "Reshape wide data"),
+        ("y ~ x", {}, {"family": "binomial"}, r"statsmodels.*Binomial.*beta=fitted\.params"),
+        ("y ~ x", {}, {"family": "gaussian"}, r"statsmodels.*Normal"),
+        ("y ~ x", {}, {"family": "poisson", "overdispersion": True}, "negative-binomial"),
+        ("y ~ x", {}, {"overdispersion": 0.2}, "True or False"),
+        ("y ~ x", {"u": range(6)}, {"overdispersion": True}, "has one count"),
+        ("y ~ x", {}, {"missing": "omit"}, "refuse, drop"),
     ],
 )
 def test_refusals(formula, change, options, cause):

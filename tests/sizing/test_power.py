@@ -20,14 +20,14 @@ def on_unit(model):
 def test_two_groups_have_the_textbook_power():
     shift = 0.25 / (2 * np.sqrt(4 / 400))
     expected = stats.norm.cdf(shift - 2.5758293) + stats.norm.cdf(-shift - 2.5758293)
-    found = od.power(on_unit(od.Normal("x", [0, 0.25], sigma=2)), ENDS, "x", alpha=0.01)
+    found = od.power(on_unit(od.Normal("x", [0, 0.25], sigma=2)), ENDS, "x", 0.01, known_sigma=True)
     assert found.power == pytest.approx(expected)
 
 
 def test_a_term_is_tested_jointly():
     problem = od.Problem(od.Normal("g", [0, 0.5, 1]), od.Region({"g": list("abc")}))
     plan = od.plan(problem, runs=30)
-    expected = stats.ncx2.sf(stats.chi2.isf(0.05, 2), 2, 10 * 0.5)
+    expected = stats.ncf.sf(stats.f.isf(0.05, 2, 27), 2, 27, 10 * 0.5)
     for test in ("g", ["g[T.b]", "g[T.c] - g[T.b]"]):
         assert od.power(problem, plan, test).power == pytest.approx(expected)
 
@@ -95,8 +95,9 @@ def test_the_sample_size_is_the_smallest(goal):
 
 def test_the_textbook_sample_size():
     problem = on_unit(od.Normal("x", [0, 0.5]))
-    assert od.sample_size(problem, "x", power=0.8).runs == 126
-    assert od.sample_size(problem, "x", power=0.8, existing=ENDS[:100]).runs == 26
+    assert od.sample_size(problem, "x", power=0.8).runs == 128  # Cohen's 64 a group for d = 0.5
+    assert od.sample_size(problem, "x", power=0.8, known_sigma=True).runs == 126
+    assert od.sample_size(problem, "x", power=0.8, existing=ENDS[:100]).runs == 28
 
 
 @pytest.mark.parametrize(
@@ -156,13 +157,14 @@ def test_sample_size_says_when_the_replicates_run_out():
 
 
 def test_a_normal_study_keeps_a_residual_degree_of_freedom():
-    problem = on_unit(od.Normal("x", [0, 9]))
+    problem = on_unit(od.Normal("x", [0, 30]))
     assert od.sample_size(problem, "x", power=0.8).runs == 3
     with pytest.raises(od.OptdesError, match="no residual degrees"):
-        od.power(problem, ENDS[:2], "x", simulations=5)
+        od.power(problem, ENDS[:2], "x")
+    assert od.power(problem, ENDS[:2], "x", known_sigma=True, simulations=5).simulated_power == 1
 
 
 @pytest.mark.parametrize(("existing", "runs"), [([0], 2), ([0, 0], 1), ([0, 1], 1)])
 def test_existing_runs_count_towards_that_degree_of_freedom(existing, runs):
-    problem = on_unit(od.Normal("x", [0, 9]))
+    problem = on_unit(od.Normal("x", [0, 30]))
     assert od.sample_size(problem, "x", power=0.8, existing={"x": existing}).runs == runs

@@ -23,10 +23,10 @@ def read_run_sheet(sheet: Sheet) -> Labelled:
     if "unit" not in sheet.headers:
         raise OptdesError(f"{source} needs a column `unit`, to say who gets what.")
     sheet.check_whole_units()
-    counts = sheet.counts().astype(int)
+    counts = sheet.counts.astype(int)
     if counts.sum() > caps.PLAN_RUNS:
         raise OptdesError(f"{source} has more runs than the limit of {caps.PLAN_RUNS:,}.")
-    units, labels = pd.factorize(np.repeat(sheet.unit_labels(), counts))
+    units, labels = pd.factorize(np.repeat(sheet.unit_labels, counts))
     return Population.of_rows(np.repeat(sheet.points(), counts, axis=0), units), labels
 
 
@@ -43,7 +43,9 @@ def read_sequences(source: TableSource, region: Region) -> Labelled:
             f"{sheet.table.where(int(row))} of the sequences lies outside the region "
             f"({region}). Correct it, or widen the region."
         )
-    units, labels = read_run_sheet(sheet)
+    # Here NA is a fine label: N and then A.
+    codes, labels = pd.factorize(sheet.table.labels(sheet.headers["unit"]))
+    units = Population.of_rows(sheet.points(), codes)
     # Sequences may differ in length, so nothing else would show that a slip has cut one in two.
     first_alike: dict[str, int] = {}
     for i, label in enumerate(labels):

@@ -44,6 +44,11 @@ def is_missing(cell: str) -> bool:
     return _NO_VALUE.fullmatch(cell.casefold()) is not None
 
 
+def is_gap(cell: str) -> bool:
+    """Whether a trimmed cell says that no number was recorded. An infinite one was."""
+    return is_missing(cell) and "inf" not in cell.casefold()
+
+
 def _is_ambiguous(cell: str) -> bool:
     """Whether the mark could as well separate thousands, as in 1,234."""
     return re.fullmatch(_EITHER_WAY, cell) is not None

@@ -11,6 +11,9 @@ _PADDING = " \t\n\r\f\v\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufef
 # A spreadsheet would run text that starts so. In CSV an apostrophe before it keeps it text.
 FORMULA = re.compile(r"'*\s*[=+\-@]")
 
+# What gets written for a label that nobody knows. "Na", "none" and "-" are real levels.
+_ABSENT = re.compile(r"NA|na|<NA>|(?i:#?n/a|n\.a\.?|nan|null|missing)|[.?]+")
+
 
 def as_text(value: object) -> str:
     """A cell as it is displayed: trimmed, in one Unicode form, and 1.0 as "1"."""
@@ -34,3 +37,13 @@ def by_fold(names: Iterable[str]) -> dict[str, list[str]]:
     for name in dict.fromkeys(names):
         groups.setdefault(fold(name), []).append(name)
     return groups
+
+
+def is_absent(label: str) -> bool:
+    """Whether a label seems to stand for a missing one."""
+    return _ABSENT.fullmatch(label) is not None
+
+
+def names_nobody(label: str) -> bool:
+    """The same for a unit's label, where "none" or a dash has no other sense."""
+    return is_absent(label) or label.casefold().strip("-–—") in ("", "none")

@@ -1,5 +1,6 @@
 """A table whose columns are read on request, with messages that point at the cell."""
 
+import copy
 import re
 from collections.abc import Sequence
 from typing import Literal
@@ -17,6 +18,7 @@ _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
 
 _SLACK_RANGE = (0.005, 0.045)  # of the total; a sum that misses by 5% has lost a row
 _ROUNDING = 1e-9
+_ROWS_NAMED = 10  # in a message; the rest are counted
 
 
 class Table:
@@ -34,6 +36,7 @@ class Table:
         self.source = source
         self._expected, self._origin, self._decimal = set(expected), origin, decimal
         self._index = frame.index
+        self._numbers = frame.index.to_numpy() if origin == "file" else np.arange(len(frame)) + 1
         self._data: dict[str, pd.Series] = {}
         for position, (label, series) in enumerate(frame.items(), 1):
             name = as_name(label)
@@ -52,6 +55,10 @@ class Table:
     def __len__(self) -> int:
         return len(self._index)
 
+    @property
+    def is_file(self) -> bool:
+        return self._origin == "file"
+
     def find(self, name: str) -> str | None:
         """The header that is `name`, or else differs only in case, spaces or Unicode form."""
         if as_name(name) in self._data:
@@ -68,10 +75,31 @@ class Table:
 
     def where(self, row: int, name: str | None = None) -> str:
         """The place of the 0-based data row `row`, as the user sees it."""
-        number = self._index[row] if self._origin == "file" else row + 1
         column = "" if name is None else f", column '{self.find(name) or name}'"
         index = f" (index {self._index[row]})" if self._origin == "frame" else ""
-        return f"{self.source}, row {number}{column}{index}"
+        return f"{self.source}, row {self._numbers[row]}{column}{index}"
+
+    def name_rows(self, chosen: Array) -> str:
+        """'rows 3, 8', for the rows at which `chosen` is true."""
+        numbers = self._numbers[chosen]
+        return f"{'row' if len(numbers) == 1 else 'rows'} {listing(numbers, _ROWS_NAMED)}"
+
+    def only(self, chosen: Array) -> "Table":
+        """The rows at which `chosen` is true. Messages still give their old places."""
+        part = copy.copy(self)
+        part._index, part._numbers = self._index[chosen], self._numbers[chosen]
+        part._data = {name: series[chosen] for name, series in self._data.items()}
+        return part
+
+    def gaps(self, name: str, numeric: bool = False) -> Array:
+        """Which cells are empty or, if the column is `numeric` or looks it, say NA or the like."""
+        series = self._series(name)
+        if series.dtype.kind in "iuf":
+            return series.isna().to_numpy()
+        codes, cells = pd.factorize(np.array(self._texts(name), dtype=object))
+        if numeric or self._holds_numbers(name):
+            return np.array([numerals.is_gap(cell) for cell in cells])[codes]
+        return (cells == "")[codes]
 
     def numbers(self, name: str, percent: bool = False) -> Array:
         """The column as finite floats. With `percent`, "25%" is 0.25."""
@@ -101,22 +129,33 @@ class Table:
 
     def column(self, name: str) -> Array:
         """Floats if the column is numeric, else labels."""
+        if not self._holds_numbers(name):
+            return self.labels(name)
+        values = self._floats(name, percent=False)
+        if np.isfinite(values).all():
+            return values
+        advice = " If the column holds categories, start each with a letter."
+        return self._finite(name, values, advice if self._tally(name)[1] else "")
+
+    def _holds_numbers(self, name: str) -> bool:
+        """Whether the column is typed as numbers, or its text is at least half numbers."""
         series = self._series(name)
         if self._origin != "file" and (
             isinstance(series.dtype, pd.CategoricalDtype)
             or pd.api.types.infer_dtype(series) == "string"
         ):
-            return self.labels(name)
-        values = self._floats(name, percent=False)
-        if series.dtype.kind in "iuf" or np.isfinite(values).all():
-            return self._finite(name, values)
+            return False
+        if series.dtype.kind in "iuf" or np.isfinite(self._floats(name, percent=False)).all():
+            return True
+        numbers, words = self._tally(name)
+        return numbers >= max(words, 1)
+
+    def _tally(self, name: str) -> tuple[int, int]:
+        """How many cells are numbers, and how many are words."""
         counts = pd.Series(self._texts(name), dtype=object).value_counts()
         numeric = np.array([numerals.is_numeral(cell) for cell in counts.index])
         words = ~numeric & [not numerals.is_missing(cell) for cell in counts.index]
-        if counts[numeric].sum() >= max(counts[words].sum(), 1):
-            advice = " If the column holds categories, start each with a letter."
-            return self._finite(name, values, advice if words.any() else "")
-        return self.labels(name)
+        return int(counts[numeric].sum()), int(counts[words].sum())
 
     def level_order(self, name: str) -> list[str]:
         """The labels in use: in a pandas categorical's own order, else sorted."""

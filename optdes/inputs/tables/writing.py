@@ -99,7 +99,7 @@ def write_table(frame: pd.DataFrame, path: FilePath) -> None:
 def _field(value: object) -> str:
     text = str(value)
     if isinstance(value, (float, int)) or is_number(value):
-        return text
+        return text.removesuffix(".0")
     if FORMULA.match(text):
         text = "'" + text
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

@@ -1,0 +1,55 @@
+"""Overdispersed counts on units, fitted by the estimating equations whose information plans use.
+
+A count has the variance μ + (u + c)μ², and two of one unit have the covariance uμμ'. Here u is
+1 / shape and c is overdispersion times (1 + u). Both are estimated by moments at every step.
+"""
+
+import numpy as np
+
+from optdes.common.arrays import TINY, Array
+from optdes.errors import FitError
+from optdes.inference.likelihood import Linearise, rank_within, unit_sums
+
+_MOST_STEPS = 100
+_CONVERGED = 1e-6  # a step's squared length, in standard errors
+
+
+def fit_quasi(linearise: Linearise, y: Array, units: Array, beta: Array) -> tuple[Array, Array]:
+    """The estimate from this start, which should be the Poisson fit, and its covariance."""
+    by_unit, own = unit_sums(units), 0.0
+    corrections = _corrections(linearise(beta)[1], units)
+    for _ in range(_MOST_STEPS):
+        eta, f = linearise(beta)
+        mean = np.exp(eta) + TINY
+        relative = y / mean - 1
+        shared, own = corrections * _moments(relative, mean, mean / (1 + own * mean), units)
+        intensity = mean / (1 + own * mean)
+        columns = np.column_stack([f, relative])
+        sums = by_unit @ (columns * intensity[:, None])
+        shrink = shared / (1 + shared * (by_unit @ intensity))
+        products = (columns.T * intensity) @ columns - (sums.T * shrink) @ sums
+        information, score = products[:-1, :-1], products[:-1, -1]
+        step = np.linalg.solve(information, score)
+        beta = beta + step
+        if step @ score <= _CONVERGED:
+            return beta, np.linalg.inv(information)
+    raise FitError("The fit did not converge.")
+
+
+def _corrections(f: Array, units: Array) -> Array:
+    """Factors on u and c for what the fit takes of the freedom between units and within."""
+    count, within = units.max() + 1, rank_within(f, units)
+    sizes, fitted = np.array([count, len(units) - count]), [f.shape[1] - within, within]
+    return np.maximum(sizes, 1) / np.maximum(sizes - fitted, 1)
+
+
+def _moments(relative: Array, mean: Array, weights: Array, units: Array) -> tuple[float, float]:
+    """u from the products of a unit's relative residuals, and c from their differences."""
+    excess = relative**2 - (1 + relative) / mean  # the square, less its Poisson part
+    if len(units) == units.max() + 1:  # with one count on each unit, c stands for both
+        return 0.0, max(weights**2 @ excess / (weights @ weights), 0.0)
+    partners = weights * (np.bincount(units, weights)[units] - weights)
+    weighted = weights * relative
+    products = (np.bincount(units, weighted) ** 2).sum() - weighted @ weighted
+    shared, own = np.array([products, partners @ excess - products]).clip(0) / partners.sum()
+    return shared, own

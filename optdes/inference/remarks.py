@@ -1,0 +1,82 @@
+"""What a fit has to say of its data: concerns, which are warnings too, and notes."""
+
+import numpy as np
+import pandas as pd
+
+from optdes.common.display import rough
+from optdes.inference.data import PilotData
+from optdes.inference.dispersion import DispersionCheck
+from optdes.inference.maximum import Maximum
+
+_NO_OVERDISPERSION = (
+    "The counts show no overdispersion: the likelihood is highest with no random effect, so the "
+    "shape is infinite and this is the Poisson fit. Plan with the Poisson family, or assume "
+    "a shape."
+)
+_NO_UNIT_EFFECT = (
+    "Beside the overdispersion the counts show no unit effect, so the shape is infinite and this "
+    "is the negative binomial fit. Plan with that family, or assume a shape."
+)
+
+_FEW_UNITS = 30  # with fewer, a sandwich is noticeably too small
+_STILL_LARGER = 1.25  # robust errors over the model's: as if the variance were half as much again
+
+
+def concerns(
+    family: str, found: Maximum, check: DispersionCheck | None, rows: PilotData, ratios: pd.Series
+) -> list[str]:
+    """What calls for a warning. `ratios` are those of the robust errors to the model's."""
+    remarks = []
+    if check is not None and check.fails and not found.overdispersion:
+        where = "within a unit " if family == "poisson-gamma" else ""
+        remarks.append(
+            f"The counts vary {rough(check.ratio, 2)} times as much {where}as the {family} model "
+            f"allows ({check.describe()}). The robust standard errors are up to "
+            f"{rough(ratios.max(), 2)} times the model's, and a study sized from this fit may be "
+            f"far too small. {_remedy(family, rows.units is not None)}"
+        )
+    if family != "poisson" and found.shape == np.inf:
+        remarks.append(_NO_UNIT_EFFECT if found.overdispersion else _NO_OVERDISPERSION)
+    return remarks
+
+
+def _remedy(family: str, has_units: bool) -> str:
+    flag = "overdispersion=True (on the command line, --overdispersion)"
+    if family == "poisson-gamma":
+        return f"Refit with {flag}, and check for a missing term or a mistyped count."
+    if family == "poisson" and not has_units:
+        return "Fit the negative-binomial family, which allows for overdispersion."
+    return (
+        "Check for a missing term or a mistyped count. Where a unit gives several counts, fit the "
+        f"poisson-gamma family with {flag}."
+    )
+
+
+def notes(
+    family: str, overdispersion: bool, found: Maximum, rows: PilotData, ratios: pd.Series
+) -> list[str]:
+    remarks, roles = [], rows.roles
+    if overdispersion and not found.overdispersion:
+        remarks.append("The likelihood is highest with an overdispersion of 0.")
+    if found.overdispersion and (ratio := ratios.max()) > _STILL_LARGER:
+        remarks.append(
+            f"The robust error of {ratios.idxmax()} is still {rough(ratio, 2)} times the model's. "
+            f"Check that a study sized from this fit can bear {rough(ratio**2, 2)} times the "
+            "variance; its report has a table for that."
+        )
+    if rows.units is not None:
+        silent, count = int((np.bincount(rows.units, rows.y) == 0).sum()), rows.units.max() + 1
+        if family != "poisson-gamma":
+            remarks.append(
+                f"The {family} family treats all rows as independent, so {roles.unit} serves only "
+                "the robust errors."
+            )
+        elif silent:
+            remarks.append(
+                f"{silent} of the units have only zero counts. They count as data like any other."
+            )
+        if count < _FEW_UNITS:
+            remarks.append(f"With only {count} units, the robust errors tend to be too small.")
+    if roles.exposure is not None:
+        remarks.append(f"Expected counts are per unit of {roles.exposure}.")
+    return remarks

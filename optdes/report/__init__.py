@@ -1,0 +1,1 @@
+"""The HTML report: a protocol's paragraph, its power, and the design."""

@@ -1,0 +1,206 @@
+"""The paragraph that an ethics committee reads."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from optdes.common.arrays import Array, pool_equal
+from optdes.common.display import number, rough
+from optdes.compiled.layout import Layout
+from optdes.design import sort_order
+from optdes.inputs.factors import describe
+from optdes.inputs.sheets import spare_name
+from optdes.models import Gamma, Model, NegativeBinomial, Normal, PoissonGamma
+from optdes.planning.result import Plan
+from optdes.problem import Problem
+from optdes.sizing.power import Power
+from optdes.sizing.simulate import means
+
+_FEW = 6  # groups or settings that a sentence can list; more are left to the tables
+
+
+def protocol_paragraph(
+    problem: Problem, layout: Layout, plan: Plan | None, tested: Power | None
+) -> str:
+    """`layout` has all the study's runs. `plan` is None for a user's own sheet."""
+    has_guess = problem.model.beta is not None or problem.robust is not None
+    sentences = [
+        _design(problem, layout, plan),
+        _model(problem),
+        "" if tested is None else f"The effect assumed is {tested._effect()}.",
+        _expected(problem, layout) if has_guess else "",
+        _variability(problem.model),
+        *_uncertainty(problem),
+        "" if tested is None else _test(tested),
+        _goal(plan),
+        _dropout(problem, layout),
+        _randomisation(plan),
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def expected_table(problem: Problem, layout: Layout) -> pd.DataFrame:
+    """Each different setting, its observations, and the mean response there."""
+    factors = problem.region.factors
+    points, totals, expected = _settings(problem, layout)
+    table = factors.frame(points)
+    table[spare_name("observations", factors.names)] = totals.astype(int)
+    table[spare_name(expected_noun(problem.model), factors.names)] = list(map(rough, expected))
+    return table
+
+
+def expected_noun(model: Model) -> str:
+    return "expected count" if model.counts else "expected response"
+
+
+def _settings(problem: Problem, layout: Layout) -> tuple[Array, Array, Array]:
+    compiled = problem.compiled
+    points, totals = pool_equal(layout.points, layout.totals)
+    order = sort_order(problem.region.factors, points)
+    expected = means(compiled.regression, points[order], compiled.scenario.centre)
+    return points[order], totals[order], expected
+
+
+def _joined(parts: Sequence[str]) -> str:
+    """Parts that have commas of their own are set apart by semicolons."""
+    if any(", " in part for part in parts):
+        return "; ".join(parts)
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def _design(problem: Problem, layout: Layout, plan: Plan | None) -> str:
+    if problem.compiled.regression.has_units:
+        text = _units(problem, layout)
+    else:
+        points, totals = pool_equal(layout.points, layout.totals)
+        text = f"The study has {layout.size:,.0f} independent runs at {len(points):,} settings"
+        if len(points) <= _FEW:
+            named = map(problem.region.factors.describe, points)
+            text += ": " + _joined([f"{n:,.0f} at {name}" for n, name in zip(totals, named)])
+        text += "."
+    if plan is not None and plan.existing_runs:
+        text += f" Of the observations, {plan.existing_runs:,} have been made already."
+    if plan is not None and problem.units is not None and problem.units.has_costs:
+        text += f" The cost is {plan.cost:,.7g}."
+    return text
+
+
+def _units(problem: Problem, layout: Layout) -> str:
+    factors, sizes = problem.region.factors, np.bincount(layout.kinds, layout.counts)
+    each = f"{sizes.min():g}" + (f" to {sizes.max():g}" if np.ptp(sizes) else "")
+    text = (
+        f"The study has {layout.units:,} units, each with {each} "
+        f"{'observation' if each == '1' else 'observations'} ({layout.size:,.0f} in all)."
+    )
+    firsts = layout.points[np.unique(layout.kinds, return_index=True)[1]]
+    within = (layout.points != firsts[layout.kinds]).any(axis=0)
+    if len(between := np.flatnonzero(~within & (np.ptp(firsts, axis=0) > 0))):
+        names = [factors.names[j] for j in between]
+        _, leaders, groups = np.unique(
+            firsts[:, between], axis=0, return_index=True, return_inverse=True
+        )
+        text += f" They form {len(leaders):,} parallel groups by {_joined(names)}"
+        if len(leaders) <= _FEW:
+            settings = [factors.setting(point) for point in firsts[leaders]]
+            arms = [describe({name: setting[name] for name in names}) for setting in settings]
+            counts = np.bincount(groups, layout.copies)
+            text += ": " + _joined([f"{n:,.0f} with {arm}" for n, arm in zip(counts, arms)])
+        text += "."
+    schedule = {} if problem.units is None else problem.units.schedule
+    if schedule:
+        visits = [describe({name: list(values)}) for name, values in schedule.items()]
+        text += f" Every unit follows the schedule {' with '.join(visits)}."
+    if free := [n for n, varies in zip(factors.names, within) if varies and n not in schedule]:
+        text += f" Within a unit, {_joined(free)} {'vary' if len(free) > 1 else 'varies'}."
+    return text
+
+
+def _model(problem: Problem) -> str:
+    model = problem.model
+    function = model.formula or model.mean
+    text = function if isinstance(function, str) else "of a callable"
+    form = f"the mean {text}" if model.mean else f"a {model.link} link and the terms {text}"
+    exposure = "" if model.exposure is None else f"; the exposure is {number(model.exposure)}"
+    return f"The model is {model.family}, with {form}{exposure}."
+
+
+def _expected(problem: Problem, layout: Layout) -> str:
+    points, _, expected = _settings(problem, layout)
+    subject = f"The {expected_noun(problem.model)} of one observation"
+    if problem.robust is not None:
+        subject += ", at the centre of the parameter values,"
+    if len(points) > _FEW:
+        return f"{subject} ranges from {rough(expected.min())} to {rough(expected.max())}."
+    named = map(problem.region.factors.describe, points)
+    return f"{subject} is {_joined([f'{rough(x)} at {at}' for x, at in zip(expected, named)])}."
+
+
+def _variability(model: Model) -> str:
+    match model:
+        case PoissonGamma(shape=shape, overdispersion=extra):
+            text = (
+                f"The units' rates are taken to differ with a coefficient of variation of "
+                f"{rough(shape**-0.5)} (shape {rough(shape, 4)}), and a unit's counts to have "
+                + (f"an overdispersion of {rough(extra)}" if extra else "no overdispersion")
+            )
+        case NegativeBinomial(shape=shape):
+            text = f"The variance is taken to be mean + mean²/shape, with shape {rough(shape, 4)}"
+        case Gamma(shape=shape):
+            text = f"The coefficient of variation is taken to be {rough(shape**-0.5)}"
+        case Normal(sigma=sigma, unit_sigma=between):
+            text = f"The residual standard deviation is taken to be {rough(sigma, 4)}"
+            if between == np.inf:
+                text += ", and the blocks to be fixed"
+            elif between is not None:
+                text += f", and that between units {rough(between, 4)}"
+        case _:
+            text = f"The variability is taken to be no more than the {model.family} family's own"
+    if model.source is None:
+        return f"{text}. This variability is an assumption, for which no source was given."
+    return f"{text}. This variability comes from {model.source.rstrip('.')}."
+
+
+def _uncertainty(problem: Problem) -> list[str]:
+    openings = {"Prior": "The prior is", "Ranges": "The plan guards against the worst of"}
+    return [f"{openings[k]}: {text}." for k, text in problem.compiled.scenario.describe().items()]
+
+
+def _test(tested: Power) -> str:
+    hypothesis = tested._wald.hypothesis
+    text = (
+        f"A {'one' if hypothesis.sign else 'two'}-sided Wald test at level {tested.alpha:g} is to "
+        f"show that {hypothesis.claim()}. Its power is {_percent(tested.power)} "
+        f"({tested._basis()})"
+    )
+    if tested.simulated_power is not None:
+        text += f", and {tested.simulated_power:.1%} in {tested.simulations:,} simulated studies"
+    return f"{text}."
+
+
+def _percent(power: float) -> str:
+    text = f"{power:.1%}"
+    return "above 99.9%" if text == "100.0%" else text
+
+
+def _goal(plan: Plan | None) -> str:
+    if plan is None or (goal := plan.goal) is None:
+        return ""
+    reached = "" if goal.standard_error is None else f"; it gives {rough(goal.reached)}"
+    return f"This is the smallest plan found with {goal.describe()}{reached}."
+
+
+def _dropout(problem: Problem, layout: Layout) -> str:
+    if problem.units is None or problem.units.retention is None:
+        return "No dropout or missing observation is allowed for."
+    shares = _joined([f"{100 * share:.3g}%" for share in problem.units.retention])
+    return (
+        f"The figures allow for dropout at random: {shares} of the units are seen at the "
+        f"successive observations, or about {layout.expected_size()[0]:,.0f} observations in all."
+    )
+
+
+def _randomisation(plan: Plan | None) -> str:
+    if plan is None:
+        return "The run sheet was supplied as it stands, so no randomisation seed is recorded here."
+    return f"The run sheet was randomised with seed {plan.seed}."

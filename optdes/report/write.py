@@ -1,0 +1,153 @@
+"""The report's sections, in the order in which a committee reads them."""
+
+import os
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from optdes.common import checks
+from optdes.common.display import table_html
+from optdes.compiled.layout import Layout
+from optdes.engine.search.assessment import plan_covariance
+from optdes.errors import OptdesError, OptdesWarning
+from optdes.evaluation.evaluate import evaluate
+from optdes.evaluation.result import Evaluation
+from optdes.inputs.tables import write_bytes
+from optdes.output.figures import figure_bytes
+from optdes.output.summary import facts_html
+from optdes.output.wording import errors_table
+from optdes.planning.result import Plan
+from optdes.problem import Problem
+from optdes.report.page import image, page, paragraphs
+from optdes.report.paragraph import expected_noun, expected_table, protocol_paragraph
+from optdes.report.robustness import error_sections, power_sections
+from optdes.sizing.power import Power
+from optdes.solving.result import Result
+
+_LIMITS = (
+    "The bound does not show that the model or the parameter values are right. It compares "
+    "large-sample variances under this one criterion, and says nothing about how large the study "
+    "must be."
+)
+_NOMINAL_SIZE = 100  # for the standard errors of a design that has shares and no size
+
+
+def write_report(
+    result: Result | Plan | Evaluation | Power,
+    path: str | os.PathLike[str],
+    power: Power | None = None,
+) -> None:
+    """Write one HTML page for a study protocol.
+
+    For a plan or a run sheet it opens with a paragraph that states the design and all that it
+    assumes. With a power, it shows how that changes with the size and under worse guesses.
+
+    Args:
+        result: What `solve`, `plan`, `sample_size`, `evaluate` or `power` returned.
+        path: The file to write. It needs no other file to be read.
+        power: What `power` returned for the same runs. A plan from `sample_size` has its own.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> import optdes as od
+        >>> problem = od.Problem(od.Normal("x", [0, 1]), od.Region({"x": (0, 1)}))
+        >>> od.write_report(od.sample_size(problem, "x", power=0.8), "protocol.html")
+    """
+    if not isinstance(result, Result | Plan | Evaluation | Power):
+        raise OptdesError("A report is made from what solve, plan, evaluate or power returns.")
+    if isinstance(result, Power):
+        power, result = result, result._plan or result
+    if power is not None:
+        _check_same_runs(power, result)
+    plan = result if isinstance(result, Plan) else None
+    goal = None if plan is None else plan.goal
+    if power is None and goal is not None:
+        power = goal._tested
+    layout = _layout(result) if power is None else power._layout
+    problem = (power or result).problem
+
+    opening = ""
+    sections: dict[str, str] = {}
+    if layout is not None:
+        own = plan or (None if power is None else power._plan)
+        opening = paragraphs([protocol_paragraph(problem, layout, own, power)])
+    if power is not None:
+        opening += paragraphs(power.notes)
+        sections |= power_sections(power, None if goal is None else goal.power)
+        sections["Power"] = facts_html(power._test_facts() | power._findings())
+    if layout is not None and goal is not None and goal.standard_error is not None:
+        sections |= error_sections(goal._wald, layout, goal.reached, goal.standard_error)
+    if layout is not None and (problem.model.beta is not None or problem.robust is not None):
+        caption = f"{expected_noun(problem.model).capitalize()}s"
+        sections[caption] = table_html(expected_table(problem, layout))
+    sections |= _sheet_sections(result) if isinstance(result, Power) else _design_sections(result)
+    if (sheet := getattr(plan, "table", None if power is None else power._sheet)) is not None:
+        sections["Run sheet"] = table_html(sheet, None)
+    title = result.summary().title if power is None else "Study design and sample size"
+    write_bytes(path, page(title, opening, sections).encode())
+
+
+def _check_same_runs(power: Power, result: Result | Plan | Evaluation | Power) -> None:
+    checks.instance(power, Power, "power")
+    if (layout := _layout(result)) is not None and layout.size != power.runs:
+        warnings.warn(
+            f"The power is for {power.runs:,} runs, but the design has {layout.size:,.0f}, so the "
+            "report mixes two studies. Give the power of the same runs.",
+            OptdesWarning,
+            stacklevel=3,
+        )
+
+
+def _layout(result: Result | Plan | Evaluation | Power) -> Layout | None:
+    """All the runs, where the result has whole numbers of them."""
+    if isinstance(result, Plan):
+        return result._whole
+    return None if isinstance(result, Result) else result._layout
+
+
+def _design_sections(result: Result | Plan | Evaluation) -> dict[str, str]:
+    is_plan, shown = isinstance(result, Plan), result.sensitivity
+    summary = result._design_summary() if isinstance(result, Plan) else result.summary()
+    tables = summary.tables | ({} if isinstance(result, Plan) else _errors(result))
+    sections = {"Problem": facts_html(summary.problem)}
+    sections |= {caption: table_html(table, None) for caption, table in tables.items()}
+    picture = image(figure_bytes(result._draw, "png"), "A plot of the design")
+    reading = shown.reading_for_plans if is_plan else shown.reading
+    sections[shown.caption] = picture + paragraphs([reading])
+    bound = facts_html(summary.findings) + paragraphs([*summary.notes, _LIMITS])
+    return sections | {"What the bound does and does not prove": bound}
+
+
+def _sheet_sections(tested: Power) -> dict[str, str]:
+    """A user's own sheet has a power even where it has no efficiency, as outside the region."""
+    assert tested._sheet is not None
+    try:
+        return _design_sections(evaluate(tested.problem, tested._sheet))
+    except OptdesError as refusal:
+        sections = {"Problem": facts_html(tested.problem.describe())}
+        errors = _real_errors(tested.problem, tested._layout)
+        sections |= {caption: table_html(table, None) for caption, table in errors.items()}
+        return sections | {"Efficiency": paragraphs([f"It is not given. {refusal}"])}
+
+
+def _real_errors(problem: Problem, layout: Layout) -> dict[str, pd.DataFrame]:
+    variances = plan_covariance(problem.compiled, layout).diagonal()
+    return errors_table(problem, pd.Series(np.sqrt(variances), problem.parameters))
+
+
+def _errors(result: Result | Evaluation) -> dict[str, pd.DataFrame]:
+    problem, layout, size = result.problem, _layout(result), float(_NOMINAL_SIZE)
+    caption = f"Standard errors with {size:g} observations (four times as many halve them)"
+    if problem.units is not None and problem.units.has_costs:
+        caption = f"Standard errors at a cost of {size:g} (four times as much halves them)"
+    if layout is not None:
+        compiled = problem.compiled
+        estimable = compiled.by_setting.estimable(layout.points, np.eye(len(problem.parameters)))
+        if estimable.all() and not compiled.has_fixed_blocks:
+            return _real_errors(problem, layout)
+        caption, size = "Standard errors to expect", compiled.grouping.cost(layout)
+    errors = pd.Series(np.sqrt(np.diag(result.covariance) / size), result.covariance.index)
+    return {caption: errors.rename_axis("target").reset_index(name="std. error")}

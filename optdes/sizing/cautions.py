@@ -1,0 +1,64 @@
+"""What a statistician would add to a figure for power."""
+
+import numpy as np
+
+from optdes.compiled.layout import Layout
+from optdes.models import Binomial, NegativeBinomial
+from optdes.sizing.wald import Signal, WaldTest
+
+_FEW = 30  # units or degrees of freedom: with fewer, t's quantile is over 4% above the normal's
+_FEW_EVENTS = 10  # behind a fitted mean: with fewer, its logarithm is far from normal
+
+
+def cautions(wald: WaldTest, layout: Layout, signal: Signal) -> list[str]:
+    notes, hypothesis = [], wald.hypothesis
+    if (cause := _too_small(wald, layout, signal)) is not None:
+        notes.append(
+            f"This plan may be too small for the large-sample figure: {cause}. Check it with "
+            "simulations."
+        )
+    if signal.masses @ (signal.noncentrality < 0) > 1 / 2:
+        notes.append(
+            "The effect assumed lies on the wrong side, so this is the chance of a false finding."
+        )
+    if hypothesis.has_margin and not hypothesis.sign:
+        notes.append(
+            "A two-sided test rejects on either side of the margin. To show non-inferiority, set "
+            "`alternative` to less or greater."
+        )
+    if getattr(wald.problem.model, "overdispersion", 0):
+        notes.append(
+            "With overdispersion the figure is that of a quasi-likelihood (GEE) analysis. Maximum "
+            "likelihood does at least as well in large samples."
+        )
+    return notes
+
+
+def _too_small(wald: WaldTest, layout: Layout, signal: Signal) -> str | None:
+    model = wald.problem.model
+    if wald.is_exact:
+        return None
+    if (freedom := signal.freedom()) < _FEW:
+        return f"its variance is estimated with only {freedom:.0f} degrees of freedom"
+    if model.unit_effect is not None and layout.units < _FEW:
+        return f"the variation between units is estimated from only {layout.units} of them"
+    if isinstance(model, NegativeBinomial) and layout.size < _FEW:
+        return f"the shape is estimated from only {layout.size:.0f} counts"
+    if (model.counts or isinstance(model, Binomial)) and (
+        events := _events(wald, layout)
+    ) < _FEW_EVENTS:
+        return f"a typical fitted mean rests on the worth of only {events:.2g} events"
+    return None
+
+
+def _events(wald: WaldTest, layout: Layout) -> float:
+    """One over the variance of a fitted predictor, averaged by leverage.
+
+    For groups of Poisson counts it is the harmonic mean of their expected totals.
+    """
+    compiled = wald.problem.compiled
+    regression, theta = compiled.regression, compiled.scenario.centre[None]
+    (f,), (logs,) = regression.intensity(layout.points, theta)
+    variances = np.vecdot(f @ layout.covariance(regression, theta, compiled.fitted_columns)[0], f)
+    leverages = layout.totals * np.exp(logs) * variances
+    return float(leverages.sum() / (leverages @ variances))

@@ -1,0 +1,42 @@
+"""The residual degrees of freedom of a test whose variance is estimated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optdes.common.arrays import Array
+from optdes.common.linalg import triangular_root, whitening
+from optdes.compiled.layout import Layout
+from optdes.compiled.problem import CompiledProblem
+
+_UNSPANNED = 1e-7  # of a whitened direction: with less, it does not vary within units
+
+
+@dataclass(frozen=True)
+class Stratum:
+    """The residuals that judge a test: all of them, or as in a split plot those of its level.
+
+    Its size is `per_run` times the runs plus `per_unit` times the units, and `fitted` coefficients
+    are estimated within it.
+    """
+
+    per_run: int
+    per_unit: int
+    fitted: int
+
+    @classmethod
+    def of(cls, compiled: CompiledProblem, layout: Layout, gradients: Array) -> "Stratum":
+        """For a test of the functions with these gradients."""
+        regression, columns = compiled.regression, compiled.fitted_columns
+        if not regression.has_units:
+            return cls(1, 0, len(columns))
+        f = regression.linearise(layout.points, compiled.scenario.centre[None])[1][0][:, columns]
+        transform, firsts = whitening(f), np.unique(layout.kinds, return_index=True)[1]
+        _, sizes, axes = np.linalg.svd(triangular_root((f - f[firsts[layout.kinds]]) @ transform))
+        loads, between = axes @ transform.T @ gradients[columns], sizes <= _UNSPANNED
+        if np.linalg.norm(loads[between]) <= _UNSPANNED * np.linalg.norm(loads):
+            return cls(1, -1, int((~between).sum()))
+        return cls(0, 1, int(between.sum()))
+
+    def freedom(self, runs: float, units: float) -> float:
+        return self.per_run * runs + self.per_unit * units - self.fitted

@@ -1,0 +1,35 @@
+"""What a sample size was to reach, and what it did."""
+
+from dataclasses import dataclass, field
+
+from optdes.common.display import rough
+from optdes.errors import listing
+from optdes.sizing.power import Power
+from optdes.sizing.wald import WaldTest
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """The `power` or the `standard_error` that was asked for, and the one `reached`."""
+
+    power: float | None
+    standard_error: float | None
+    reached: float
+    _wald: WaldTest = field(kw_only=True, repr=False)
+    _tested: Power | None = field(kw_only=True, repr=False)
+
+    def describe(self) -> str:
+        if self.standard_error is None:
+            return f"a power of at least {self.power:g}"
+        labels = listing(self._wald.hypothesis.labels)
+        return f"a standard error of at most {self.standard_error:g} for {labels}"
+
+    def findings(self) -> dict[str, str]:
+        if self._tested is None:
+            reached = f"a standard error of {rough(self.reached, 4)}"
+            return {"Goal": self.describe(), "Reached": reached}
+        facts = self._tested._test_facts() | {"Goal": self.describe()}
+        return facts | self._tested._findings("Reached", "a power of ")
+
+    def notes(self) -> list[str]:
+        return [] if self._tested is None else list(self._tested.notes)
