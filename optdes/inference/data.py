@@ -10,7 +10,7 @@ from optdes.common.arrays import Array
 from optdes.errors import FitError, OptdesError, listing
 from optdes.inputs.factors import Factors
 from optdes.inputs.tables import Table, TableSource, as_table
-from optdes.inputs.tables.spelling import fold, is_absent, names_nobody
+from optdes.inputs.tables.spelling import bare, is_absent, names_nobody
 
 _LARGEST_COUNT = 2**53  # beyond it, floats no longer hold every whole number
 _MOST_DOUBTS = 5  # for one column; after so many, more would only hide them
@@ -149,7 +149,7 @@ def _doubts(table: Table, name: str, noun: str) -> list[str]:
 def _doubtful_labels(table: Table, codes: Array, labels: Array, noun: str) -> Iterator[str]:
     alike: dict[str, list[int]] = {}
     for code, label in enumerate(labels):
-        alike.setdefault(fold(label).replace(" ", ""), []).append(code)
+        alike.setdefault(bare(label), []).append(code)
         if is_absent(label):
             yield (
                 f"'{label}' is taken as a {noun} of its own ({table.name_rows(codes == code)}). "
@@ -158,6 +158,6 @@ def _doubtful_labels(table: Table, codes: Array, labels: Array, noun: str) -> It
     for twins in (twins for twins in alike.values() if len(twins) > 1):
         shown = listing(f"'{labels[code]}' ({table.name_rows(codes == code)})" for code in twins)
         yield (
-            f"{shown} differ only in letter case or spacing, and are taken as different {noun}s. "
-            f"If they are one {noun}, spell them alike."
+            f"{shown} differ only in letter case, spacing or the like, and are taken as "
+            f"different {noun}s. If they are one {noun}, spell them alike."
         )

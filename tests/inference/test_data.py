@@ -30,7 +30,7 @@ def flat(result):
 
 
 @pytest.mark.parametrize("missing", ["refuse", "drop"])
-@pytest.mark.parametrize("label", ["NA", "#N/A", "nan", ".", "-", "None"])
+@pytest.mark.parametrize("label", ["NA", "#N/A", "#REF!", "nan", ".", "-", "None"])
 def test_a_missing_unit_is_refused(fit, label, missing):
     with pytest.raises(od.OptdesError, match="rows 4, 90, which would make them one unit"):
         fit({(4, "subject"): label, (90, "subject"): label}, missing=missing)
@@ -46,12 +46,13 @@ def test_labels_that_only_look_missing_are_units():
     [
         ("NA", r"'NA' is taken as a level of its own \(row 4\)"),
         ("Placebo", r"'placebo' \(rows 2, 3, 5.*'Placebo' \(row 4\) differ only"),
+        ("placebo.", r"'placebo\.' \(row 4\) differ only"),
         ("pla cebo", r"'pla cebo' \(row 4\) differ only"),
     ],
 )
 def test_a_doubtful_level_gets_a_warning_with_its_rows(fit, label, doubt):
     with pytest.warns(od.OptdesWarning, match=doubt):
-        assert f"{label} (1 row, reference)" in flat(fit({(4, "trt"): label}))
+        assert f"{label} (1 row" in flat(fit({(4, "trt"): label}))
 
 
 def test_units_that_differ_in_case_get_one_too():

@@ -1,6 +1,5 @@
 """Whole units from users' tables: a run sheet, or a population with shares."""
 
-import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +11,7 @@ from optdes.errors import OptdesError
 from optdes.inputs.factors import Factors
 from optdes.inputs.sheets import Sheet, spare_name
 from optdes.inputs.tables import Table, TableSource
+from optdes.inputs.tables.spelling import bare
 from optdes.regions import Region
 
 Labelled = tuple[Population, Sequence[str]]  # and what the table calls each unit
@@ -49,9 +49,7 @@ def read_sequences(source: TableSource, region: Region) -> Labelled:
     # Sequences may differ in length, so nothing else would show that a slip has cut one in two.
     first_alike: dict[str, int] = {}
     for i, label in enumerate(labels):
-        twin = first_alike.setdefault(
-            unicodedata.normalize("NFKC", label).casefold().strip(".,"), i
-        )
+        twin = first_alike.setdefault(bare(label), i)
         if twin != i and units.sizes[[twin, i]].sum() <= units.sizes.max():
             raise OptdesError(
                 f"In {sheet.table.source}, '{labels[twin]}' and '{label}' look like the parts of "

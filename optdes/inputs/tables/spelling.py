@@ -12,7 +12,7 @@ _PADDING = " \t\n\r\f\v\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufef
 FORMULA = re.compile(r"'*\s*[=+\-@]")
 
 # What gets written for a label that nobody knows. "Na", "none" and "-" are real levels.
-_ABSENT = re.compile(r"NA|na|<NA>|(?i:#?n/a|n\.a\.?|nan|null|missing)|[.?]+")
+_ABSENT = re.compile(r"NA|na|<NA>|#[A-Z/0]+[!?]|(?i:#?n/a|n\.a\.?|nan|null|missing)|[.?]+")
 
 
 def as_text(value: object) -> str:
@@ -37,6 +37,11 @@ def by_fold(names: Iterable[str]) -> dict[str, list[str]]:
     for name in dict.fromkeys(names):
         groups.setdefault(fold(name), []).append(name)
     return groups
+
+
+def bare(label: str) -> str:
+    """What is left of a label when slips of case, width, spacing or a last stop are ignored."""
+    return fold(unicodedata.normalize("NFKC", label)).replace(" ", "").rstrip(".,")
 
 
 def is_absent(label: str) -> bool:
