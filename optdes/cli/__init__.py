@@ -36,6 +36,11 @@ def _parser() -> argparse.ArgumentParser:
         )
         if first == "problem":
             sub.add_argument("--jobs", type=int, metavar="N", help="parallel workers; -1 for all")
+            sub.add_argument(
+                "--prove",
+                action=argparse.BooleanOptionalAction,
+                help="prove the bound however long it takes, or not at all; by default, briefly",
+            )
         return sub
 
     solve = command("solve", "find the optimal design and certify it")

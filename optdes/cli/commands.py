@@ -87,13 +87,14 @@ def _sized_plan(arguments: Namespace, problem: Problem) -> Plan:
 
 def _solve(arguments: Namespace) -> int:
     options = arguments.method, arguments.tol, arguments.grid, arguments.time_limit
-    result = solve(_problem(arguments), *options, **_shared(arguments))
+    result = solve(_problem(arguments), *options, **_shared(arguments), prove=arguments.prove)
     _deliver(arguments, result)
     return int(not result.converged)
 
 
 def _evaluate(arguments: Namespace) -> None:
-    _deliver(arguments, evaluate(_problem(arguments), arguments.design, **_shared(arguments)))
+    problem, prove = _problem(arguments), arguments.prove
+    _deliver(arguments, evaluate(problem, arguments.design, **_shared(arguments), prove=prove))
 
 
 def _plan_options(arguments: Namespace, problem: Problem) -> dict[str, Any]:
@@ -103,7 +104,7 @@ def _plan_options(arguments: Namespace, problem: Problem) -> dict[str, Any]:
         steps = dict.fromkeys(intervals, checks.positive(steps.pop(""), "resolution")) | steps
     options = {
         name: getattr(arguments, name)
-        for name in ("existing", "max_replicates", "restarts", "seed")
+        for name in ("existing", "max_replicates", "restarts", "seed", "prove")
     }
     return options | {"resolution": steps} | _shared(arguments)
 

@@ -46,6 +46,12 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def optional_flag(value: Any, name: str) -> bool | None:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise OptdesError(f"{name} must be True, False or None, not {value!r}.")
+    return None if value is None else bool(value)
+
+
 def finite_array(values: Any, name: str, ndim: int) -> Array:
     """A read-only float copy with `ndim` axes and no NaN or infinity."""
     shape = "a list of numbers" if ndim == 1 else "a matrix of numbers"

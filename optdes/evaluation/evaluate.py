@@ -12,9 +12,9 @@ from optdes.common.parallel import check_jobs
 from optdes.compiled.problem import CompiledProblem
 from optdes.design import Design
 from optdes.engine.objective import Certificate, Expansion, Smoothing
+from optdes.engine.scenarios import find_optimum
 from optdes.engine.search.certify import certify
 from optdes.engine.search.optimum import Optimum
-from optdes.engine.search.scenarios import find_optimum
 from optdes.evaluation.result import Evaluation
 from optdes.evaluation.user_design import UserDesign
 from optdes.evaluation.user_population import DesignSource
@@ -32,6 +32,7 @@ def evaluate(
     *,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    prove: bool | None = None,
 ) -> Evaluation:
     """Find the efficiency of any design that lies in the region, and what it lacks most.
 
@@ -43,6 +44,7 @@ def evaluate(
             what, as a run sheet or a `population` does, and a unit that breaks a rule is refused.
         n_jobs: Workers for the local optima of a maximin problem; -1 for all cores.
         progress: Whether to show a progress line, as in `solve`.
+        prove: Whether to prove the bound, as in `solve`.
 
     Returns:
         An `Evaluation`.
@@ -55,12 +57,15 @@ def evaluate(
     """
     checks.instance(problem, Problem, "The problem")
     check_jobs(n_jobs)
+    prove = checks.optional_flag(prove, "prove")
     compiled, factors = problem.compiled, problem.region.factors
     with Monitor(progress=progress).running() as monitor:
         given = UserDesign.read(compiled, design).pooled()
         given.check_allowed(compiled)
         rivals, points, weights = _as_approximate(compiled, given)
-        optimum = find_optimum(rivals, monitor.inner(), n_jobs=n_jobs, standard=compiled)
+        optimum = find_optimum(
+            rivals, monitor.inner(), n_jobs=n_jobs, standard=compiled, prove=prove
+        )
         value, worst = optimum.assess(given.information(compiled), monitor.deadline)
         certificate, own, peak, ceiling = _equivalence(optimum, points, weights, value)
         if given.groups is not None:
@@ -74,13 +79,19 @@ def evaluate(
             if given.units is not None:
                 ceiling = optimum.ceiling  # the pooled design's gradient is not the sheet's
     efficiency = float(np.exp(min(value - optimum.log_information, 0.0)))
+    bound = min(float(np.exp(min(value - ceiling, 0.0))), efficiency)
+    # The design's own ceiling may rest on a search, but what the optimum's proves needs none.
+    proved = bound if rivals.is_exhaustive else optimum.proved_bound(value)
+    if proved is not None and optimum.proof.obstacle is None:
+        bound = min(bound, proved)
+    is_proof = proved is not None and proved >= bound
     return Evaluation(
         problem=problem,
         design=Design.sorted(factors, given.points, given.weights),
         value=float(optimum.criterion_value(value)),
         efficiency=efficiency,
-        efficiency_bound=min(float(np.exp(min(value - ceiling, 0.0))), efficiency),
-        bound_is_proof=compiled.is_exhaustive,
+        efficiency_bound=bound,
+        bound_is_proof=is_proof,
         worst_point=rivals.domain.setting(peak),
         worst_sensitivity=float(sensitivity.at_encoded(peak[None])[0]) if efficiency else np.inf,
         covariance=covariance,
@@ -89,6 +100,8 @@ def evaluate(
         units=None if given.runs is None or given.units is None else given.runs.units,
         worst_parameters=compiled.scenario.worst_parameters(worst),
         population=None if given.groups is None else given.groups.frame(factors),
+        proved_bound=proved,
+        _obstacle=optimum.proof.obstacle,
         _groups=given.groups,
         _layout=given.runs,
         _reading=given.reading,

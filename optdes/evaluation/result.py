@@ -4,15 +4,16 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from optdes.common.display import at_least
 from optdes.compiled.layout import Layout
 from optdes.compiled.units.population import Population
 from optdes.design import Design
+from optdes.engine.proved import Obstacle
 from optdes.inputs.factors import describe
+from optdes.output.bounds import Standing
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity
 from optdes.output.summary import Summary
-from optdes.output.wording import bound_basis, criterion_fact, sample_noun, size_text
+from optdes.output.wording import criterion_fact, sample_noun, size_text
 from optdes.problem import Problem
 
 
@@ -26,7 +27,8 @@ class Evaluation(DesignResult):
         value: Its criterion value.
         efficiency: Against the optimum, which is solved for.
         efficiency_bound: What the equivalence theorem says of that efficiency.
-        bound_is_proof: False where that bound rests on a numerical search.
+        bound_is_proof: Whether that bound is proved; if not, it rests on a numerical search.
+        proved_bound: The best bound that is proved, however low; None if no proof was tried.
         worst_point: The setting where the theorem fails worst, and which the design lacks most.
             With `units` it is a unit, with a list for each factor that may vary within it.
         worst_sensitivity: The sensitivity there, which is 1 at an optimum.
@@ -58,6 +60,8 @@ class Evaluation(DesignResult):
     units: int | None = None
     worst_parameters: dict[str, float] | None = None
     population: pd.DataFrame | None = None
+    proved_bound: float | None = None
+    _obstacle: Obstacle | None = field(default=None, kw_only=True)
     _groups: Population | None = field(default=None, kw_only=True)
     _layout: Layout | None = field(default=None, kw_only=True)
     _reading: str = field(default="", kw_only=True)
@@ -68,16 +72,15 @@ class Evaluation(DesignResult):
         if self.worst_parameters is not None:
             findings["Worst case"] = describe(self.worst_parameters)
         findings["Efficiency"] = f"{self.efficiency:.6f} against the optimal design"
-        findings["Bound"] = (
-            f"at least {at_least(self.efficiency_bound)}, by the equivalence theorem"
-        )
+        standing = Standing.of(self)
+        findings["Bound"] = standing.figure(("by the equivalence theorem",))
         point, worst = "point" if problem.units is None else "unit", describe(self.worst_point)
         notes = [f"The design cannot estimate the target. The worst {point} is what it lacks most."]
         if self.efficiency > 0:
             worst += f" (sensitivity {self.worst_sensitivity:.6f}; 1 is optimal)"
             notes = [
                 f"The optimal design does as well as this one with {self.efficiency:.2%} of the "
-                f"{sample_noun(problem)}. {bound_basis(problem, self.bound_is_proof)}"
+                f"{sample_noun(problem)}. {standing.basis()}"
             ]
         findings[f"Worst {point}"] = worst
         title = f"{problem.compiled.criterion.name}-efficiency of a given design"

@@ -9,6 +9,7 @@ import pandas as pd
 
 from optdes.common import caps, checks
 from optdes.common.arrays import Array
+from optdes.enclosures.symbols import Graph, Symbol
 from optdes.errors import OptdesError, unknown
 from optdes.inputs.expressions import Expression
 from optdes.inputs.tables import Table
@@ -168,6 +169,10 @@ class Factors:
             else column
             for factor, column in zip(self, points.T.copy())
         }
+
+    def symbols(self, graph: Graph) -> dict[str, Symbol]:
+        """The columns as symbols, on which a computation is recorded."""
+        return {factor.name: graph.column(j, factor.labels) for j, factor in enumerate(self)}
 
     def frame(self, points: Array) -> pd.DataFrame:
         return pd.DataFrame(self.columns(points + 0.0))  # adding zero turns -0.0 into 0.0

@@ -2,14 +2,15 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from optdes.common import caps
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, Columns
+from optdes.enclosures.symbols import Graph, Symbol
 from optdes.errors import OptdesError, OptdesWarning, listing
-from optdes.inputs.expressions import Expression, differentiate
+from optdes.inputs.expressions import Expression, differentiate, value_and_slopes
 from optdes.inputs.factors import Factors
 from optdes.models.families import Model
 from optdes.models.formula import read_formula
@@ -22,6 +23,17 @@ _STEPS, _STEPS_AT_ZERO = 13, 24  # down to rounding level; a parameter of 0 show
 _AGREED, _NEARLY_AGREED = 1e-9, 1e-5  # two differences in a row; the second will do if they part
 
 
+class Recorded(NamedTuple):
+    """eta as a symbol, and f as `terms` that are still to be divided by exp(`log_divisor`).
+
+    A nonlinear mean keeps that division back, since both may all but vanish.
+    """
+
+    eta: Any
+    terms: list[Any]
+    log_divisor: Any
+
+
 class Predictor(Protocol):
     """A regression function, with its coefficients' names and where it has kinks."""
 
@@ -32,6 +44,14 @@ class Predictor(Protocol):
     def __call__(self, points: Array, betas: Array) -> tuple[Array, Array]:
         """eta (guesses x points) and f (guesses or 1, points, parameters)."""
         ...
+
+    def recorded(self, graph: Graph, columns: Columns, beta: list[Symbol]) -> Recorded:
+        """The same on symbols."""
+        ...
+
+
+def _recorded_linear(graph: Graph, terms: list[Any]) -> Recorded:
+    return Recorded(graph.node("predictor", graph.node("stack", *terms)), terms, 0.0)
 
 
 def call_user(function: Callable[..., Any], role: str, *args: Any) -> Any:
@@ -67,6 +87,9 @@ class LinearPredictor:
         f = self._terms(points)
         return betas @ f.T, f[None]
 
+    def recorded(self, graph: Graph, columns: Columns, beta: list[Symbol]) -> Recorded:
+        return _recorded_linear(graph, self._terms.recorded(graph, columns))
+
 
 class CallablePredictor:
     """eta = f(x)'beta with f from a callable."""
@@ -92,6 +115,10 @@ class CallablePredictor:
         result = call_user(self._function, "regression", self._factors.columns(points))
         f = self._matrix(result, len(points))
         return betas @ f.T, f[None]
+
+    def recorded(self, graph: Graph, columns: Columns, beta: list[Symbol]) -> Recorded:
+        (terms,) = np.asarray(self._function(columns))
+        return _recorded_linear(graph, list(terms))
 
     @staticmethod
     def _matrix(result: Any, count: int) -> Array:
@@ -148,6 +175,17 @@ class NonlinearPredictor:
             ended = (mean == low) | (mean == high)
             f[ended] = np.where(np.abs(slope[ended]) < _VANISHED, 0.0, np.inf)
         return eta, f
+
+    def recorded(self, graph: Graph, columns: Columns, beta: list[Symbol]) -> Recorded:
+        def function(at: dict[str, Any]) -> Any:
+            if self._expression is not None:
+                return self._expression({**columns, **at})
+            return self._model.mean(columns, at if self._by_name else list(at.values()))  # type: ignore[misc, operator]
+
+        mean, slopes = value_and_slopes(function, dict(zip(self.names, beta)))
+        link = LINKS[self._model.link]
+        eta = link.predictor(graph.symbol(mean))  # type: ignore[arg-type]
+        return Recorded(eta, [link.sign * slope for slope in slopes], link.log_slope(eta))
 
     def _mean(self, columns: dict[str, Array], betas: Array, count: int) -> tuple[Array, Array]:
         if (expression := self._expression) is not None:

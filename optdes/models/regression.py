@@ -1,10 +1,12 @@
 """A model on known factors: named parameters, and information at any setting."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, Columns
+from optdes.enclosures.symbols import Graph, Symbol
 from optdes.errors import OptdesError, listing
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factors, describe
@@ -92,6 +94,18 @@ class Regression:
             if strict and not (np.isfinite(f.sum()) and (log_intensity < np.inf).all()):
                 self._refuse(points, thetas, f, log_intensity)
         return f, log_intensity
+
+    def recorded(
+        self, graph: Graph, columns: Columns, theta: list[Symbol]
+    ) -> tuple[list[Any], Any, Any]:
+        """`intensity` on symbols: f and the constant 1, both times some c, and log(lambda / c²)."""
+        eta, terms, log_divisor = self._predictor.recorded(graph, columns, theta[:-1])
+        for expression, logged in self._offsets:
+            value = graph.symbol(expression(columns))
+            eta = eta + (np.log(value) if logged else value)
+        log_intensity = self.model.log_intensity(eta, theta[-1])  # type: ignore[arg-type]
+        divisor = 1.0 if graph.symbol(log_divisor).number == 0 else np.exp(log_divisor)
+        return terms, divisor, log_intensity - 2 * log_divisor
 
     def unit_precision(self, thetas: Array) -> Array | None:
         """The precision of the unit effect at each guess, or None if there is no such effect."""

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import formulaic
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 
 from optdes.common import caps
 from optdes.common.arrays import Array, Columns
+from optdes.enclosures.symbols import Graph
 from optdes.errors import OptdesError, unknown
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factor, Factors
@@ -33,6 +35,9 @@ class _Numeric:
     def __call__(self, points: Array, columns: Columns) -> Array:
         return self.basis.columns(np.broadcast_to(self.argument(columns), len(points)))
 
+    def recorded(self, graph: Graph, columns: Columns) -> list[Any]:
+        return self.basis.recorded(graph.symbol(self.argument(columns)))
+
 
 @dataclass(frozen=True)
 class _Coded:
@@ -51,6 +56,10 @@ class _Coded:
         for value in values[~np.isclose(levels[codes], values, rtol=_SAME_LEVEL, atol=0)][:1]:
             raise unknown(f"level of {self.factor.name}", f"{value:g}", self.factor.level_names)
         return self.contrasts[codes]
+
+    def recorded(self, graph: Graph, columns: Columns) -> list[Any]:
+        column, levels = columns[self.factor.name], self.factor.levels
+        return [graph.node("lookup", column, detail=(levels, tuple(x))) for x in self.contrasts.T]
 
 
 class Terms:
@@ -83,6 +92,15 @@ class Terms:
                 f[start : start + len(rows)] = rows
                 start += len(rows)
         return f.T
+
+    def recorded(self, graph: Graph, columns: Columns) -> list[Any]:
+        """The terms as symbols, from the columns as symbols."""
+        values = {label: block.recorded(graph, columns) for label, block in self._blocks.items()}
+        return [
+            math.prod(parts)
+            for product in self._products
+            for parts in itertools.product(*[values[label] for label in reversed(product)])
+        ]
 
     @property
     def breaks(self) -> list[Expression]:

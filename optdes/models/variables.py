@@ -1,6 +1,7 @@
 """What a term multiplies together: an expression, a categorical coding, or a fixed basis."""
 
 import ast
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -44,9 +45,13 @@ class Variable:
 
 @dataclass(frozen=True)
 class Basis:
-    """A function from n values to n x `size` columns, smooth between `kinks`."""
+    """A function from n values to n x `size` columns, smooth between `kinks`.
+
+    `recorded` gives the same columns of a symbol, as a list.
+    """
 
     columns: Callable[[Array], Array]
+    recorded: Callable[[Any], list[Any]]
     size: int
     kinks: tuple[float, ...] = ()
 
@@ -111,24 +116,48 @@ def basis(part: Variable, factors: Factors) -> Basis:
     """The columns of a numeric variable."""
     options = part.options
     if part.kind == "plain":
-        return Basis(partial(np.expand_dims, axis=1), 1)
+        return Basis(partial(np.expand_dims, axis=1), _alone, 1)
     if part.kind == "poly":
-        return Basis(partial(_powers, options["degree"]), options["degree"])
+        degree = options["degree"]
+        return Basis(partial(_powers, degree), partial(_recorded_powers, degree), degree)
     from scipy.interpolate import BSpline, CubicSpline
 
     knots = _knots(part, factors)
     if part.kind == "cr":
         natural = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-        return Basis(partial(_linear_tails, natural), len(knots))
+        recorded = partial(_recorded_spline, natural, knots, 3, True)
+        return Basis(partial(_linear_tails, natural), recorded, len(knots))
     degree = options["degree"]
     padded = np.pad(knots, degree, mode="edge")
     kept = np.eye(len(padded) - degree - 1)[:, 0 if options["include_intercept"] else 1 :]
     kinks = tuple(knots[1:-1]) if degree == 1 else ()
-    return Basis(BSpline(padded, kept, degree), kept.shape[1], kinks)
+    spline = BSpline(padded, kept, degree)
+    recorded = partial(_recorded_spline, spline, knots, degree, False)
+    return Basis(spline, recorded, kept.shape[1], kinks)
 
 
 def _powers(degree: int, x: Array) -> Array:
     return x[:, None] ** np.arange(1, degree + 1)
+
+
+def _alone(x: Any) -> list[Any]:
+    return [x]
+
+
+def _recorded_powers(degree: int, x: Any) -> list[Any]:
+    return [x**power for power in range(1, degree + 1)]
+
+
+def _recorded_spline(spline: Any, knots: Array, degree: int, natural: bool, x: Any) -> list[Any]:
+    """As the first piece's polynomial, and a truncated power for each later knot."""
+    highest = spline(knots[:-1] / 2 + knots[1:] / 2, degree) / math.factorial(degree)
+    # A natural spline is a line before its first knot and after its last.
+    lower = range(2 if natural else degree + 1)
+    parts = [((x - knots[0]) ** k, spline(knots[0], k) / math.factorial(k)) for k in lower]
+    jumps = np.diff(np.pad(highest, ((1, 1), (0, 0))) if natural else highest, axis=0)
+    for knot, jump in zip(knots if natural else knots[1:-1], jumps):
+        parts.append((np.maximum(x - knot, 0) ** degree, jump))
+    return [sum(part * row[j] for part, row in parts) for j in range(highest.shape[1])]
 
 
 def _linear_tails(spline: Any, x: Array) -> Array:

@@ -1,14 +1,9 @@
 """Sentences that results share."""
 
-import math
-
 import pandas as pd
 
 from optdes.common.display import number
 from optdes.problem import Problem
-
-_LEAST_SAVING = 1e-4  # percent; the printed bound has no more digits
-_ROUNDING = 1e-9  # keeps a figure that is already round from being rounded up
 
 
 def kind_of(problem: Problem) -> str:
@@ -66,43 +61,3 @@ def sample_noun(problem: Problem) -> str:
 def criterion_fact(problem: Problem, value: float) -> dict[str, str]:
     meaning = problem.compiled.scenario.meaning(problem.compiled.criterion)
     return {"Criterion": f"{number(value)} ({meaning})"}
-
-
-def bound_meaning(
-    problem: Problem,
-    bound: float,
-    is_proof: bool,
-    subject: str = "design",
-    *,
-    whole_units: bool = False,
-) -> str:
-    """What the bound promises, what it rests on, and what it leaves open.
-
-    A plan's bound may be against `whole_units` although its problem has no rules for them.
-    """
-    saving = max(100 * (1 - bound), _LEAST_SAVING)
-    step = 10.0 ** (math.floor(math.log10(saving)) - 1)  # two digits, rounded up
-    shown = min(math.ceil(saving / step - _ROUNDING) * step, 100)
-    rivals = "No design within the limits" if problem.limits else "No design on this region"
-    if whole_units := whole_units or problem.units is not None:
-        rivals = "No design of allowed units" + (" within the limits" if problem.limits else "")
-    return (
-        f"{rivals} matches this {subject} with a saving of more than {shown:g}% of the "
-        f"{sample_noun(problem)}. {bound_basis(problem, is_proof, whole_units)}"
-    )
-
-
-def bound_basis(problem: Problem, is_proof: bool, whole_units: bool = False) -> str:
-    compiled, whole_units = problem.compiled, whole_units or problem.units is not None
-    point = "allowed unit" if whole_units else "setting"
-    if is_proof:
-        basis = f"The equivalence theorem was checked at every {point}, so the bound is a proof."
-    elif compiled.domain.is_listed and not compiled.is_exhaustive:
-        basis = f"The equivalence theorem was checked at every {point}."
-    else:
-        searched = "units" if whole_units else "region"
-        basis = (
-            "The bound comes from the equivalence theorem and rests on a numerical search of the "
-            f"{searched} for the highest sensitivity, so it is not a formal proof."
-        )
-    return f"{basis} {compiled.scenario.assumption}"

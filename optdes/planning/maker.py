@@ -17,9 +17,9 @@ from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.units.rules import UnitRules
 from optdes.engine.exact.lattice import Lattice, Resolution
 from optdes.engine.exact.planner import NoPlanError, Options, Planner
+from optdes.engine.scenarios import DEFAULT_TOL, find_optimum
 from optdes.engine.search.assessment import plan_covariance, plan_information
 from optdes.engine.search.optimum import Optimum
-from optdes.engine.search.scenarios import DEFAULT_TOL, find_optimum
 from optdes.errors import OptdesError, listing
 from optdes.inputs.sheets import Sheet, spare_name
 from optdes.output.sensitivity import Sensitivity
@@ -64,8 +64,10 @@ class PlanMaker:
         restarts: int | None,
         seed: int,
         n_jobs: int | None,
+        prove: bool | None,
     ) -> None:
         check_jobs(n_jobs)
+        self._prove = checks.optional_flag(prove, "prove")
         self._problem, self._monitor, compiled = problem, monitor, problem.compiled
         self._grouped, self._per_unit = compiled.regression.has_units, int(compiled.grouping.size)
         regression, theta = compiled.regression, compiled.scenario.centre
@@ -198,12 +200,14 @@ class PlanMaker:
             existing_runs=0 if done is None else int(done.size),
             value=float(optimum.criterion_value(value)),
             efficiency_bound=bound,
-            bound_is_proof=compiled.is_exhaustive,
+            bound_is_proof=optimum.proof.obstacle is None,
             standard_errors=pd.Series(np.sqrt(covariance.diagonal()), names),
             covariance=pd.DataFrame(covariance, names, names),
             sensitivity=sensitivity,
             cost=compiled.grouping.cost(new),
             seed=self._options.seed,
+            proved_bound=optimum.proved_bound(value),
+            _obstacle=optimum.proof.obstacle,
             _new=new,
             _existing=done,
         )
@@ -230,7 +234,8 @@ class PlanMaker:
         if (done := self._options.existing) is not None:
             compiled = compiled.with_existing(done, cost)
         own, n_jobs = self._problem.compiled, self._options.n_jobs
-        return find_optimum(compiled, self._monitor.inner(), tol, n_jobs=n_jobs, standard=own)
+        monitor = self._monitor.inner()
+        return find_optimum(compiled, monitor, tol, n_jobs=n_jobs, standard=own, prove=self._prove)
 
     def tighten(self, plan: Plan) -> Plan:
         """The plan with the bound against whole units, if that is the tighter.
@@ -247,12 +252,21 @@ class PlanMaker:
         if work > _MOST_TIGHTENING_WORK and not whole.domain.is_listed:
             return plan
         optimum = self._find_optimum(whole, plan.runs, _TIGHTENING_ACCURACY * shortfall)
-        _, bound = self._assess(plan._new, optimum)
-        weaker = plan.bound_is_proof and not whole.is_exhaustive
+        value, bound = self._assess(plan._new, optimum)
+        is_proof, proved = optimum.proof.obstacle is None, optimum.proved_bound(value)
+        weaker = (compiled.is_exhaustive or self._prove) and plan.bound_is_proof and not is_proof
         if bound <= plan.efficiency_bound + (_WORTH_A_PROOF if weaker else _TIGHT):
             return plan
-        proof = whole.is_exhaustive
-        return replace(plan, efficiency_bound=bound, bound_is_proof=proof, _against_units=True)
+        return replace(
+            plan,
+            efficiency_bound=bound,
+            bound_is_proof=is_proof,
+            proved_bound=max(
+                (x for x in (proved, plan.proved_bound) if x is not None), default=None
+            ),
+            _obstacle=optimum.proof.obstacle,
+            _against_units=True,
+        )
 
     def _sheet(self, layout: Layout) -> pd.DataFrame:
         """Units in random order, and the runs of each too, unless their order matters."""

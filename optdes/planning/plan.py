@@ -20,6 +20,7 @@ def plan(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    prove: bool | None = None,
 ) -> Plan:
     """Make an exact plan of a given size, with its run sheet.
 
@@ -37,6 +38,7 @@ def plan(
         seed: Fixes the restarts and the order of the run sheet.
         n_jobs: Workers for the restarts; -1 for all cores.
         progress: Whether to show a progress line, as in `solve`.
+        prove: Whether to prove the bound, as in `solve`.
 
     Returns:
         A `Plan`, which estimates every parameter.
@@ -49,6 +51,6 @@ def plan(
     """
     with Monitor(progress=progress).running() as monitor:
         maker = maker_for(problem)(
-            problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs
+            problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs, prove
         )
         return maker.tighten(maker.as_asked(runs, units, budget))

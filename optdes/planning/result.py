@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from optdes.common.arrays import pool_equal
-from optdes.common.display import at_least
 from optdes.compiled.layout import Layout
 from optdes.compiled.units.population import Population
 from optdes.compiled.units.reading import read_run_sheet
 from optdes.design import Design, sort_order
+from optdes.engine.proved import Obstacle
 from optdes.errors import OptdesError
 from optdes.inputs.sheets import Sheet, spare_name
 from optdes.inputs.tables import TableSource, as_table, write_table
+from optdes.output.bounds import Standing
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity
 from optdes.output.summary import Summary
 from optdes.output.wording import (
-    bound_meaning,
     criterion_fact,
     errors_table,
     freedom_fact,
@@ -48,7 +48,8 @@ class Plan(DesignResult):
         value: The criterion's value, per observation or cost.
         efficiency_bound: The plan is at least this efficient, against the approximate optimum
             or, if that is tighter, the best population of whole units.
-        bound_is_proof: False where that bound rests on a numerical search.
+        bound_is_proof: Whether that bound is proved; if not, it rests on a numerical search.
+        proved_bound: The best bound that is proved, however low; None if no proof was tried.
         standard_errors: Those to expect of the coefficients.
         covariance: That of the coefficients.
         sensitivity: That of the approximate optimum.
@@ -81,6 +82,8 @@ class Plan(DesignResult):
     population: pd.DataFrame | None = None
     seed: int = 0
     goal: "Goal | None" = None
+    proved_bound: float | None = None
+    _obstacle: Obstacle | None = field(default=None, kw_only=True)
     _new: Layout = field(kw_only=True)
     _existing: Layout | None = field(kw_only=True)
     _groups: Population | None = field(default=None, kw_only=True)
@@ -115,17 +118,9 @@ class Plan(DesignResult):
             facts["Size"] += f", added to {self.existing_runs:,} runs already made"
         tables = self._settings() | errors_table(problem, self.standard_errors)
         findings = criterion_fact(problem, self.value)
-        findings["Efficiency"] = f"at least {at_least(self.efficiency_bound)}"
-        notes = [
-            bound_meaning(
-                problem,
-                self.efficiency_bound,
-                self.bound_is_proof,
-                "plan",
-                whole_units=self._against_units,
-            ),
-            self._rival(),
-        ]
+        standing = Standing.of(self, self._against_units)
+        findings["Efficiency"] = standing.figure()
+        notes = [standing.meaning("plan"), self._rival()]
         notes += unit_notes(problem)
         if problem.compiled.has_fixed_blocks:
             notes.append("A term with an infinite standard error is absorbed by the fixed blocks.")

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from optdes.common.arrays import TINY, Array
+from optdes.enclosures.symbols import Graph, Symbol, truth
 from optdes.errors import OptdesError
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factors
@@ -52,7 +53,7 @@ class Constraints:
     """All of a region's comparisons. `equalities` and `opaque`, with no slope, mark some."""
 
     def __init__(self, sources: Sequence[str | Callable[..., Any]], factors: Factors) -> None:
-        self._factors = factors
+        self._factors, self._sources = factors, sources
         self._parts: list[Condition | Callable[..., Any]] = []
         self.expressions: list[Expression] = []
         for source in sources:
@@ -90,6 +91,15 @@ class Constraints:
             for part in self._parts
         ]
         return Logic(tuple(parts), either=False)
+
+    def recorded(self, graph: Graph) -> Symbol:
+        """Whether a setting meets them all."""
+        columns, allowed = self._factors.symbols(graph), graph.symbol(1)
+        for source in self._sources:
+            test = Expression(source) if isinstance(source, str) else source
+            met = truth(graph.symbol(test(columns)))
+            allowed = met if allowed.number else allowed & met
+        return allowed
 
     def margins(self, points: Array) -> Array:
         """Settings x comparisons; NaN where a side is undefined."""

@@ -42,6 +42,7 @@ def sample_size(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    prove: bool | None = None,
 ) -> Plan:
     """Find the smallest of `plan`'s plans that reaches a power or a standard error.
 
@@ -62,6 +63,7 @@ def sample_size(
         seed: Fixes the restarts and the order of the run sheet.
         n_jobs: Workers for the restarts; -1 for all cores.
         progress: Whether to show a progress line, as in `solve`.
+        prove: Whether to prove the bound, as in `solve`.
 
     Returns:
         A `Plan`, with the `goal` and what it reached.
@@ -85,7 +87,7 @@ def sample_size(
         shortfall = partial(_power_shortfall, wald, power)
     with Monitor(progress=progress).running() as monitor:
         maker = maker_for(problem)(
-            problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs
+            problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs, prove
         )
         plan = maker.tighten(_SizeSearch(maker, shortfall).smallest())
         tested = None if power is None else assess(wald, plan._whole)[0]

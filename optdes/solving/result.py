@@ -6,18 +6,19 @@ import numpy as np
 import pandas as pd
 
 from optdes.common.arrays import Array
-from optdes.common.display import at_least
 from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.units.population import Population
 from optdes.design import Design
+from optdes.engine.proved import Obstacle
 from optdes.engine.search.assessment import design_covariance
 from optdes.engine.search.optimum import Optimum
 from optdes.errors import NoClosedFormError
 from optdes.inputs.factors import describe
+from optdes.output.bounds import Standing
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity, UnitSensitivity
 from optdes.output.summary import Summary
-from optdes.output.wording import bound_meaning, criterion_fact, kind_of, unit_notes
+from optdes.output.wording import criterion_fact, kind_of, unit_notes
 from optdes.problem import Problem
 from optdes.theory import closed_form_with_source
 
@@ -38,7 +39,8 @@ class Result(DesignResult):
         efficiency_bound: The design is at least this efficient.
         converged: Whether that bound reaches 1 - `tol`.
         method: The method that found the weights on the grid.
-        bound_is_proof: False where the bound rests on a numerical search.
+        bound_is_proof: Whether that bound is proved; if not, it rests on a numerical search.
+        proved_bound: The best bound that is proved, however low; None if no proof was tried.
         covariance: C, the covariance of the targets per observation or cost, at the guess.
         history: The seconds, value and bound after each step.
         sensitivity: The equivalence theorem's function; call it on a table of settings.
@@ -71,6 +73,8 @@ class Result(DesignResult):
     worst_parameters: dict[str, float] | None = None
     least_favourable_prior: pd.DataFrame | None = None
     population: pd.DataFrame | None = None
+    proved_bound: float | None = None
+    _obstacle: Obstacle | None = field(default=None, kw_only=True)
     _groups: Population | None = field(default=None, kw_only=True)
 
     @classmethod
@@ -96,7 +100,7 @@ class Result(DesignResult):
             efficiency_bound=optimum.bound,
             converged=optimum.bound >= 1 - tol,
             method=optimum.method,
-            bound_is_proof=compiled.is_exhaustive,
+            bound_is_proof=optimum.proof.obstacle is None,
             covariance=covariance_table(compiled, found.points, found.weights),
             history=history,
             sensitivity=sensitivity,
@@ -104,6 +108,8 @@ class Result(DesignResult):
             worst_parameters=compiled.scenario.worst_parameters(optimum.worst),
             least_favourable_prior=_least_favourable(optimum),
             population=None if groups is None else groups.frame(factors),
+            proved_bound=optimum.proved_bound(optimum.log_information),
+            _obstacle=optimum.proof.obstacle,
             _groups=groups,
         )
 
@@ -119,14 +125,13 @@ class Result(DesignResult):
         if self.least_favourable_prior is not None and self.worst_parameters is not None:
             tables["Least favourable prior"] = self.least_favourable_prior
             findings["Worst case"] = describe(self.worst_parameters)
-        findings["Efficiency"] = f"at least {at_least(self.efficiency_bound)}"
-        if not self.converged:
-            findings["Efficiency"] += " (not converged)"
+        standing = Standing.of(self)
+        findings["Efficiency"] = standing.figure(() if self.converged else ("not converged",))
         if self.integration_error:
             error = max(self.integration_error, _LEAST_INTEGRATION_ERROR)
             findings["Integration"] = f"relative error below {_ceil(error)}, judged on fresh nodes"
         findings |= self._agreement() | {"Method": self.method}
-        notes = [bound_meaning(problem, self.efficiency_bound, self.bound_is_proof)]
+        notes = [standing.meaning("design")]
         notes += unit_notes(problem)
         if len(design) < len(problem.compiled.fitted_columns):
             notes.append(

@@ -5,7 +5,7 @@ import warnings
 from optdes.common import checks
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
-from optdes.engine.search.scenarios import DEFAULT_TOL, find_optimum
+from optdes.engine.scenarios import DEFAULT_TOL, find_optimum
 from optdes.engine.weights import Method, read_method
 from optdes.errors import OptdesWarning
 from optdes.problem import Problem
@@ -25,6 +25,7 @@ def solve(
     progress: bool | None = None,
     *,
     n_jobs: int | None = None,
+    prove: bool | None = None,
 ) -> Result:
     """Find the optimal approximate design, and certify it.
 
@@ -39,6 +40,8 @@ def solve(
         progress: Whether to show a progress line. By default, long work shows one on a terminal
             or in a notebook.
         n_jobs: Workers for the local optima of a maximin problem; -1 for all cores.
+        prove: Whether to prove the bound where the settings cannot be listed: by default within a
+            modest amount of work, with True until `time_limit`, and with False not at all.
 
     Returns:
         A `Result`. If it misses `tol`, a `ConvergenceWarning` says why.
@@ -54,8 +57,9 @@ def solve(
     checks.instance(problem, Problem, "The problem")
     method, tol = read_method(method), checks.probability(tol, "tol")
     check_jobs(n_jobs)
+    prove = checks.optional_flag(prove, "prove")
     with Monitor(time_limit, progress).running() as monitor:
-        optimum = find_optimum(problem.compiled, monitor, tol, method, grid, n_jobs)
+        optimum = find_optimum(problem.compiled, monitor, tol, method, grid, n_jobs, prove=prove)
         objective = optimum.space.objective
         history = history_table(monitor, objective, optimum.criterion_value)
         result = Result.of((problem, optimum), tol, history)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.compiled.peaks import find_peaks
+from optdes.compiled.peaks import find_peaks, highest
 from optdes.engine.objective import Certificate, CertifiedDesign, Expansion
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.unit_peaks import unit_peaks
@@ -26,6 +26,8 @@ def certify(
     )
     height = partial(space.sensitivity, certificate)
     seeds = points[np.argsort(-weights)][: _SEEDS_PER_PEAK * most]
+    if len(space.landmarks):
+        seeds = np.vstack([seeds, highest(space.landmarks, height(space.landmarks), most)[0]])
     if space.compiled.units is None or domain.is_listed:
         peaks, heights = find_peaks(domain, height, space.scales, seeds, most, space.noise)
     else:

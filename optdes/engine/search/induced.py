@@ -26,6 +26,7 @@ class InducedSpace:
 
     Attributes:
         reference: Points whose rows are orthonormal, and so estimate the target.
+        landmarks: Peaks that a search has missed and a proof has found. Every search tries them.
         stack: The number of rows that each point has.
         shifts: For each guess, the log intensity that has been divided out of the rows.
         transform: The whitening, from the terms and any nuisance column to the objective's.
@@ -45,6 +46,7 @@ class InducedSpace:
         self.compiled, self.domain, self.thetas = compiled, compiled.domain, thetas
         self._grouping, self.stack = compiled.grouping, compiled.grouping.stack
         self.reference = compiled.anchors if near is None else np.vstack([compiled.anchors, near])
+        self.landmarks = self.reference[:0]
         settings = self._grouping.settings(self.reference)
         logs = compiled.regression.intensity(settings, thetas)[1]
         self.shifts = np.nan_to_num(logs.max(axis=1), neginf=0.0)
@@ -65,6 +67,9 @@ class InducedSpace:
         rows = self._grouping.stacks(self.reference, f * roots, roots[..., 0], self.precision)
         added = compiled.grouping.added_variance(thetas, self.shifts, raw.targets)
         self.transform, self.objective = precondition(raw, rows, added)
+
+    def remember(self, peaks: Array) -> None:
+        self.landmarks = np.unique(np.vstack([self.landmarks, peaks]), axis=0)
 
     @cached_property
     def noise(self) -> float:

@@ -1,11 +1,14 @@
 """What the search returns, whatever the scenario."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
 from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import CertifiedDesign
+from optdes.engine.proved import Proof
 from optdes.engine.search.assessment import LogInformation
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.route import COARSE_GUESSES
@@ -25,6 +28,7 @@ class Optimum:
     method: str  # that set the weights on the grid
     integration_error: float | None = None  # of the log information
     worst: Array | None = None  # the guess at which the design is least efficient
+    proof: Proof = field(default_factory=Proof)
 
     @property
     def compiled(self) -> CompiledProblem:
@@ -43,6 +47,16 @@ class Optimum:
         """The log information that no design exceeds."""
         objective, design = self.space.objective, self.design
         return objective.reported(max(design.ceiling, design.value) + objective.rounding)
+
+    def proved_bound(self, log_information: float) -> float | None:
+        """The efficiency that is proved for a design with this value; None if none was tried."""
+        if self.proof.ceiling is None:
+            return None
+        objective = self.space.objective
+        ceiling = objective.reported(
+            max(self.proof.ceiling, self.design.value) + objective.rounding
+        )
+        return float(np.exp(min(log_information - ceiling, 0.0)))
 
     def criterion_value(self, log_information: Array | float) -> Array:
         """The value that users read."""

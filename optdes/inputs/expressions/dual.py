@@ -103,9 +103,17 @@ def differentiate(
     function: Callable[[dict[str, Any]], Any], at: Mapping[str, Any], shape: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """The value, of `shape`, and the gradient, with one more axis in the order of `at`."""
+    value, slopes = value_and_slopes(function, at)
+    gradient = np.empty((*shape, len(at)))
+    for j, slope in enumerate(slopes):
+        gradient[..., j] = slope
+    return np.broadcast_to(np.asarray(value, dtype=float), shape), gradient
+
+
+def value_and_slopes(
+    function: Callable[[dict[str, Any]], Any], at: Mapping[str, Any]
+) -> tuple[Any, list[Any]]:
+    """The same for anything that answers to numpy's functions."""
     with np.errstate(all="ignore"):
         result = function({name: Dual(value, {name: 1.0}) for name, value in at.items()})
-    gradient = np.empty((*shape, len(at)))
-    for j, name in enumerate(at):
-        gradient[..., j] = _slopes(result).get(name, 0.0)
-    return np.broadcast_to(np.asarray(_plain(result), dtype=float), shape), gradient
+    return _plain(result), [_slopes(result).get(name, 0.0) for name in at]

@@ -1,0 +1,1 @@
+"""A proof of the bound on regions that cannot be listed: branch and bound on the sensitivity."""

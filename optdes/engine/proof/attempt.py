@@ -1,0 +1,86 @@
+"""One attempt to prove a certificate's ceiling, over settings or over whole units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optdes.common.arrays import Array
+from optdes.common.monitor import Monitor
+from optdes.enclosures.enclosure import MOST_QUADRATIC
+from optdes.enclosures.program import Program
+from optdes.engine.objective import CertifiedDesign
+from optdes.engine.proof.branching import Budget, Findings, Landscape, branch_and_bound
+from optdes.engine.proof.recording import record
+from optdes.engine.proof.settings import SettingSensitivity
+from optdes.engine.proof.units import SeparatedSensitivity, UnitSensitivity
+from optdes.engine.proved import Obstacle, Proof
+from optdes.engine.search.induced import InducedSpace
+
+_MODEST_WORK = 2.6e8  # numbers computed: about 0.6 s
+_PATIENCE = _MODEST_WORK / 3  # once a violation is found, for finding the others
+_SEPARATED_MARGIN = 1e-6  # that ceiling is seldom so tight
+_SUMS = 1e-12  # covers the rounding of the few operations that follow the branching
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """What was proved, and points that pass the ceiling asked for or may lie near ones that do."""
+
+    proof: Proof
+    leads: Array
+
+
+def attempt(
+    space: InducedSpace, design: CertifiedDesign, ceiling: float, thorough: bool, monitor: Monitor
+) -> Attempt:
+    """Try to prove this `ceiling` by the design's certificate; unless `thorough`, only briefly."""
+    certificate, nothing = design.certificate, design.points[:0]
+    if space.domain.region.candidates is not None:  # units from a table, too many to list
+        return Attempt(Proof(None, Obstacle.TOO_LARGE), nothing)
+    if (program := record(space, certificate)) is None:
+        return Attempt(Proof(None, Obstacle.OPAQUE), nothing)
+    budget = Budget(np.inf if thorough else _MODEST_WORK, monitor)
+    if (landscapes := _landscapes(space, design, program)) is None:
+        return Attempt(_separated(space, design, program, ceiling, budget), nothing)
+    height = float(np.exp(ceiling - certificate.reference)) * (1 - _SUMS)
+    found = [branch_and_bound(each, height, budget, _PATIENCE) for each in landscapes]
+    if (highest := max(part.ceiling for part in found)) <= height:
+        return Attempt(Proof(ceiling, None), nothing)
+    proved = certificate.ceiling(highest * (1 + _SUMS))
+    leads = [points for part in found for points in (part.violations, part.leads) if len(points)]
+    return Attempt(Proof(proved, _obstacle(found, budget)), np.vstack([nothing, *leads]))
+
+
+def _landscapes(
+    space: InducedSpace, design: CertifiedDesign, program: Program
+) -> list[Landscape] | None:
+    """What is to be bounded; None for units with too many coordinates."""
+    if (units := space.compiled.units) is None:
+        return [SettingSensitivity(space, design.certificate, program)]
+    rules = units.coding.rules
+    varies = rules.factors.high > rules.factors.low
+    if varies[rules.between].sum() + rules.largest * len(rules.free) > MOST_QUADRATIC:
+        return None
+    return [UnitSensitivity(space, design.certificate, program, n) for n in rules.sizes.tolist()]
+
+
+def _separated(
+    space: InducedSpace, design: CertifiedDesign, program: Program, ceiling: float, budget: Budget
+) -> Proof:
+    assert space.compiled.rules is not None
+    if not space.compiled.rules.has_one_price:
+        return Proof(None, Obstacle.TOO_LARGE)
+    each = SeparatedSensitivity(space, design, program)
+    highest = each.probe(each.settings.T, move=False)[1].max(initial=0.0)
+    budget.work = min(budget.work, _MODEST_WORK)
+    found = branch_and_bound(each, highest + _SEPARATED_MARGIN * abs(highest), budget, np.inf)
+    proved = design.certificate.ceiling(each.of_unit(found.ceiling) * (1 + _SUMS))
+    return Proof(ceiling, None) if proved <= ceiling else Proof(proved, Obstacle.TOO_LARGE)
+
+
+def _obstacle(found: list[Findings], budget: Budget) -> Obstacle:
+    if any(part.is_stuck for part in found):
+        return Obstacle.SINGULARITY
+    if budget.monitor.deadline.expired:
+        return Obstacle.TIME_LIMIT
+    return Obstacle.WORK if budget.work < np.inf else Obstacle.TOO_LARGE

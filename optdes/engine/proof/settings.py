@@ -1,0 +1,94 @@
+"""A certificate's sensitivity over single settings, as something to bound."""
+
+import numpy as np
+
+from optdes.common.arrays import EPS, Array
+from optdes.enclosures import arithmetic
+from optdes.enclosures.enclosure import Enclosure, basis_of
+from optdes.enclosures.program import Outcome, Program, columns_on
+from optdes.engine.objective import Certificate
+from optdes.engine.proof.boxes import Boxes, Frame
+from optdes.engine.search.induced import InducedSpace
+
+Shape = tuple[int, int, int]  # settings, guesses and boxes
+
+# The work of a batch, in numbers computed, as fitted to timings: each is about 2.5 ns.
+_STEP_OVERHEAD, _OTHER_STEPS = 60_000, 20
+_NUMBERS_PER_STEP, _NUMBERS_TO_JUDGE, _SCALARS = 2.5, 12, 25
+
+
+class SettingSensitivity:
+    """λ‖U'f‖² summed over the guesses, less what the limits charge."""
+
+    _passes = 0.7  # the steps that each entry of U'f is worth
+
+    def __init__(self, space: InducedSpace, certificate: Certificate, program: Program) -> None:
+        self._space, self._certificate, self.program = space, certificate, program
+        self.frame, self._places = self._layout()
+        compiled, transform, directions = space.compiled, space.transform, certificate.directions
+        count, nuisance = len(compiled.regression.names), compiled.grouping.nuisance
+        used = np.append(compiled.columns, count + np.arange(nuisance))
+        # The whitening and the directions are applied as one matrix, which rounding puts in doubt.
+        shape = len(directions), directions.shape[2], count + nuisance
+        self._matrix, self._doubt = np.zeros(shape), np.zeros(shape)
+        self._matrix[:, :, used] = (transform @ directions).mT
+        self._doubt[:, :, used] = (np.abs(transform) @ np.abs(directions)).mT
+        self._doubt *= 2 * directions.shape[1] * EPS
+
+    def _layout(self) -> tuple[Frame, Array]:
+        """The coordinates, and which of them each factor of each setting is."""
+        factors = self._space.compiled.by_setting.domain.factors
+        return Frame(list(factors)), np.arange(len(factors))[None]
+
+    @property
+    def work(self) -> tuple[float, float]:
+        (guesses, rank, terms), (steps, by_guess) = self._matrix.shape, self.program.steps
+        settings, size = len(self._places), self.frame.size
+        stages = 1 + bool(len(self.program.required))  # a boundary about doubles the judging
+        numbers = _NUMBERS_PER_STEP * (_SCALARS + 2 * size + len(basis_of(size).first))
+        passes = steps + terms / 2 + (guesses - 1) * by_guess + guesses * (2 + rank * self._passes)
+        judging = _NUMBERS_TO_JUDGE * (size + 2) ** 2 * stages
+        fixed = _STEP_OVERHEAD * (steps + _OTHER_STEPS * stages * settings)
+        return fixed, numbers * passes * settings + judging
+
+    def start(self) -> Boxes:
+        return self.frame.whole(np.repeat(self.program.required[:, None], len(self._places), 1))
+
+    def enclose(self, boxes: Boxes) -> tuple[Enclosure, Outcome, Array]:
+        basis, moving, columns = columns_on(boxes.low, boxes.high, self._places)
+        outcome = self.program.run(basis, columns, boxes.assumed)
+        shape = len(self._places), len(self._matrix), len(boxes)
+        projected = arithmetic.transform(self._matrix, outcome.values[0], self._doubt)
+        value = self._total(spread(projected, shape, vectors=1), outcome.values[1:], shape)
+        base = Enclosure.constant(basis, self._certificate.base)
+        return arithmetic.add(value, base), outcome, moving
+
+    def _total(self, projected: Enclosure, others: list[Enclosure], shape: Shape) -> Enclosure:
+        """From U'f and the program's other outputs."""
+        _, weight, charge, _ = others
+        gain = arithmetic.total(arithmetic.multiply(arithmetic.squared_norm(projected), weight))
+        if len(self._certificate.multipliers):
+            gain = arithmetic.subtract(gain, arithmetic.entry(spread(charge, (1, 1, shape[2]))))
+        return arithmetic.entry(gain)
+
+    def probe(self, points: Array, move: bool) -> tuple[Array, Array]:
+        domain, points = self._space.domain, self._points(points.T)
+        if move and domain.has_intervals:
+            points, inside = domain.pull(points, domain.width)
+        else:
+            inside = domain.contains(points)
+        points = points[inside]
+        return points, self._space.sensitivity(self._certificate, points, strict=False)
+
+    def _points(self, coordinates: Array) -> Array:
+        """As the domain has them."""
+        return coordinates
+
+
+def spread(a: Enclosure, shape: Shape, vectors: int = 0) -> Enclosure:
+    """With an entry for each setting, guess and box; `vectors` is 1 for a vector at each."""
+
+    def broadcast(x: Array, kept: int) -> Array:
+        return np.broadcast_to(x, (*shape[:2], *x.shape[x.ndim - kept - vectors : -1], shape[2]))
+
+    return arithmetic.rearranged(a, broadcast)

@@ -1,0 +1,24 @@
+"""What an attempt at a proof came to."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+
+class Obstacle(Enum):
+    """Why a bound is not proved. Each becomes a clause of the printout."""
+
+    NOT_ASKED = auto()
+    WORK = auto()
+    TIME_LIMIT = auto()
+    TOO_LARGE = auto()
+    SINGULARITY = auto()
+    OPAQUE = auto()
+    MAXIMIN = auto()
+
+
+@dataclass(frozen=True)
+class Proof:
+    """The lowest ceiling that is proved, or None if none was tried; and why it is not lower."""
+
+    ceiling: float | None = None
+    obstacle: Obstacle | None = Obstacle.NOT_ASKED

@@ -1,0 +1,87 @@
+"""The way into the engine: the optimum of a compiled problem, in any scenario."""
+
+from dataclasses import replace
+
+from optdes.common.monitor import Monitor
+from optdes.compiled.problem import CompiledProblem
+from optdes.engine.objective import CertifiedDesign, means
+from optdes.engine.proof import prove as proofs
+from optdes.engine.proved import Obstacle, Proof
+from optdes.engine.search.assessment import design_information
+from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.local_optima import LocalOptima
+from optdes.engine.search.maximin import maximin_optimum
+from optdes.engine.search.optimum import Optimum
+from optdes.engine.search.route import find_design
+from optdes.engine.stopping import gap_for
+from optdes.engine.weights import Method
+from optdes.regions.grids import GridSize
+
+DEFAULT_TOL = 1e-6
+_INTEGRATION_MARGIN = 10  # a rule this much finer than the tolerance needs no refining
+_MOST_NODES = 1500  # beyond that, a design would take longer than its last digits are worth
+_MOST_RULES = 5
+
+
+def find_optimum(
+    compiled: CompiledProblem,
+    monitor: Monitor,
+    tol: float = DEFAULT_TOL,
+    method: Method = "newton",
+    grid: GridSize = None,
+    n_jobs: int | None = None,
+    standard: CompiledProblem | None = None,
+    prove: bool | None = False,
+) -> Optimum:
+    """The optimum, certified to efficiency 1 - `tol` unless its design's `stop` says otherwise.
+
+    A worst case is measured against the local optima of `standard`, by default the same problem.
+    `prove` is True for a proof at any cost, and None for one that is within modest reach.
+    """
+    gap = gap_for(tol)
+    if (box := compiled.scenario.parameter_set) is None:
+        optimum = _mean_optimum(compiled, gap, monitor, method, grid, prove)
+    else:
+        optima = LocalOptima(standard or compiled, gap, monitor, n_jobs)
+        optimum = maximin_optimum(compiled, optima, box, gap, monitor, method, grid)
+        optimum = replace(optimum, proof=Proof(None, Obstacle.MAXIMIN))
+    if compiled.is_exhaustive:
+        return replace(optimum, proof=Proof(optimum.design.ceiling, None))
+    return optimum
+
+
+def _mean_optimum(
+    compiled: CompiledProblem,
+    tol: float,
+    monitor: Monitor,
+    method: Method,
+    grid: GridSize,
+    prove: bool | None,
+) -> Optimum:
+    """Solve, check the mean on fresh nodes, and solve again on those if it has moved."""
+    scenario, start, name = compiled.scenario, None, ""
+    for level in range(_MOST_RULES):
+        space = InducedSpace(compiled, *scenario.rule(level))
+        design, ran = find_design(space, tol, monitor, method, grid, start)
+        start, name = (design.points, design.weights), name or ran
+        error = _integration_error(space, design, level)
+        if error <= tol / _INTEGRATION_MARGIN or monitor.deadline.expired:
+            break
+        if len(scenario.rule(level + 1)[1]) > _MOST_NODES:
+            break
+    if prove is False or compiled.is_exhaustive:
+        return Optimum(space, design, name, integration_error=error)
+    proved, proof = proofs.prove(space, design, tol, bool(prove), monitor)
+    if proved.points is not design.points:
+        error = _integration_error(space, proved, level)
+    return Optimum(space, proved, name, integration_error=error, proof=proof)
+
+
+def _integration_error(space: InducedSpace, design: CertifiedDesign, level: int) -> float:
+    """How far the design's mean moves on the rule after that of this level."""
+    if (scenario := space.compiled.scenario).is_exact:
+        return 0.0
+    thetas, masses = scenario.rule(level + 1)
+    values = design_information(space.compiled, design.points, design.weights)(thetas)
+    fresh = float(means.log_mean(values, masses, space.objective.pooling))
+    return abs(fresh - space.objective.reported(design.value))
