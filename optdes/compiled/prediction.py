@@ -20,6 +20,8 @@ _NODES_LOCAL, _NODES_ROBUST = (20_000, 400_000), (2_000, 30_000)
 _GROWTH = 4  # from one rule to the next
 # The error to aim at. Against a boundary more nodes gain little; on a steep curve they gain much.
 _GOAL_ON_A_BOX, _GOAL_UNDER_CONSTRAINTS = 1e-7, 1e-3
+# The finer rule errs too, and may do so on the same side; rounding is the same in both.
+_SAFETY, _LEAST_ERROR = 3, 1e-10
 _SPANNED = 1e-9  # the relative size of a direction in which two rules can be compared
 _LOG_RANGE = 100  # rules that differ by more are simply different
 _BLOCK = 100_000  # nodes times guesses at a time
@@ -28,7 +30,8 @@ _BLOCK = 100_000  # nodes times guesses at a time
 class Prediction:
     """The I criterion's K.
 
-    `error` is the most that a finer rule changes the criterion of any design, relatively.
+    `error` is relative, and holds for every design: a multiple of the most that a finer rule
+    changes any design's criterion.
     """
 
     def __init__(self, regression: Regression, region: Region, over: Any, guesses: Array) -> None:
@@ -38,15 +41,16 @@ class Prediction:
             self._over = _narrowed(region, over)
         budget, most = _NODES_LOCAL if len(guesses) == 1 else _NODES_ROBUST
         goal = _GOAL_ON_A_BOX
-        if region.constraints:
+        if isinstance(self._over, Region) and self._over.constraints:
             goal, most = _GOAL_UNDER_CONSTRAINTS, most // _GROWTH
         self._rule = self._nodes(budget)
         while True:
             finer = self._nodes(budget := _GROWTH * budget)
-            self.error = self._difference(guesses, finer)
-            if self.error < goal or budget > most:
+            difference = self._difference(guesses, finer)
+            if difference < goal or budget > most:
                 break
             self._rule = finer
+        self.error = _SAFETY * difference + _LEAST_ERROR
 
     def __call__(self, thetas: Array) -> tuple[Array, Array]:
         """K (guesses x p x p), and the log of the factor that was taken out of KK'."""

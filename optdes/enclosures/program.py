@@ -18,6 +18,7 @@ from optdes.enclosures.functions import FUNCTIONS
 from optdes.enclosures.symbols import COMPARISONS, LOGIC, Node, Symbol
 
 HOLDS, FAILS = 1, -1  # and 0 where nothing is assumed
+_NO_GUESSES = np.empty((1, 0))
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,11 @@ class Program:
     """
 
     def __init__(
-        self, outputs: Sequence[Symbol], allowed: Symbol, continuous: Array, guesses: Array
+        self,
+        outputs: Sequence[Symbol],
+        allowed: Symbol,
+        continuous: Array,
+        guesses: Array = _NO_GUESSES,
     ) -> None:
         """`continuous` marks the columns that are intervals; `guesses` has a row of parameters."""
         self._nodes, self._guesses = allowed.graph.nodes, guesses
@@ -141,6 +146,12 @@ class Program:
             is_empty=np.any(is_empty, axis=0),
             allowed=allowed,
         )
+
+    def on_boxes(self, low: Array, high: Array) -> tuple[Outcome, Array]:
+        """A run for single settings (columns x boxes) with nothing assumed, and what varies."""
+        basis, moving, columns = columns_on(low, high, np.arange(len(low))[None])
+        assumed = np.zeros((len(self.required), 1, low.shape[1]), dtype=np.int8)
+        return self.run(basis, columns, assumed), moving
 
     def _is_pinned(self, index: int, columns: Sequence[Enclosure]) -> Array | bool:
         """The boxes in which this node depends on single levels only."""

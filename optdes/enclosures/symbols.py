@@ -16,6 +16,7 @@ from optdes.enclosures.functions import FUNCTIONS, X_LOG_X, power
 
 COMPARISONS = ("nonpositive", "zero")
 LOGIC = ("not", "and", "or")
+_INVERSES = {np.exp: np.log, special.ndtri: special.ndtr}  # a link undoes its mean
 
 
 class Node(NamedTuple):
@@ -163,17 +164,55 @@ def _multiply(a: Symbol, b: Symbol) -> Symbol:
         if x.node.operation == "power" and y.index == _function(np.log, x.operands[0]).index:
             # The slope of a Hill curve in its exponent, which stays finite at a dose of 0.
             return _divide(x.graph.node("function", x, detail=X_LOG_X), x.operands[1])
+        for factor in (f for f in _factors(x) if f.node.operation == "power"):
+            # Likewise its slope in c, for (dose / c)**h: the base to h − 1, times the base.
+            base, exponent = factor.operands
+            if base.index in [f.index for f in _factors(y, base)]:
+                rest = _without(x, factor), _without(y, base)
+                return _multiply(_multiply(*rest), a.graph.node("power", base, exponent + 1))
     return a.graph.node("square", a) if a.index == b.index else a.graph.node("multiply", a, b)
+
+
+def _factors(a: Symbol, whole: Symbol | None = None) -> list[Symbol]:
+    """What is multiplied together in `a`, where `whole` is not taken apart."""
+    if whole is not None and a.index == whole.index:
+        return [a]
+    if a.node.operation == "negative":
+        return [a.graph.symbol(-1), *_factors(a.operands[0], whole)]
+    if a.node.operation == "multiply":
+        return [factor for part in a.operands for factor in _factors(part, whole)]
+    return [a]
+
+
+def _without(a: Symbol, factor: Symbol) -> Symbol:
+    factors = _factors(a, factor)
+    del factors[[f.index for f in factors].index(factor.index)]
+    return functools.reduce(_multiply, factors, a.graph.symbol(1))
 
 
 def _divide(a: Symbol, b: Symbol) -> Symbol:
     return a.graph.symbol(1) if a.index == b.index else _multiply(a, _function(np.reciprocal, b))
 
 
+def _is(a: Symbol, ufunc: Any) -> bool:
+    return a.node.detail is FUNCTIONS[ufunc]
+
+
+def _logit(a: Symbol) -> Symbol:
+    """A logistic mean gives its predictor back, with the digits that 1 − mean has lost."""
+    if _is(a, special.expit):
+        return a.operands[0]
+    if _is(a, np.reciprocal) and (divisor := a.operands[0]).node.operation == "add":
+        for one, odds in (divisor.operands, divisor.operands[::-1]):
+            if one.number == 1 and _is(odds, np.exp):
+                return _negative(odds.operands[0])
+    return np.log(a) - np.log1p(-a)
+
+
 def _function(ufunc: Any, a: Symbol) -> Symbol:
     if a.number == 1 and ufunc in (np.log, np.reciprocal):
         return a.graph.symbol(ufunc(1.0))
-    if ufunc is np.exp and a.node.detail is FUNCTIONS[np.log]:
+    if ufunc in _INVERSES and _is(a, _INVERSES[ufunc]):
         return a.operands[0]
     return a.graph.node("function", a, detail=FUNCTIONS[ufunc])
 
@@ -223,7 +262,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.power: _power,
     np.hypot: lambda a, b: np.sqrt(a * a + b * b),
     np.logaddexp: _log_add_exp,
-    special.logit: lambda a: np.log(a) - np.log1p(-a),
+    special.logit: _logit,
     np.maximum: _maximum,
     np.minimum: _minimum,
     np.absolute: lambda a: a.graph.node("absolute", a <= 0, -a, a),

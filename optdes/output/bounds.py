@@ -20,7 +20,7 @@ _OBSTACLES = {
     Obstacle.TOO_LARGE: "There are too many coordinates for a proof.",
     Obstacle.SINGULARITY: "A singularity, or rounding, stands in the way of a proof.",
     Obstacle.OPAQUE: "A callable that leaves numpy's functions cannot be proved.",
-    Obstacle.MAXIMIN: "So do the local optima that it is measured against.",
+    Obstacle.MAXIMIN: "The local optima that it is measured against are searched for too.",
 }
 
 
@@ -90,7 +90,8 @@ class Standing:
         else:
             basis = (
                 "The bound comes from the equivalence theorem and rests on a numerical search of "
-                f"the {'units' if self.whole_units else 'region'} for the highest sensitivity."
+                f"the {'units' if self.whole_units else 'region'} for the highest sensitivity, "
+                "so it is not a formal proof."
             )
             if result._obstacle is not None:
                 basis += f" {_OBSTACLES[result._obstacle]}"

@@ -17,6 +17,7 @@ from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.units.rules import UnitRules
 from optdes.engine.exact.lattice import Lattice, Resolution
 from optdes.engine.exact.planner import NoPlanError, Options, Planner
+from optdes.engine.proved import Obstacle, Proof
 from optdes.engine.scenarios import DEFAULT_TOL, find_optimum
 from optdes.engine.search.assessment import plan_covariance, plan_information
 from optdes.engine.search.optimum import Optimum
@@ -91,6 +92,7 @@ class PlanMaker:
         seed = checks.whole(seed, "seed", 0)
         self._options = Options(done, max_replicates, lattice, restarts, seed, n_jobs)
         self._optimum: Optimum | None = None
+        self._obstacle: Obstacle | None = None  # to a proof, which need not be met twice
         self._quotas, self.patience = Quotas(compiled), SIZES_IN_A_ROW if problem.limits else 1
         self._set_sizes()
         self.done = 0.0 if done is None else compiled.grouping.cost(done) / self.step
@@ -222,10 +224,14 @@ class PlanMaker:
         """The best approximate use of this cost, which no exact plan can beat."""
         # The cost matters only beside existing runs.
         if self._optimum is None or self._options.existing is not None:
-            self._optimum = self._find_optimum(self._problem.compiled, cost, _ROUGH_TOL)
+            self._optimum = self._find_optimum(
+                self._problem.compiled, cost, _ROUGH_TOL, self._prove
+            )
         return self._optimum
 
-    def _find_optimum(self, compiled: CompiledProblem, cost: float, rough_tol: float) -> Optimum:
+    def _find_optimum(
+        self, compiled: CompiledProblem, cost: float, rough_tol: float, prove: bool | None
+    ) -> Optimum:
         """`rough_tol` will do for units with many coordinates, whose last digits come dear."""
         domain, tol = compiled.domain, DEFAULT_TOL
         coordinates = np.count_nonzero(domain.sources >= 0)
@@ -234,8 +240,12 @@ class PlanMaker:
         if (done := self._options.existing) is not None:
             compiled = compiled.with_existing(done, cost)
         own, n_jobs = self._problem.compiled, self._options.n_jobs
-        monitor = self._monitor.inner()
-        return find_optimum(compiled, monitor, tol, n_jobs=n_jobs, standard=own, prove=self._prove)
+        monitor, prove = self._monitor.inner(), prove if self._obstacle is None else False
+        optimum = find_optimum(compiled, monitor, tol, n_jobs=n_jobs, standard=own, prove=prove)
+        if self._obstacle is not None and not compiled.is_exhaustive:
+            return replace(optimum, proof=Proof(None, self._obstacle))
+        self._obstacle = optimum.proof.obstacle
+        return optimum
 
     def tighten(self, plan: Plan) -> Plan:
         """The plan with the bound against whole units, if that is the tighter.
@@ -251,11 +261,14 @@ class PlanMaker:
         work = len(compiled.scenario.rule()[0]) * whole.grouping.stack * coordinates
         if work > _MOST_TIGHTENING_WORK and not whole.domain.is_listed:
             return plan
-        optimum = self._find_optimum(whole, plan.runs, _TIGHTENING_ACCURACY * shortfall)
+        briefly = None if self._prove else self._prove  # the plan has a bound already
+        optimum = self._find_optimum(whole, plan.runs, _TIGHTENING_ACCURACY * shortfall, briefly)
         value, bound = self._assess(plan._new, optimum)
         is_proof, proved = optimum.proof.obstacle is None, optimum.proved_bound(value)
-        weaker = (compiled.is_exhaustive or self._prove) and plan.bound_is_proof and not is_proof
-        if bound <= plan.efficiency_bound + (_WORTH_A_PROOF if weaker else _TIGHT):
+        gain = _TIGHT
+        if plan.bound_is_proof and not is_proof:
+            gain = np.inf if self._prove else _WORTH_A_PROOF if compiled.is_exhaustive else _TIGHT
+        if bound <= plan.efficiency_bound + gain:
             return plan
         return replace(
             plan,

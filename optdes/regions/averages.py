@@ -8,6 +8,8 @@ from scipy import linalg, special
 from optdes.common.arrays import TINY, Array
 from optdes.errors import OptdesError
 from optdes.regions import grids
+from optdes.regions.cells import may_be_linear
+from optdes.regions.cut_cells import cut_cell_rule
 from optdes.regions.region import Region
 
 Rule = tuple[Array, Array]  # nodes and their masses
@@ -22,9 +24,6 @@ _CORNER_DIGITS = 11  # Qhull repeats a corner where more planes meet than need t
 _MOST_TRIANGULATED = 6  # dimensions; beyond that the simplices are too many
 _OVERSAMPLING = 16  # of a bounding box, most of which lies outside
 _MOST_JACOBI_NODES = 1000  # scipy's roots lose accuracy beyond that
-_LINES_PER_COMBINATION = 8  # the least that makes it worth taking all levels alike
-_CELLS, _CELLS_OF_ONE_INTERVAL = 16, 256  # along a line; each may be cut by the boundary once
-_BISECTIONS = 30  # place that cut far within the rule's own error
 
 
 def uniform_rule(region: Region, budget: int) -> Rule:
@@ -33,8 +32,11 @@ def uniform_rule(region: Region, budget: int) -> Rule:
         masses = np.ones(len(points))
     elif not region.constraints:
         points, masses = _box(region, budget)
+    elif region.is_finite:
+        points = grids.from_unit_cube(region.factors, grids.sobol(budget, len(region.factors)))
+        masses = 1.0 * region.contains(points)
     else:
-        points, masses = _polytope(region, budget) or _slices(region, budget)
+        points, masses = _polytope(region, budget) or cut_cell_rule(region, budget)
     if not masses.sum() > 0:
         raise OptdesError(
             f"Cannot average over the region ({region}): it is empty, or has no volume. "
@@ -86,7 +88,7 @@ def _polytope(region: Region, budget: int) -> Rule | None:
     free = factors.continuous
     unit = grids.sobol(_LINEARITY_POINTS, len(factors))
     margins = boundary.margins(grids.from_unit_cube(factors, unit))
-    if boundary.has_alternatives or not np.isfinite(margins).all() or not free.any():
+    if boundary.has_alternatives or not np.isfinite(margins).all() or not may_be_linear(region):
         return None
     basis = np.column_stack([unit[:, free], np.ones(len(unit))])
     planes = np.linalg.lstsq(basis, margins)[0].T
@@ -156,46 +158,3 @@ def _on_simplices(simplices: Array, budget: int) -> Rule:
     barycentric = left * np.c_[unit, np.ones(len(unit))]
     volumes = np.abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1]))
     return (barycentric @ simplices).reshape(-1, rank), np.outer(volumes, masses).ravel()
-
-
-def _line_starts(region: Region, count: int) -> Array:
-    """Points of the unit cube that take every combination of levels alike, if they are few."""
-    factors = region.factors
-    sizes = [len(factor.levels) for factor in factors if factor.levels]
-    combinations = math.prod(sizes) if math.prod(sizes) <= count // _LINES_PER_COMBINATION else 1
-    unit = grids.sobol(2 + count // combinations, len(factors))
-    unit = (np.floor(unit * len(unit)) + 0.5) / len(unit)  # midpoints beat scrambled points
-    if combinations > 1:
-        levels = grids.product([(np.arange(n) + 0.5) / n for n in sizes])
-        unit = np.tile(unit, (combinations, 1))
-        unit[:, ~factors.continuous] = np.repeat(levels, len(unit) // combinations, axis=0)
-    return unit
-
-
-def _slices(region: Region, budget: int) -> Rule:
-    """Lines along the last interval, each cut at the boundary, with Gauss nodes on the pieces."""
-    factors = region.factors
-    if region.is_finite:
-        points = grids.from_unit_cube(factors, grids.sobol(budget, len(factors)))
-        return points, 1.0 * region.contains(points)
-    axis = np.flatnonzero(factors.continuous)[-1]
-    cells = _CELLS_OF_ONE_INTERVAL if factors.continuous.sum() == 1 else _CELLS
-    unit = _line_starts(region, 2 + budget // cells)
-    lines = np.repeat(grids.from_unit_cube(factors, unit), cells, axis=0)
-    edges = np.linspace(factors.low[axis], factors.high[axis], cells + 1)
-    start, stop = np.tile(edges[:-1], len(unit)), np.tile(edges[1:], len(unit))
-
-    def at(rows: Array, values: Array) -> Array:
-        return np.where(np.arange(len(factors)) == axis, values[:, None], rows)
-
-    first, last = region.contains(at(lines, start)), region.contains(at(lines, stop))
-    cut = first != last
-    good, bad = np.where(first, start, stop)[cut], np.where(first, stop, start)[cut]
-    for _ in range(_BISECTIONS):
-        middle = (good + bad) / 2
-        inside = region.contains(at(lines[cut], middle))
-        good, bad = np.where(inside, middle, good), np.where(inside, bad, middle)
-    stop[cut & first], start[cut & last] = good[first[cut]], good[last[cut]]
-    nodes, masses = special.roots_sh_legendre(3)
-    points = np.vstack([at(lines, start + node * (stop - start)) for node in nodes])
-    return points, np.outer(masses, stop - start).ravel() * region.contains(points)

@@ -39,8 +39,12 @@ PROBLEMS = {
         od.Normal(mean="a + b*x**h/(c**h + x**h)", beta={"a": 1, "b": 5, "c": 20, "h": 1.5}),
         line(0, 200),
     ),
+    "four-parameter logistic": lambda: od.Problem(
+        od.Normal(mean="d + (a - d)/(1 + (x/c)**h)", beta={"a": 1, "d": 5, "c": 20, "h": 0.7}),
+        line(0, 2000),
+    ),
     "logistic mean": lambda: od.Problem(
-        od.Binomial(mean="1/(1 + exp(-b*(x - m)))", beta={"b": 1.5, "m": 1}), line(-8, 8)
+        od.Binomial(mean="1/(1 + exp(-b*(x - m)))", beta={"b": 3, "m": 1}), line(-20, 20)
     ),
     "change point": lambda: od.Problem(
         od.Normal(mean="a + b*max(x - c, 0)", beta={"a": 1, "b": 2, "c": 0.4}), line(0, 1)

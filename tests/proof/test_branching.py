@@ -7,6 +7,7 @@ import pytest
 
 import optdes as od
 from optdes.common.monitor import Monitor
+from optdes.compiled.units import domain
 from optdes.engine.objective import Expansion
 from optdes.engine.proof import branching
 from optdes.engine.proof.attempt import _landscapes, attempt
@@ -14,6 +15,7 @@ from optdes.engine.proof.quadratics import Quadratic
 from optdes.engine.proof.recording import record
 from optdes.engine.scenarios import find_optimum
 from tests.proof.problems import PROBLEMS
+from tests.units.brute import Case
 
 
 def samples(landscape, boxes, rng):
@@ -112,3 +114,25 @@ def test_the_recorded_splines_are_the_models_own():
         np.testing.assert_allclose(
             found, space.sensitivity(design.certificate, points.T), atol=1e-9
         )
+
+
+def finds_the_top(problem, tol=1e-3):
+    """Asked to prove a ceiling just below the highest point known, it must find one above."""
+    optimum = find_optimum(problem.compiled, Monitor(), tol)
+    space, design = optimum.space, optimum.design
+    found = attempt(space, design, design.ceiling - 1e-8, True, Monitor())
+    highest = space.sensitivity(design.certificate, found.leads).max()
+    assert design.certificate.ceiling(highest) > design.ceiling - 1e-8
+    assert found.proof.ceiling >= design.ceiling - 1e-12
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_highest_point_is_never_lost(name):
+    finds_the_top(PROBLEMS[name]())
+
+
+@pytest.mark.parametrize("seed", range(15, 30))
+def test_nor_is_the_best_unit_under_any_mix_of_rules(seed, monkeypatch):
+    monkeypatch.setattr(domain, "_ALWAYS_LISTED", 0)
+    monkeypatch.setattr(domain, "_LARGEST_LISTING", 0)
+    finds_the_top(Case(seed).problem)

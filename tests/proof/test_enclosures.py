@@ -10,7 +10,7 @@ from scipy import special
 from optdes.enclosures import arithmetic, intervals
 from optdes.enclosures.enclosure import Enclosure
 from optdes.enclosures.functions import FUNCTIONS, X_LOG_X, power
-from optdes.enclosures.program import Program, columns_on
+from optdes.enclosures.program import Program
 from optdes.enclosures.symbols import Graph
 from optdes.inputs.expressions import Expression
 from optdes.inputs.expressions.expression import _FUNCTIONS
@@ -130,12 +130,8 @@ def enclose(texts, low, high):
     graph = Graph()
     columns = {f"x{j}" if len(low) > 2 else "xy"[j]: graph.column(j) for j in range(len(low))}
     row = graph.node("stack", *(Expression(text)(columns) for text in texts))
-    program = Program([row], graph.symbol(1), np.ones(len(low), bool), np.zeros((1, 1)))
-    basis, _, symbols = columns_on(low, high, np.arange(len(low))[None])
-    assumed = np.zeros((len(program.required), 1, low.shape[1]), np.int8)
-    return arithmetic.rearranged(
-        program.run(basis, symbols, assumed).values[0], lambda x, _: x[0, 0]
-    )
+    outcome, _ = Program([row], graph.symbol(1), np.ones(len(low), bool)).on_boxes(low, high)
+    return arithmetic.rearranged(outcome.values[0], lambda x, _: x[0, 0])
 
 
 def assert_holds(found: Enclosure, truth, low, high, rng):

@@ -118,7 +118,7 @@ def test_more_work_proves_what_the_usual_amount_does_not():
 
 def test_large_units_get_the_ceiling_that_separates_their_observations():
     result = od.solve(replace(paper(m=20), units=od.Units()), tol=1e-4)
-    assert 0.99 < result.proved_bound <= result.efficiency_bound
+    assert 0.98 < result.proved_bound <= result.efficiency_bound
 
 
 @pytest.mark.parametrize(

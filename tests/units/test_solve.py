@@ -34,7 +34,7 @@ def test_the_search_finds_the_best_unit_without_a_list(seed, monkeypatch):
     monkeypatch.setattr(domain, "_ALWAYS_LISTED", 0)
     monkeypatch.setattr(domain, "_LARGEST_LISTING", 0)
     case = Case(seed)
-    result = od.solve(case.problem)
+    result = od.solve(case.problem, prove=False)
     assert not result.bound_is_proof
     assert_as_good_as(case, result, list(case.every_unit()))
 

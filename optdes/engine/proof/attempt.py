@@ -18,7 +18,8 @@ from optdes.engine.search.induced import InducedSpace
 
 _MODEST_WORK = 2.6e8  # numbers computed: about 0.6 s
 _PATIENCE = _MODEST_WORK / 3  # once a violation is found, for finding the others
-_SEPARATED_MARGIN = 1e-6  # that ceiling is seldom so tight
+# The ceiling that separates a unit's observations is seldom tight, and so is not worth much.
+_SEPARATED_MARGIN, _SEPARATED_WORK = 1e-6, _MODEST_WORK / 4
 _SUMS = 1e-12  # covers the rounding of the few operations that follow the branching
 
 
@@ -39,14 +40,17 @@ def attempt(
         return Attempt(Proof(None, Obstacle.TOO_LARGE), nothing)
     if (program := record(space, certificate)) is None:
         return Attempt(Proof(None, Obstacle.OPAQUE), nothing)
-    budget = Budget(np.inf if thorough else _MODEST_WORK, monitor)
+    budget = Budget(np.inf if thorough else _MODEST_WORK, monitor, reserve=_MODEST_WORK)
     if (landscapes := _landscapes(space, design, program)) is None:
-        return Attempt(_separated(space, design, program, ceiling, budget), nothing)
+        return Attempt(_separated(space, design, program, ceiling, monitor), nothing)
     height = float(np.exp(ceiling - certificate.reference)) * (1 - _SUMS)
     found = [branch_and_bound(each, height, budget, _PATIENCE) for each in landscapes]
     if (highest := max(part.ceiling for part in found)) <= height:
         return Attempt(Proof(ceiling, None), nothing)
     proved = certificate.ceiling(highest * (1 + _SUMS))
+    if space.compiled.units is not None and not any(len(part.values) for part in found):
+        other = _separated(space, design, program, ceiling, monitor).ceiling
+        proved = proved if other is None else min(proved, other)
     leads = [points for part in found for points in (part.violations, part.leads) if len(points)]
     return Attempt(Proof(proved, _obstacle(found, budget)), np.vstack([nothing, *leads]))
 
@@ -65,14 +69,15 @@ def _landscapes(
 
 
 def _separated(
-    space: InducedSpace, design: CertifiedDesign, program: Program, ceiling: float, budget: Budget
+    space: InducedSpace, design: CertifiedDesign, program: Program, ceiling: float, monitor: Monitor
 ) -> Proof:
+    """What the ceiling that takes a unit's observations one by one can prove."""
     assert space.compiled.rules is not None
     if not space.compiled.rules.has_one_price:
         return Proof(None, Obstacle.TOO_LARGE)
     each = SeparatedSensitivity(space, design, program)
     highest = each.probe(each.settings.T, move=False)[1].max(initial=0.0)
-    budget.work = min(budget.work, _MODEST_WORK)
+    budget = Budget(_SEPARATED_WORK, monitor)
     found = branch_and_bound(each, highest + _SEPARATED_MARGIN * abs(highest), budget, np.inf)
     proved = design.certificate.ceiling(each.of_unit(found.ceiling) * (1 + _SUMS))
     return Proof(ceiling, None) if proved <= ceiling else Proof(proved, Obstacle.TOO_LARGE)

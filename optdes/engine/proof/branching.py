@@ -23,6 +23,7 @@ _PROBE_WORK = 400_000  # of that trial
 _MOST_VIOLATIONS, _MOST_LEADS = 200, 100
 _REMEMBERED = 50  # batches whose likely peaks are kept, as leads
 _ENOUGH = 0.1  # once the height is passed, the peak is sought to this share of the excess
+_NEARLY_DONE = 1e-4  # relatively: ceilings this near the height are a few splits from closing
 _MOST_STORED = 40_000_000  # numbers in the open boxes: about 1 GB while they are copied
 
 
@@ -50,14 +51,17 @@ class Landscape(Protocol):
 
 @dataclass
 class Budget:
-    """The work that is left, in numbers computed: the same on every machine."""
+    """The work that is left, in numbers computed: the same on every machine.
+
+    A proof that is nearly done may draw on the `reserve`.
+    """
 
     work: float
     monitor: Monitor
+    reserve: float = 0.0
 
-    @property
-    def is_spent(self) -> bool:
-        return self.work <= 0 or self.monitor.deadline.expired
+    def is_spent(self, nearly_done: bool) -> bool:
+        return self.work + self.reserve * nearly_done <= 0 or self.monitor.deadline.expired
 
 
 @dataclass
@@ -126,7 +130,9 @@ class _Search:
         return found
 
     def _must_stop(self, boxes: Boxes) -> bool:
-        return self._budget.is_spent or self._patience <= 0 or 3 * boxes.low.size > _MOST_STORED
+        nearly_done = boxes.ceilings.max() <= self._asked * (1 + _NEARLY_DONE)
+        is_full = 3 * boxes.low.size > _MOST_STORED
+        return self._budget.is_spent(nearly_done) or self._patience <= 0 or is_full
 
     def _spend(self, work: float) -> None:
         self._budget.work -= work

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from optdes.common.arrays import Array, spread_sample, squared_norms
-from optdes.enclosures.program import Outcome, Program, columns_on
+from optdes.common.arrays import spread_sample, squared_norms
+from optdes.enclosures.program import Program
 from optdes.enclosures.symbols import Graph
 from optdes.engine.objective import Certificate
 from optdes.engine.search.induced import InducedSpace
-from optdes.regions import grids
+from optdes.regions import cells
 
 _TRIAL_SETTINGS = 64
 _AGREED = 1e-6  # relatively; a callable that looks at other settings than its own is far off
@@ -46,14 +46,10 @@ def _program(space: InducedSpace, certificate: Certificate) -> Program:
 def _agrees(program: Program, space: InducedSpace) -> bool:
     """Whether the record gives at some settings what the callables themselves do."""
     domain, regression = space.compiled.by_setting.domain, space.compiled.regression
-    anywhere = grids.from_unit_cube(
-        domain.factors, grids.sobol(_TRIAL_SETTINGS, len(domain.factors))
-    )
-    allowed, inside = _at(program, anywhere).allowed, domain.contains(anywhere)
-    if ((inside < allowed.low) | (inside > allowed.high)).any():
+    if cells.record(domain.region) is None:
         return False
     points = domain.grid[spread_sample(len(domain.grid), _TRIAL_SETTINGS)]
-    row, _, weight, *_ = _at(program, points).values
+    row, _, weight, *_ = program.on_boxes(points.T, points.T)[0].values
     f, logs = regression.intensity(points, space.thetas, strict=False)
     expected = f.mT * np.exp((logs - space.shifts[:, None]) / 2)[:, None]
     found = (row.centre * np.sqrt(weight.centre)[..., None, :])[..., : f.shape[2], :]
@@ -62,8 +58,3 @@ def _agrees(program: Program, space: InducedSpace) -> bool:
     )
     size = np.sqrt(squared_norms(expected))[..., None]
     return not ((np.abs(found - expected) > 4 * _AGREED * size) & is_sharp[..., None, :]).any()
-
-
-def _at(program: Program, points: Array) -> Outcome:
-    basis, _, columns = columns_on(points.T, points.T, np.arange(points.shape[1])[None])
-    return program.run(basis, columns, np.zeros((len(program.required), 1, len(points)), np.int8))
