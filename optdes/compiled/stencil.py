@@ -9,6 +9,7 @@ from optdes.regions.projection import half_spaces, project, shortest_step
 _TOUCHING = 1e-7  # a boundary this close, in units of the scale, is in contact
 _STEP_FACTOR = 0.3  # times the cube root of the noise, where truncation and rounding balance
 _STEP_RANGE = (2e-5, 1e-2)  # shorter steps lose second derivatives, and longer ones are not local
+_ERROR_MARGIN = 5  # over truncation and rounding, for third derivatives above 1
 _OPEN = 1e-13  # a direction this nearly orthogonal to every binding normal is free
 _MOST_CROSSED = 30  # with more moving coordinates, mixed second derivatives are left out
 
@@ -17,6 +18,9 @@ class Stencil:
     """Nodes for differences, in units of `scale` around each point, for the axes that can move.
 
     Evaluate a function at `nodes` (stencil x points x factors) and pass the values in.
+
+    Attributes:
+        error: About the most by which a slope is off, for a function of order 1.
     """
 
     def __init__(self, domain: Domain, points: Array, scale: Array, noise: float) -> None:
@@ -27,7 +31,8 @@ class Stencil:
         self._axes = axes = np.flatnonzero(self._scale.any(axis=0))
         self._held: Array | None = None
         self._base, self._movable = points, self._scale
-        step = np.clip(_STEP_FACTOR * noise ** (1 / 3), *_STEP_RANGE) * self._scale
+        share = float(np.clip(_STEP_FACTOR * noise ** (1 / 3), *_STEP_RANGE))
+        step, self.error = share * self._scale, _ERROR_MARGIN * (share**2 + noise / share)
         # The stencil is central, or one-sided where it would leave the cell.
         first = np.where(points + step > self._high, -step, step)
         central = (points - step >= self._low) & (first >= 0)

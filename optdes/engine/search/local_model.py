@@ -56,6 +56,8 @@ class LocalModel:
         gradient, hessian = self._derivatives(space, at, fixed_weights)
         bends, self._axes = np.linalg.eigh(hessian)
         self._bends, self._pulls = np.abs(bends), gradient @ self._axes
+        # Along a level valley, following the error of the differences would only spoil the rest.
+        self._pulls[(self._bends < _FLAT) & (np.abs(self._pulls) < self._stencil.error)] = 0.0
         self.flat = bool((self._bends < _FLAT).any())
         self.residual = float(np.linalg.norm(self._pulls))
 
