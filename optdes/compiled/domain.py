@@ -35,6 +35,7 @@ class Domain:
         is_listed: Whether the grid is the whole region.
         width: The length of each interval, and 0 for a factor with levels.
         sources: For each coordinate, the place of its factor in the region.
+        is_smooth: Whether the model and the boundary are known to have no kink or jump.
         breaks: For some axes, the values at which the model has a kink or a jump.
     """
 
@@ -44,6 +45,7 @@ class Domain:
         breaks: Sequence[Expression],
         parameters: Mapping[str, float],
         columns: int,
+        all_breaks_known: bool = False,
     ) -> None:
         """The roots of `breaks`, at these `parameters`, cut intervals into cells."""
         self.region, self.factors = region, region.factors
@@ -51,6 +53,8 @@ class Domain:
         self.sources = np.arange(len(self.factors))
         self.width = (self.factors.high - self.factors.low) * self.factors.continuous
         breaks = [*breaks, *(b for e in region.boundary.expressions for b in e.kinks)]
+        has_breaks = any(expression.names for expression in breaks)
+        self.is_smooth = all_breaks_known and not has_breaks and region.boundary.is_smooth
         self.breaks = {
             axis: roots
             for axis, factor in enumerate(self.factors)

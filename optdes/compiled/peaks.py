@@ -25,6 +25,7 @@ _EXTRA_PASSES = 3  # beyond one for each factor
 _JOINT_MOVES = (2, 4, 8, 16, 64)
 _LEFT_TO_CLIMB = 1e-3  # a gain that Newton's method would make more cheaply
 _TIE = 1e-12
+_MOST_TRADERS, _MOST_TRADES = 24, 4000  # the highest points, and the pairs of changes for each
 
 _MOST_CLIMB_STEPS = 40
 _RADII = np.array([256, 8, 1, 1 / 4, 1 / 32, 1 / 512])[:, None, None]  # tried at once, in scales
@@ -68,6 +69,8 @@ def find_peaks(
         starts = np.vstack([starts, seeds, highest(*crests, most)[0]])
     if len(domain.factors) > _DENSE_GRID_FACTORS or len(domain.grid) < _DENSE_GRID_POINTS:
         starts = exchange_coordinates(domain, height, scales, starts)
+        if len(domain.boundary) and not domain.has_intervals:
+            starts = np.vstack([starts, _trade_levels(domain, height, starts)])
     return ascend(domain, height, scales, starts, noise)
 
 
@@ -77,7 +80,7 @@ def ascend(
     """The peaks above these starts, and their heights, highest first."""
     points, heights, stuck = _climb(domain, height, starts, scales(starts), noise)
     order = np.argsort(-heights, kind="stable")
-    if len(rough := order[stuck[order]][:_MOST_SAMPLED]):
+    if not domain.is_smooth and len(rough := order[stuck[order]][:_MOST_SAMPLED]):
         points[rough], heights[rough] = _sample(
             domain, height, points[rough], scales(points[rough])
         )
@@ -145,6 +148,33 @@ def exchange_coordinates(domain: Domain, height: Height, scales: Scales, starts:
         if not len(todo := todo[going]):
             break
     return np.unique(points, axis=0)
+
+
+def _trade_levels(domain: Domain, height: Height, starts: Array) -> Array:
+    """Changes of two factors at once: against a constraint, one must give for the other to gain."""
+    factors = list(domain.factors)
+    axes = np.repeat(np.arange(len(factors)), [len(factor.levels) for factor in factors])
+    levels, rng = np.concatenate([factor.levels for factor in factors]), np.random.default_rng(0)
+    points, values = highest(starts, height(starts), _MOST_TRADERS)
+    todo = np.arange(len(points))
+    for _ in range(_EXTRA_PASSES + len(factors)):
+        pairs = (
+            np.triu_indices(len(levels), 1)
+            if len(levels) ** 2 < 2 * _MOST_TRADES
+            else (rng.integers(len(levels), size=(2, _MOST_TRADES)))
+        )
+        tries = np.repeat(points[todo, None], len(pairs[0]), axis=1)
+        for change in pairs:
+            tries[:, np.arange(len(change)), axes[change]] = levels[change]
+        flat = tries.reshape(-1, len(factors))
+        heights, inside = np.full(len(flat), -np.inf), domain.contains(flat)
+        heights[inside] = height(flat[inside])
+        best = heights.reshape(len(todo), -1).argmax(axis=1) + np.arange(len(todo)) * tries.shape[1]
+        better = heights[best] > values[todo] + _TIE * np.maximum(np.abs(values[todo]), 1)
+        if not len(todo := todo[better]):
+            break
+        points[todo], values[todo] = flat[best[better]], heights[best[better]]
+    return points
 
 
 def _best_try(height: Height, tries: Array) -> tuple[Array, Array]:

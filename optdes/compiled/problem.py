@@ -133,7 +133,9 @@ class CompiledProblem:
         breaks = regression.breaks + [b for expression in expressions for b in expression.breaks]
         parameters = dict(zip(regression.names, self.scenario.centre))
         nonlinear = regression.model.mean is not None
-        return Domain(region, breaks, parameters if nonlinear else {}, len(regression.names))
+        is_text = not callable(regression.model.formula or regression.model.mean)
+        known = parameters if nonlinear else {}
+        return Domain(region, breaks, known, len(regression.names), all_breaks_known=is_text)
 
     def _probe(self) -> Array:
         """Points that show which terms are collinear."""

@@ -21,6 +21,8 @@ class Stencil:
 
     Attributes:
         error: About the most by which a slope is off, for a function of order 1.
+        walls: After `restrict`, each point's unit normals of the bounds and constraints, and its
+            distance from each.
     """
 
     def __init__(self, domain: Domain, points: Array, scale: Array, noise: float) -> None:
@@ -87,6 +89,12 @@ class Stencil:
             upper = ((self._high - self.points)[:, axes] <= _TOUCHING * scale) & (gradient >= 0)
             lower = ((self.points - self._low)[:, axes] <= _TOUCHING * scale) & (gradient <= 0)
             basis = np.eye(self.size) * ~(upper | lower)[:, None, :]
+            sides = np.vstack([np.eye(self.size), -np.eye(self.size)])
+            room = np.hstack(
+                [(self._high - self.points)[:, axes], (self.points - self._low)[:, axes]]
+            )
+            slack = room / np.tile(np.where(scale > 0, scale, 1), 2)
+            self.walls = np.broadcast_to(sides, (len(room), *sides.shape)), slack
         self._base, self._movable = self.points.copy(), self._scale.copy()
         at_bound = np.where(upper, self._high[:, axes], self._low[:, axes])
         self._base[:, axes] = np.where(upper | lower, at_bound, self.points[:, axes])
@@ -105,7 +113,7 @@ class Stencil:
         touching = equal | (slack <= _TOUCHING)
         _, forces = shortest_step(normals, np.where(touching, -pressure, np.inf), equal)
         held = equal | (forces > 0)
-        self._held = held[:, :count]
+        self._held, self.walls = held[:, :count], (normals, np.where(held, np.inf, slack.clip(0)))
         # On a curved boundary, the Hessian that matters is the Lagrangian's.
         margins = boundary.margins(self.flat_nodes).reshape(*self.nodes.shape[:2], count)
         multipliers = forces[:, :count] / np.where(lengths > 0, lengths, 1)

@@ -66,7 +66,7 @@ def evaluate(
         optimum = find_optimum(
             rivals, monitor.inner(), n_jobs=n_jobs, standard=compiled, prove=prove
         )
-        value, worst = optimum.assess(given.information(compiled), monitor.deadline)
+        value, worst = optimum.assess(given.information(compiled))
         certificate, own, peak, ceiling = _equivalence(optimum, points, weights, value)
         if given.groups is not None:
             covariance = covariance_table(rivals, points, weights)

@@ -217,7 +217,7 @@ class PlanMaker:
     def _assess(self, new: Layout, optimum: Optimum) -> tuple[float, float]:
         """The log information of these runs with the existing ones, and its efficiency bound."""
         whole = plan_information(self._problem.compiled, new.joined(self._options.existing))
-        value, _ = optimum.assess(whole, self._monitor.deadline)
+        value, _ = optimum.assess(whole)
         return value, float(np.exp(min(value - optimum.ceiling, 0.0)))
 
     def _bounding_optimum(self, cost: float) -> Optimum:

@@ -20,6 +20,7 @@ _NODES_PER_PANEL, _NODES_PER_HALVING = 10, 24  # leaves a third of the panels fo
 _FINEST_PANEL = 40  # halvings of the range; a narrower panel has no digits left
 _LINEARITY_POINTS, _LINEAR = 64, 1e-10  # a plane that fits so many margins so well is exact
 _FLAT = 1e-12  # of the unit cube: a normal or an inner radius this short is zero
+_LEAST_ROOM, _PINCHED = 1e-6, 1e-5  # of the unit cube, and of that: together, its rounding
 _CORNER_DIGITS = 11  # Qhull repeats a corner where more planes meet than need to
 _MOST_TRIANGULATED = 6  # dimensions; beyond that the simplices are too many
 _OVERSAMPLING = 16  # of a bounding box, most of which lies outside
@@ -96,11 +97,29 @@ def _polytope(region: Region, budget: int) -> Rule | None:
         return None
     planes /= np.abs(planes).max(axis=1, keepdims=True) + TINY
     discrete = grids.product([factor.levels for factor in factors if factor.levels][:64])
-    nodes, masses = _flat_polytope(planes, boundary.equalities, budget // len(discrete))
+    nodes, masses = _flat_polytope(
+        planes, boundary.equalities | _pinched(planes), budget // len(discrete)
+    )
     points = np.empty((len(discrete), len(nodes), len(factors)))
     points[:, :, ~free] = discrete[:, None]
     points[:, :, free] = factors.low[free] + nodes * (factors.high - factors.low)[free]
     return points.reshape(-1, len(factors)), np.tile(masses, len(discrete))
+
+
+def _pinched(planes: Array) -> Array:
+    """Which inequalities leave no room at all, as a <= b with a >= b, and so are equalities."""
+    from scipy.optimize import linprog
+
+    count, size = len(planes), planes.shape[1] - 1
+    # In the cone over the region, all the room that there is can be had at once, and scaled to 1.
+    within = np.c_[np.eye(size), -np.ones(size), np.zeros((size, count))]
+    found = linprog(
+        np.r_[np.zeros(size + 1), -np.ones(count)],
+        np.vstack([np.c_[planes, np.eye(count)], within]),
+        np.zeros(count + size),
+        bounds=[(0, None)] * size + [(1, 1 / _LEAST_ROOM)] + [(0, 1)] * count,
+    )
+    return found.x[size + 1 :] < _PINCHED if found.success else np.zeros(count, dtype=bool)
 
 
 def _flat_polytope(planes: Array, equal: Array, budget: int) -> Rule:

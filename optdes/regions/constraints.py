@@ -1,24 +1,29 @@
 """A region's constraints as numbers: margins, slopes, and which of them bind at each setting."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from typing import Any, Protocol
 
 import numpy as np
 
-from optdes.common.arrays import TINY, Array
+from optdes.common.arrays import TINY, Array, Columns
 from optdes.enclosures.symbols import Graph, Symbol, truth
 from optdes.errors import OptdesError
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factors
 from optdes.regions import conditions
 from optdes.regions.conditions import Comparison, Condition, Logic
+from optdes.regions.quadrics import Quadric
 
 ROUNDING = 1e-13  # the relative excess that still counts as on the boundary
 _DIFFERENCE = 1e-6  # of a range: the step for central differences
 _LEAST_COORDINATE = 1e-3  # of a range: rounding near zero comes from the terms around it
 _UNDEFINED = 1e300  # the excess where a constraint has no value
+_CLEAR = 1e5 * ROUNDING  # of a margin's usual size: one beyond this needs no slopes to be judged
+_TRIAL_SETTINGS = 32  # which show that size
 _BLOCK = 1_000_000  # numbers in the differences taken at a time
+_CHANGING = "A constraint callable must make the same comparisons on every call."
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,9 @@ class Linearisation:
     margins: Array
     slopes: Array
     excess: Array
+
+    def take(self, chosen: Array) -> "Linearisation":
+        return Linearisation(self.margins[chosen], self.slopes[chosen], self.excess[chosen])
 
     @property
     def worst(self) -> Array:
@@ -48,6 +56,8 @@ class Boundary(Protocol):
 
     def linearise(self, points: Array) -> Linearisation: ...
 
+    def sort(self, points: Array) -> tuple[Array, Array]: ...
+
 
 class Constraints:
     """All of a region's comparisons. `equalities` and `opaque`, with no slope, mark some."""
@@ -66,6 +76,7 @@ class Constraints:
         relations = np.array([leaf.relation for leaf in conditions.comparisons(self._logic)], str)
         self.equalities, self.opaque = relations == "==", relations == "?"
         self._strict = relations == "<"
+        self._counts = [len(conditions.comparisons(part)) for part in self._logic.parts]
 
     def __len__(self) -> int:
         return len(self.equalities)
@@ -73,6 +84,14 @@ class Constraints:
     @property
     def has_opaque_callable(self) -> bool:
         return bool(self.opaque.any()) and any(map(callable, self._parts))
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether every margin is known to have no kink or jump."""
+        margins = [leaf.margin for leaf in conditions.comparisons(self._logic)]
+        return all(
+            isinstance(m, Expression) and not any(b.names for b in m.breaks) for m in margins
+        )
 
     @property
     def has_alternatives(self) -> bool:
@@ -106,44 +125,96 @@ class Constraints:
         columns = self._factors.columns(points)
         leaves = conditions.comparisons(self._conditions(points))
         if len(leaves) != len(self):
-            raise OptdesError("A constraint callable must make the same comparisons on every call.")
+            raise OptdesError(_CHANGING)
         margins = np.empty((len(points), len(self)))
         for j, leaf in enumerate(leaves):
             margins[:, j] = leaf.margin(columns) if callable(leaf.margin) else leaf.margin
         return margins
 
-    def linearise(self, points: Array) -> Linearisation:
-        factors, count = self._factors, len(points)
-        width = factors.high - factors.low
+    @cached_property
+    def quadrics(self) -> list[Quadric | None]:
+        """For each comparison, its margin's slopes if they are known exactly."""
+        leaves = conditions.comparisons(self._logic)
+        return [
+            None if leaf.relation == "?" else Quadric.of(leaf.margin, self._factors)
+            for leaf in leaves
+        ]
+
+    def _differences(self, points: Array) -> tuple[Array, Array]:
+        """The margins, and their slopes."""
+        factors, slopes = self._factors, np.zeros((len(points), len(self), len(self._factors)))
         axes = np.flatnonzero([not f.labels and f.high > f.low for f in factors])
-        steps = _DIFFERENCE * np.diag(width)[axes, None, :]
+        steps = _DIFFERENCE * np.diag(factors.high - factors.low)[axes, None, :]
         up = np.minimum(points + steps, np.maximum(points, factors.high))
         down = np.maximum(points - steps, np.minimum(points, factors.low))
-        stencil = np.concatenate([points[None], up, down])
-        values = self.margins(stencil.reshape(-1, len(factors)))
-        values = values.reshape(len(stencil), count, len(self))
-        slopes = np.zeros((count, len(self), len(factors)))
+        values = self.margins(np.concatenate([points[None], up, down]).reshape(-1, len(factors)))
+        above, below = values[len(points) :].reshape(2, len(axes), len(points), len(self))
+        slopes[:, :, axes] = ((above - below) / (up - down).sum(axis=2)[:, :, None]).transpose(
+            1, 2, 0
+        )
+        slopes[~np.isfinite(slopes) | self.opaque[:, None]] = 0.0
+        return values[: len(points)], slopes
+
+    def linearise(self, points: Array) -> Linearisation:
         with np.errstate(all="ignore"):
-            rise = values[1 : 1 + len(axes)] - values[1 + len(axes) :]
-            slopes[:, :, axes] = (rise / (up - down).sum(axis=2)[:, :, None]).transpose(1, 2, 0)
-            slopes[~np.isfinite(slopes) | self.opaque[:, None]] = 0.0
+            if all(opaque or known for opaque, known in zip(self.opaque, self.quadrics)):
+                margins = self.margins(points)
+                slopes = np.zeros((*margins.shape, len(self._factors)))
+            else:
+                margins, slopes = self._differences(points)
+            for j, quadric in enumerate(self.quadrics):
+                if quadric is not None:
+                    slopes[:, j] = quadric(points)
             # Measured against its own size, a constraint is unchanged by any multiplier.
-            size = (
-                np.einsum("nmd,nd->nm", np.abs(slopes), np.abs(points) + _LEAST_COORDINATE * width)
-                + TINY
-            )
-            margins = values[0] + 4 * ROUNDING * size * self._strict
+            size = self._sizes(points, slopes)
+            margins = margins + 4 * ROUNDING * size * self._strict
             excess = np.where(self.equalities, np.abs(margins), margins) / size
         excess = np.nan_to_num(excess, nan=_UNDEFINED, posinf=_UNDEFINED, neginf=-_UNDEFINED)
         return Linearisation(margins, slopes, self._nearest_branch(excess))
 
-    def excess(self, points: Array) -> Array:
-        """How far each setting lies outside, relative to its size; at most ROUNDING inside."""
+    def _sizes(self, points: Array, slopes: Array) -> Array:
+        reach = np.abs(points) + _LEAST_COORDINATE * (self._factors.high - self._factors.low)
+        return np.einsum("nmd,nd->nm", np.abs(slopes), reach) + TINY
+
+    @cached_property
+    def _clear(self) -> Array:
+        """For each comparison, a margin that is plainly not rounding."""
+        factors, rng = self._factors, np.random.default_rng(0)
+        points = rng.uniform(factors.low, factors.high, (_TRIAL_SETTINGS, len(factors)))
+        sizes = self._sizes(points, self.linearise(points).slopes)
+        # Where a margin is mostly level, nothing is known of its size elsewhere.
+        sizes = np.where(np.median(sizes, axis=0) > 2 * TINY, sizes.mean(axis=0), np.inf)
+        return np.where(self.opaque, 0.0, _CLEAR * sizes)
+
+    def sort(self, points: Array) -> tuple[Array, Array]:
+        """From the margins alone: which settings are plainly inside, and which may be."""
+        surely, rows, first = np.ones(len(points), dtype=bool), np.arange(len(points)), 0
+        for part, count in zip(self._parts, self._counts):
+            # Most settings of a large product fail early, and are spared the other constraints.
+            condition, columns = part, _LazyColumns(self._factors, points, rows)
+            if callable(condition):
+                condition = conditions.trace(
+                    condition, self._factors.columns(points[rows]), len(rows)
+                )
+            if len(conditions.comparisons(condition)) != count:
+                raise OptdesError(_CHANGING)
+            holds, may = _judged(condition, columns, iter(self._clear[first : first + count]))
+            surely[rows] &= holds
+            if not len(rows := rows[np.broadcast_to(may, len(rows))]):
+                break
+            first += count
+        return surely, np.bincount(rows, minlength=len(points)) > 0
+
+    def contains(self, points: Array) -> Array:
+        """Which settings meet them all, to within ROUNDING of each margin's size."""
         if not len(self) or not len(points):
-            return np.full(len(points), -np.inf)
+            return np.ones(len(points), dtype=bool)
+        inside, may = self.sort(points)
+        close = np.flatnonzero(may & ~inside)
         block = 1 + _BLOCK // (points.shape[1] * (points.shape[1] + len(self)))
-        starts = range(0, len(points), block)
-        return np.concatenate([self.linearise(points[i : i + block]).worst for i in starts])
+        for rows in (close[i : i + block] for i in range(0, len(close), block)):
+            inside[rows] = self.linearise(points[rows]).worst <= ROUNDING
+        return inside
 
     def _nearest_branch(self, excess: Array) -> Array:
         """Of the alternatives in an `or`, only the one that is best met binds."""
@@ -158,3 +229,49 @@ class Constraints:
             return np.hstack([excess[:, :0], *parts])
 
         return visit(self._logic, iter(excess.T))
+
+
+class _LazyColumns(Mapping[str, Any]):
+    """Some rows' columns, each made when an expression first asks for it."""
+
+    def __init__(self, factors: Factors, points: Array, rows: Array) -> None:
+        self._factors, self._points, self._rows = factors, points, rows
+        self._made: dict[str, Any] = {}
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._made:
+            column = self._points[self._rows, self._factors.names.index(name)]
+            labels = self._factors[name].labels
+            self._made[name] = _Categories(column, labels) if labels else column
+        return self._made[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._factors.names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._factors.names)
+
+    def __len__(self) -> int:
+        return len(self._factors)
+
+
+@dataclass(frozen=True)
+class _Categories:
+    """A column that is compared with a label by its index, many times quicker than as text."""
+
+    indices: Array
+    labels: tuple[str, ...]
+
+    def __array_ufunc__(self, ufunc: Any, method: str, own: Any, label: str) -> Array:
+        return ufunc(self.indices, self.labels.index(label))
+
+
+def _judged(condition: Condition, columns: Columns, clear: Iterator[float]) -> tuple[Array, Array]:
+    """Where the condition plainly holds, and where it may."""
+    if isinstance(condition, Logic):
+        join = np.logical_or if condition.either else np.logical_and
+        holds, may = zip(*(_judged(part, columns, clear) for part in condition.parts))
+        return reduce(join, holds), reduce(join, may)
+    margin = condition.margin(columns) if callable(condition.margin) else condition.margin
+    margin, doubt = np.abs(margin) if condition.relation == "==" else margin, next(clear)
+    return margin < -doubt if condition.relation == "<" else margin <= 0, margin <= doubt

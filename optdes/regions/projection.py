@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optdes.common.arrays import EPS, Array, squared_norms
+from optdes.common.arrays import EPS, TINY, Array, squared_norms
 from optdes.regions.constraints import ROUNDING, Boundary, Linearisation
 
 _VIOLATED = 1e-10  # of a step's length: less is the error of solving for it
@@ -67,6 +67,45 @@ def half_spaces(
     return normals, slack, lengths * usable
 
 
+def _step_inside(
+    local: Linearisation, binding: Array, points: Array, low: Array, high: Array, scale: Array
+) -> Array:
+    """The shortest step that meets the linearised constraints, in units of `scale`.
+
+    Most steps have only the worst constraint and the bounds to meet, which is far quicker.
+    """
+    rows, units = np.arange(len(points)), np.where(scale > 0, scale, np.inf)
+    worst = np.where(binding, np.inf, local.excess).argmax(axis=1)
+    normal, margin = local.slopes[rows, worst] * scale, local.margins[rows, worst]
+    step = _onto_plane(normal, margin, (low - points) / units, (high - points) / units)
+    reached = local.margins + np.einsum("nmd,nd->nm", local.slopes, step * scale)
+    others = ((reached > 0) & (local.excess > -np.inf)) | binding
+    others[rows, worst] = False
+    if (hard := others.any(axis=1)).any():
+        parts = points[hard], low[hard], high[hard], scale[hard]
+        normals, slack, lengths = half_spaces(local.take(hard), *parts)
+        equal = np.pad(binding[hard] & (lengths > 0), ((0, 0), (0, 2 * points.shape[1])))
+        step[hard] = shortest_step(normals, slack, equal)[0]
+    return step
+
+
+def _onto_plane(normal: Array, margin: Array, least: Array, most: Array) -> Array:
+    """The shortest step within these bounds that takes the margin to zero, or nearest to it."""
+    length = np.sqrt(squared_norms(normal))[:, None] + TINY
+    direction = -np.sign(margin)[:, None] * normal / length
+    needed, distance = np.abs(margin) / length[:, 0], np.zeros(len(normal))
+    room = np.where(direction > 0, most, -least)
+    speed, free = np.abs(direction), room > 0
+    for _ in range(normal.shape[1]):  # each pass that is not the last stops a coordinate
+        made = np.vecdot(speed * ~free, room)
+        rate = np.vecdot(speed * free, speed)
+        distance = np.where(rate > 0, (needed - made) / np.where(rate > 0, rate, 1), distance)
+        if not (stopped := free & (distance[:, None] * speed > room)).any():
+            break
+        free &= ~stopped
+    return np.sign(direction) * np.where(free, distance[:, None] * speed, room)
+
+
 def project(
     constraints: Boundary,
     points: Array,
@@ -88,7 +127,10 @@ def project(
     equal = equal if held is None else equal | held
     inside, previous = np.zeros(len(points), dtype=bool), np.full(len(points), np.inf)
     todo = np.arange(len(points))
-    for taken in range(_MOST_STEPS + 1):
+    if held is None and not constraints.has_opaque_callable:  # that has no slopes to be spared
+        inside, may = constraints.sort(points)
+        todo = np.flatnonzero(~inside & (may | scale.any(axis=1)))
+    for taken in range(_MOST_STEPS + 1 if len(todo) else 0):
         local = constraints.linearise(points[todo])
         inside[todo] = local.worst <= ROUNDING
         binding = equal[todo] & (local.excess > -np.inf)
@@ -99,12 +141,8 @@ def project(
         previous[todo] = miss
         if taken == _MOST_STEPS or not going.any():
             break
-        normals, slack, lengths = half_spaces(
-            local, points[todo], low[todo], high[todo], scale[todo]
-        )
-        binding = np.pad(binding & (lengths > 0), ((0, 0), (0, 2 * points.shape[1])))
-        step, _ = shortest_step(normals[going], slack[going], binding[going])
-        todo = todo[going]
+        todo, local = todo[going], local.take(going)
+        step = _step_inside(local, binding[going], points[todo], low[todo], high[todo], scale[todo])
         moved, reach = points[todo] + step * scale[todo], _ONTO_BOUND * np.abs(step * scale[todo])
         moved = np.where(moved < low[todo] + reach, low[todo], moved)
         points[todo] = np.where(moved > high[todo] - reach, high[todo], moved)

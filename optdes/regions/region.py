@@ -12,7 +12,7 @@ from optdes.errors import OptdesError
 from optdes.inputs.expressions import quote
 from optdes.inputs.factors import TYPED_DIGITS, Factor, Factors, FactorSpec
 from optdes.inputs.tables import TableSource, as_table
-from optdes.regions.constraints import ROUNDING, Constraints
+from optdes.regions.constraints import Constraints
 from optdes.regions.polytopes import hull_constraints, polygon_constraints
 from optdes.regions.projection import project
 
@@ -132,7 +132,7 @@ class Region:
 
     def contains(self, points: Array) -> Array:
         """Which encoded `points`, already within their factors' ranges, meet the constraints."""
-        return self.boundary.excess(points) <= ROUNDING
+        return self.boundary.contains(points)
 
     def allows(self, points: Array) -> Array:
         """Which encoded `points` lie in the region, to the digits that people type."""

@@ -170,17 +170,6 @@ class ParameterSet:
         places = self._places(thetas)
         return (np.abs(places[:, None] - places) <= _SAME_PLACE).all(axis=2).argmax(axis=1)
 
-    def local_minima(self, values: Array) -> Array:
-        """Which members of the grid have no neighbour with a lower value."""
-        if not len(self.free):
-            return np.ones(len(values), dtype=bool)
-        from scipy.spatial import KDTree
-
-        unit = self._places(self.grid)
-        count = 1 + len(self.free) + (len(self.free) == 1)
-        near = KDTree(unit).query(unit, min(count, len(unit)))[1]
-        return values <= values[near].min(axis=1)
-
 
 def _scan_axis(factor: Factor, count: int, even: bool) -> Array:
     """Even steps, and on a range that spans a large ratio, even ratios as well."""

@@ -108,7 +108,7 @@ def test_refinement_says_why_it_stopped(monkeypatch):
     monkeypatch.setattr(refinement, "move_support", lambda space, *_: stuck)
     space = induced()
     stuck = Iterate.at(space, *design([-0.5, 0.2, 0.6]), Smoothing.of(space.objective, 1e-7))
-    monkeypatch.setattr(refinement._Refinement, "_add_peaks", lambda *_: design([-1, 0, 1]))
+    monkeypatch.setattr(refinement._Refinement, "_add_peaks", lambda *_: design([-0.5, 0.2, 0.6]))
     assert stop(1e-7, Monitor()) is Stop.STALLED
     monkeypatch.setattr(refinement, "_MOST_ROUNDS", 2)
     assert stop(1e-7, Monitor()) is Stop.STEP_LIMIT
@@ -156,7 +156,7 @@ def test_local_optima_and_the_worst_case_between_grid_points():
     np.testing.assert_allclose(optima.values(box.grid), -1 - np.log(-box.grid[:, 1]), atol=1e-7)
     points, weights = design([0, 0.22, 6.7], [2, 1, 1])
     worst = worst_cases(
-        design_information(compiled, points, weights), optima, box, box.grid[:0], Deadline()
+        design_information(compiled, points, weights), optima, box, box.grid[:0], 1e-8
     )
     slopes, f = -np.linspace(0.3, 9, 20_001), np.c_[np.ones(3), points]
     matrices = (f.T * weights * np.exp(slopes[:, None, None] * points.T)) @ f

@@ -43,7 +43,7 @@ class UnitDomain(Domain):
     ) -> None:
         """`shape` is the numbers of guesses and of parameters, and `anchors` are settings."""
         self.settings, self.region, self._anchors = settings, settings.region, anchors
-        self._rules, slots = rules, rules.largest
+        self._rules, slots, self.is_smooth = rules, rules.largest, settings.is_smooth
         if not rules.is_ordered:
             wanted = max(_LEAST_SLOTS, _SLOTS_PER_PARAMETER * shape[1])
             different = self.choice_grid.choices.settings.shape[2]
@@ -179,6 +179,11 @@ class _UnitBoundary:
     def margins(self, points: Array) -> Array:
         settings = self._coding.flat_settings(points)
         return self._boundary.margins(settings).reshape(len(points), len(self))
+
+    def sort(self, points: Array) -> tuple[Array, Array]:
+        surely, may = self._boundary.sort(self._coding.flat_settings(points))
+        shape = len(points), self._coding.slots  # an unused slot repeats the first
+        return np.all(surely.reshape(shape), axis=1), np.all(may.reshape(shape), axis=1)
 
     def linearise(self, points: Array) -> Linearisation:
         coding, local = self._coding, self._boundary.linearise(self._coding.flat_settings(points))

@@ -97,7 +97,7 @@ class Planner:
         for _ in range(_MOST_WORST_CASES):
             runs, assumed = self._as_runs(layout)
             whole = plan_information(self._optimum.compiled, runs.joined(self._options.existing))
-            value, worst = self._optimum.assess(whole, self._monitor.deadline)
+            value, worst = self._optimum.assess(whole)
             if worst is None or value > assumed - _WORTHWHILE:
                 break
             self._judge_on(np.vstack([self._worst, worst]))

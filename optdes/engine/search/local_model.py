@@ -3,6 +3,7 @@
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from optdes.common.arrays import TINY, Array, squared_norms
 from optdes.compiled.domain import Domain
@@ -11,7 +12,10 @@ from optdes.engine.objective import Expansion, Objective
 
 _FLAT = 1e-5  # curvatures are of order 1; with so little, nearby designs are as good
 _SHARED_DAMPING = 0.1  # of the residual, so that it vanishes as fast as Newton's method needs
-_EMPTIED = 1e-9  # of a weight: the step has taken it to zero, but for rounding
+_EMPTIED = 1e-6  # of a weight: the step has taken it to zero, but for rounding
+_MOST_WALL_PASSES = 5  # what is still crossed then is cut off
+_GRAZING = 1e-6  # of a move: it runs along the wall, and not through it
+_DEPENDENT = 1e-13  # a ridge, for walls that are all but one
 
 
 class Movable(Protocol):
@@ -103,26 +107,67 @@ class LocalModel:
         hessian = np.hstack([hessian[:, :first] @ self._simplex, hessian[:, first:]])
         return np.concatenate([(heights[0] * roots) @ self._simplex, gradient]), hessian
 
-    def _lengths(self, radius: float) -> Array:
+    def _stiffness(self, radius: float) -> Array:
         shared = _SHARED_DAMPING * self.residual
-        return self._pulls / (self._bends + (np.abs(self._pulls) + shared) / radius + TINY)
+        return self._bends + (np.abs(self._pulls) + shared) / radius + TINY
 
     def promised(self) -> float:
         """The gain that a step of radius 1 would make."""
-        return float(self._pulls @ self._lengths(1.0)) / 2
+        return float(self._pulls @ (self._pulls / self._stiffness(1.0))) / 2
 
     def step(self, radius: float) -> tuple[Array, Array, Array, float]:
         """New points and weights, which of the old points remain, and the step's length."""
-        step, roots = self._axes @ self._lengths(radius), np.sqrt(self._weights)
-        split = self._simplex.shape[1]
-        change = roots * (self._simplex @ step[:split])
+        step = self._within_walls(radius)
+        change, moves = self._parts(step)
+        weights = self._weights + change
+        kept = weights > _EMPTIED * self._weights
+        points = self._stencil.move(moves[None])[0]
+        return points[kept], weights[kept] / weights[kept].sum(), kept, float(np.abs(step).max())
+
+    def _parts(self, step: Array) -> tuple[Array, Array]:
+        """The changes of the weights, and each point's move."""
+        roots, split = np.sqrt(self._weights), self._simplex.shape[1]
         moves = np.zeros((len(roots), self._stencil.size))
         np.add.at(moves, self._owners, step[split:, None] * self._directions)
-        # The step stops where the first weight reaches zero, and that point leaves the support.
-        fraction = 1 / max(1.0, float((-change / self._weights).max()))
-        weights = self._weights + fraction * change
-        kept = weights > _EMPTIED * self._weights
-        moves *= fraction / roots[:, None]
-        points = self._stencil.move(moves[None])[0]
-        length = fraction * float(np.abs(step).max())
-        return points[kept], weights[kept] / weights[kept].sum(), kept, length
+        return roots * (self._simplex @ step[:split]), moves / roots[:, None]
+
+    def _within_walls(self, radius: float) -> Array:
+        """The damped Newton step, with each wall that it runs into held in turn.
+
+        Cutting a step off at a wall would undo the moves that the others made to go with it.
+        """
+        root = self._axes / np.sqrt(self._stiffness(radius))
+        free = step = root @ (self._pulls / np.sqrt(self._stiffness(radius)))
+        roots = np.sqrt(self._weights)
+        normals, slack = self._stencil.walls
+        emptied, hit = np.zeros(len(roots), dtype=bool), np.zeros(slack.shape, dtype=bool)
+        for _ in range(_MOST_WALL_PASSES):
+            change, moves = self._parts(step)
+            negative = (change < -self._weights) & ~emptied
+            beyond = np.einsum("nwa,na->nw", normals, moves) - slack
+            through = (beyond > _GRAZING * np.abs(moves).max(axis=1, initial=0)[:, None]) & ~hit
+            if not (negative.any() or through.any()):
+                break
+            emptied, hit = emptied | negative, hit | through
+            points, walls = np.nonzero(hit & ~emptied[:, None])
+            across = (normals[points, walls] @ self._directions.T) * (
+                points[:, None] == self._owners
+            )
+            # A point that leaves the support has nowhere to go.
+            rows = block_diag(
+                self._simplex[emptied],
+                np.vstack([across, np.eye(len(self._owners))[emptied[self._owners]]]),
+            )
+            levels = np.zeros(len(rows))
+            levels[: emptied.sum() + len(points)] = np.r_[
+                -roots[emptied], slack[points, walls] * roots[points]
+            ]
+            step = free + root @ _shortest(rows @ root, levels - rows @ free)
+        return step
+
+
+def _shortest(rows: Array, levels: Array) -> Array:
+    """The shortest x with rows @ x = levels, for rows that may depend on each other."""
+    lengths = np.sqrt(squared_norms(rows)) + TINY
+    rows = rows / lengths[:, None]
+    return np.linalg.solve(rows @ rows.T + _DEPENDENT * np.eye(len(rows)), levels / lengths) @ rows

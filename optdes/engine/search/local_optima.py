@@ -47,6 +47,9 @@ class LocalOptima:
         self._add([theta for theta in new if theta.tobytes() not in self._known])
         return [self._known[theta.tobytes()] for theta in thetas]
 
+    def knows(self, theta: Array) -> bool:
+        return theta.tobytes() in self._known
+
     def values(self, thetas: Array) -> Array:
         return np.array([optimum.value for optimum in self.at(thetas)])
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optdes.common.arrays import Array, pool_by_leader
-from optdes.common.deadline import Deadline
 from optdes.common.monitor import Monitor
 from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import CertifiedDesign, stacks
@@ -22,6 +21,10 @@ from optdes.uncertainty import ParameterSet, extremes
 
 _FIRST_TOL = 1e-3  # the first guesses are not the worst, so their design can be rough
 _GAP_MARGIN, _TOL_MARGIN = 30, 4  # later designs are this much finer than the gap, and than tol
+_WORST_MARGIN, _ASSESSED_TO = (
+    30,
+    3e-8,
+)  # how finely a worst case is found: of tol, or for any design
 _PROGRESS = 0.9  # a round that leaves more of the best gap than this has stalled
 _MOST_STALLS = 5
 _REFERENCE_OPTIMA = 8  # local optima whose points condition the rows
@@ -43,8 +46,8 @@ class MaximinOptimum(Optimum):
     def criterion_value(self, log_information: Array | float) -> Array:
         return np.exp(np.minimum(log_information, 0.0))
 
-    def assess(self, design: LogInformation, deadline: Deadline) -> tuple[float, Array]:
-        worst = worst_cases(design, self.optima, self.box, self.space.thetas[:0], deadline)
+    def assess(self, design: LogInformation) -> tuple[float, Array]:
+        worst = worst_cases(design, self.optima, self.box, self.space.thetas[:0], _ASSESSED_TO)
         return float(worst.values[0]), worst.thetas[0]
 
     def least_favourable_prior(self) -> tuple[Array, Array]:
@@ -80,7 +83,9 @@ def maximin_optimum(
         design, ran = find_design(space, inner_tol, monitor.inner(), method, grid, start)
         start, name, shares = (design.points, design.weights), name or ran, _shares(space, design)
         information = design_information(compiled, *start)
-        worst = worst_cases(information, optima, box, nodes[shares > _FOLLOWED], monitor.deadline)
+        worst = worst_cases(
+            information, optima, box, nodes[shares > _FOLLOWED], tol / _WORST_MARGIN
+        )
         value = min(worst.values[0], design.value)
         design = replace(design, value=value, ceiling=max(design.ceiling, value) + worst.gap)
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.common.deadline import Deadline
 from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import CertifiedDesign
 from optdes.engine.proved import Proof
@@ -63,7 +62,7 @@ class Optimum:
         target = self.compiled.target
         return target.criterion.value(log_information, target.rank)
 
-    def assess(self, design: LogInformation, deadline: Deadline) -> tuple[float, Array | None]:
+    def assess(self, design: LogInformation) -> tuple[float, Array | None]:
         """Any design's log information in this scenario, and its worst guess if that counts."""
         return float(self.space.objective.pooled(design(self.space.thetas))), None
 

@@ -11,6 +11,7 @@ from optdes.engine.objective.expansion import FIRMEST
 from optdes.engine.search.local_model import LocalModel, Movable
 
 _MOST_SMOOTHINGS = 12
+_MOST_FAILURES = 2  # descents in a row that find no stationary point; firmer ones are harder still
 _FIRMING = 10  # the fall in softness from one smoothing to the next
 _FINEST_RESIDUAL = 1e-9  # places points to more digits than are printed
 _INNER_ACCURACY = 1e-4  # of the multipliers' last change; more would be spent on the wrong ones
@@ -67,12 +68,13 @@ def polish(
     descent = _Descent(space, fixed_weights, deadline)
     if space.objective.is_plain(space.costs(points)):
         return descent.run(smoothing, points, weights, _FINEST_RESIDUAL)
-    multipliers, change, bias = None, 1.0, np.inf
+    multipliers, change, bias, failures = None, 1.0, np.inf, 0
     for _ in range(_MOST_SMOOTHINGS):
         residual = max(_INNER_ACCURACY * change, _FINEST_RESIDUAL)
         reached = descent.run(smoothing, points, weights, residual)
         points, weights, at = reached.points, reached.weights, reached.expansion
-        if reached.value <= needed or deadline.expired:
+        failures = 0 if reached.stationary else failures + 1
+        if reached.value <= needed or failures == _MOST_FAILURES or deadline.expired:
             break
         last, multipliers = multipliers, np.append(at.directions @ at.directions.mT, at.multipliers)
         change = 1.0 if last is None else float(np.abs(multipliers - last).max())

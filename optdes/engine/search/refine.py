@@ -7,13 +7,22 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
 from optdes.engine.objective import CertifiedDesign, CertifiedWeights, Smoothing
+from optdes.engine.objective.expansion import FIRMEST
 from optdes.engine.search.certify import certify, certify_by_gradient
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.polish import FIRM, Iterate
 from optdes.engine.search.simplify import simplify_design
-from optdes.engine.search.support import COINCIDENT, merge_neighbours, move_support, round_design
+from optdes.engine.search.support import (
+    COINCIDENT,
+    drop_dependent,
+    merge_neighbours,
+    move_support,
+    round_design,
+    unmoved,
+)
 from optdes.engine.stopping import Stop, reason_to_stop
 from optdes.engine.weights import Candidates, find_weights
+from optdes.engine.weights.semidefinite import is_semidefinite
 from optdes.engine.weights.simplify import Support
 
 _MOST_ROUNDS = 200
@@ -22,6 +31,7 @@ _MOST_STALLS = 8
 _OPAQUE_ROOM = 10  # against a boundary with no slope, points arrive in clusters to be joined
 
 _SOFTEST = 1e-2  # Newton's method converges from the grid's design at this softness
+_FIRMER = 30  # the fall in the softness after one that has lost value
 _CLUSTER_RADII = (0.3, 0.1, 0.02)  # from neighbouring grid points down
 _SPARE_RANGE = (1e-10, 1e-2)  # what joining clusters may lose: above rounding, and a grid's error
 
@@ -73,16 +83,16 @@ class _Refinement:
     def __init__(self, space: InducedSpace, tol: float, monitor: Monitor) -> None:
         self._space, self._tol, self._monitor = space, tol, monitor
         self._softness, self._spare = _SOFTEST, _SPARE_RANGE[1]
+        self._softest = _SOFTEST
         self._peaks = space.reference  # those of earlier rounds pin the multipliers down
         self._stalls = 0  # rounds in a row
         self._beyond_newton = False  # reweighting beat moving: a kink, or an opaque boundary
         self.flat = self.stationary = False
 
     def run(self, points: Array, weights: Array) -> Stop:
-        space, deadline, last_gap = self._space, self._monitor.deadline, np.inf
+        deadline, last_gap = self._monitor.deadline, np.inf
         for number in range(_MOST_ROUNDS):
-            points, weights = self._join_clusters(points, weights)
-            moved = move_support(space, points, weights, self._softness, deadline)
+            moved = self._move(points, weights)
             current, own_gradient = self._certify(moved, first=number == 0)
             if self._gap(current, own_gradient) > self._tol and not deadline.expired:
                 points, weights = self._add_peaks(current, own_gradient)
@@ -95,8 +105,18 @@ class _Refinement:
                     self.stationary = own_gradient and moved.stationary
                 return stop
             last_gap = self.best.gap
-            self._softness = float(np.clip(last_gap, FIRM, _SOFTEST))
+            self._softness = float(min(max(last_gap, FIRM), self._softest))
         return Stop.STEP_LIMIT
+
+    def _move(self, points: Array, weights: Array) -> Iterate:
+        """The design after Newton's method, or as it came if smoothing has led that astray."""
+        space, before = self._space, self._space.value(points, weights)
+        joined = self._join_clusters(points, weights)
+        moved = move_support(space, *joined, self._softness, self._monitor.deadline)
+        if space.value(*round_design(space, moved)) >= before - self._tol / _TOL_MARGIN:
+            return moved
+        self._softest = max(self._softness / _FIRMER, FIRMEST)
+        return replace(unmoved(space, *drop_dependent(space, points, weights)), stationary=False)
 
     def _gap(self, current: CertifiedDesign, own_gradient: bool) -> float:
         return (current if own_gradient else self.best).gap
@@ -181,11 +201,11 @@ class _Refinement:
         return self._find_weights(self._space.candidates(pool), start, tol).at(pool), tol
 
     def _find_weights(self, candidates: Candidates, start: Array, tol: float) -> CertifiedWeights:
-        """By Newton's method, with the conic form for the eigenvalue kinks that defeat it."""
+        """By Newton's method, with the conic form for the kinks that defeat its smoothing."""
         objective, monitor = self._space.objective, self._monitor
         found, _ = find_weights(objective, candidates, start, "newton", tol, monitor.inner())
         affordable = len(objective.masses) <= _MOST_CONIC_GUESSES and not monitor.deadline.expired
-        if found.gap > _MISSED * tol and affordable:
+        if found.gap > _MISSED * tol and affordable and not is_semidefinite(objective):
             conic, _ = find_weights(objective, candidates, start, "cvxpy", tol, monitor.inner())
             return conic.combined(found)
         return found

@@ -17,6 +17,7 @@ COINCIDENT = 1e-3  # joining points this close costs about the square of it, whi
 _PINNED_SCALE = 1e-6  # of the range, for a point on a kink, whose own scale is zero
 _ALIKE = 4  # rows and costs may differ by this many radii; any more means a jump between them
 _MOST_MOVED = 5000  # coordinates; beyond that, adding peaks to the support is quicker
+_MOST_MOVED_FOR_E = 800  # where ties among eigenvalues make each step dear, and the steps many
 _UNMOVED_SOFTNESS = 1e-9  # with no Newton steps to take, the smoothing can be all but exact
 _MOST_MEETINGS = 4
 _SAME_SETTING = 1e-5  # two of a unit's settings that Newton's method has brought together
@@ -68,6 +69,10 @@ def drop_dependent(space: InducedSpace, points: Array, weights: Array) -> tuple[
     return points[kept], weights[kept] / weights[kept].sum()
 
 
+def unmoved(space: InducedSpace, points: Array, weights: Array) -> Iterate:
+    return Iterate.at(space, points, weights, Smoothing.of(space.objective, _UNMOVED_SOFTNESS))
+
+
 def move_support(
     space: InducedSpace,
     points: Array,
@@ -77,14 +82,16 @@ def move_support(
     needed: float = -np.inf,
 ) -> Iterate:
     """`polish`, and again whenever points have met."""
-    if not space.domain.has_intervals or points.size > _MOST_MOVED:
-        return Iterate.at(space, points, weights, Smoothing.of(space.objective, _UNMOVED_SOFTNESS))
+    if not space.domain.has_intervals:
+        return unmoved(space, points, weights)
     points, weights = drop_dependent(space, points, weights)
+    if points.size > (_MOST_MOVED if space.objective.order < np.inf else _MOST_MOVED_FOR_E):
+        return unmoved(space, points, weights)
     for _ in range(_MOST_MEETINGS):
         moved = polish(space, points, weights, softness, deadline, needed=needed)
         points, weights = merge_neighbours(space, moved.points, moved.weights, COINCIDENT)
         points, weights = drop_dependent(space, points, weights)
-        if len(points) == len(moved.points) or moved.value <= needed:
+        if len(points) == len(moved.points) or moved.value <= needed or not moved.stationary:
             break
         softness = min(softness, FIRM)
     return moved

@@ -23,9 +23,9 @@ Method = str | FedorovWynn
 
 # The largest problems that cvxpy solves in about a second.
 _CONIC_GUESSES = 4
-_CONIC_ENTRIES = 200  # of the information matrices of all guesses
+_CONIC_ENTRIES = 200  # of the matrix inequalities of all guesses
 _CONIC_CANDIDATES = 2_000_000
-_CONIC_COLUMNS_WITH_KINKS = 22  # where Newton's method is slower too
+_ONE_PROGRAM = 100  # candidates; so few need no rounds, which allows twice the entries
 
 
 def read_method(method: Any) -> Method:
@@ -38,11 +38,10 @@ def read_method(method: Any) -> Method:
 
 def _automatic(objective: Objective, candidates: Candidates) -> str:
     guesses = len(objective.masses)
-    if objective.order == np.inf or candidates.costs.shape[1]:
-        small = objective.size <= _CONIC_COLUMNS_WITH_KINKS
-    else:
-        entries = guesses * objective.size**2
-        small = entries <= _CONIC_ENTRIES and len(candidates) <= _CONIC_CANDIDATES
+    # A trace takes a matrix inequality over the information and the covariance together.
+    side = objective.size + (objective.targets.shape[2] if objective.order else 0)
+    small = guesses * side**2 <= _CONIC_ENTRIES and len(candidates) <= _CONIC_CANDIDATES
+    small |= len(candidates) <= _ONE_PROGRAM and guesses * objective.size**2 <= 2 * _CONIC_ENTRIES
     return "cvxpy" if small and guesses <= _CONIC_GUESSES else "newton"
 
 

@@ -8,6 +8,7 @@ from optdes.common.deadline import Deadline
 from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Certificate, Expansion, Objective, Smoothing
 from optdes.engine.objective.expansion import FIRMEST
+from optdes.engine.weights.semidefinite import is_semidefinite, semidefinite_weights
 
 _EVEN_SHARE = 0.1  # spread over all rows, so that a start estimates whatever they can
 _FIRST_BARRIER = 0.1  # as a share of the gap, which counts as 1 at most
@@ -18,6 +19,8 @@ _BARRIER_FALL = 8  # between two centrings
 _LAST_BARRIER = 1e-3  # of the accuracy; if the gap is still open there, the smoothing is at fault
 _TO_BOUNDARY = 0.995  # the usual share of the way that an interior step may go
 _MOST_HALVINGS = 25
+# A step that widens the gap by more has starved a point that needs little weight, but some.
+_GAP_GROWTH = 2
 _MERIT_ROUNDING = 1e-13
 _DAMPINGS = (1e-14, 1e-11, 1e-8, 1e-5, 1e-2, 10.0)  # tried in turn until Cholesky succeeds
 
@@ -36,6 +39,8 @@ def newton_weights(
     deadline: Deadline,
 ) -> tuple[Array, Certificate]:
     """Weights within `accuracy` of the best on these rows; `start` may have zeros."""
+    if is_semidefinite(objective):
+        return semidefinite_weights(objective, rows, costs, accuracy, deadline)
     method = _predict_and_correct if objective.is_plain(costs) else _centre_and_sharpen
     return method(objective, rows, costs, start, accuracy, deadline)
 
@@ -129,9 +134,13 @@ class _Path:
             change, slack_change = system.step(pull)
         length, merit = _longest(weights, change), state.value + pull * np.log(weights).sum()
         enough = merit - _MERIT_ROUNDING * (1 + abs(merit))
+        widest = _GAP_GROWTH * max(self.gap, weights @ self._slack) if barrier is None else np.inf
         for _ in range(_MOST_HALVINGS):
             self._go(weights + length * change)
-            if self.state.value + pull * np.log(self.weights).sum() >= enough:
+            if (
+                self.state.value + pull * np.log(self.weights).sum() >= enough
+                and self.gap <= widest
+            ):
                 self._slack += _longest(self._slack, slack_change) * slack_change
                 return True
             length /= 2

@@ -4,7 +4,7 @@ The steps here change weights only. `engine.search.simplify` adds those that mov
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -46,6 +46,7 @@ class Support:
     objective: Objective
     rows: Array
     costs: Array
+    deadline: Deadline = field(default_factory=Deadline)
 
     def value(self, weights: Array) -> float:
         used = weights > 0
@@ -73,7 +74,7 @@ class Support:
         used, best = weights > 0, np.zeros(len(weights))
         rows, costs, start = self.rows[:, used], self.costs[used], weights[used] / weights.sum()
         best[used], certificate = newton_weights(
-            self.objective, rows, costs, start, accuracy, Deadline()
+            self.objective, rows, costs, start, accuracy, self.deadline
         )
         return best, certificate
 
@@ -82,6 +83,8 @@ class Support:
     ) -> Array:
         """Drop dust and reoptimise, then drop dependent atoms, until no acceptable step is left."""
         best, tried = weights, set()
+        if np.count_nonzero(weights) > most_independent(self.rows, self.costs):
+            weights = self.drop_dependent(weights)  # it is quicker than reoptimising so many
         for _ in range(_MOST_PASSES):
             size = np.count_nonzero(weights)
             for kept in self._proposals(weights, certificate, _DUSTS):
@@ -105,6 +108,12 @@ class Support:
         guesses = [bold, *(weights > dust for dust in (*dusts, NO_WEIGHT))]
         by_size = {int(kept.sum()): kept for kept in guesses if kept.any()}
         return [by_size[size] for size in sorted(by_size)]
+
+
+def most_independent(rows: Array, costs: Array) -> int:
+    """How many atoms Carathéodory's theorem may need."""
+    guesses, *_, size = rows.shape
+    return guesses * size * (size + 1) // 2 + costs.shape[1] + 1
 
 
 def independent_weights(rows: Array, costs: Array, weights: Array) -> Array:
@@ -137,7 +146,7 @@ def simplify_weights(
     if len(found.indices) > _MOST_ATOMS:
         return found
     rows, costs = candidates.rows(found.indices), candidates.costs[found.indices]
-    support, enough = Support(objective, rows, costs), max(tol, found.gap + _ROUNDING)
+    support, enough = Support(objective, rows, costs, deadline), max(tol, found.gap + _ROUNDING)
 
     def acceptable(weights: Array, own: Certificate) -> bool:
         value = support.value(weights)

@@ -11,7 +11,7 @@ from optdes.common.monitor import Monitor
 from optdes.engine.objective import Certificate, CertifiedWeights, Objective
 from optdes.engine.stopping import reason_to_stop
 from optdes.engine.weights.candidates import Candidates
-from optdes.engine.weights.simplify import carries_weight
+from optdes.engine.weights.simplify import carries_weight, independent_weights, most_independent
 
 # (objective, rows, costs, starting weights, accuracy, deadline) -> weights and their certificate
 Solver = Callable[[Objective, Array, Array, Array, float, Deadline], tuple[Array, Certificate]]
@@ -33,6 +33,7 @@ _LEAST_ADDED, _ADDED_PER_COLUMN = 40, 4  # or half the support, if that is more
 _IN_SUPPORT = 0.01  # of the largest weight
 # Dropping boldly keeps the steps cheap; a candidate dropped in error returns with the next scan.
 _BOLDNESS = 30
+_SURPLUS = 2  # times the most that a support needs
 _KEPT_BATCHES = 6  # where dropping has proved unwise: this many rounds' worth of additions
 
 
@@ -114,10 +115,17 @@ class _WorkingSet:
         """Drop the candidates that carry no weight, fewer with `caution`, and add the violators."""
         weights, sensitivities, least = self._weights, self._sensitivities, 2 * self._objective.size
         kept = carries_weight(self._rows, weights / _BOLDNESS, sensitivities)
+        if np.count_nonzero(kept) > _SURPLUS * most_independent(self._rows, self._costs):
+            # Where many designs are optimal, an interior point spreads over all of them.
+            weights = independent_weights(self._rows, self._costs, weights)
+            kept = weights > 0
         if np.count_nonzero(kept) < least:
             kept[np.argsort(-weights, kind="stable")[:least]] = True
+        if self._objective.order or self._costs.shape[1]:
+            # These estimate a target that may need next to no weight, and can meet the limits.
+            kept |= np.isin(self._indices, self._start)
         # With several certificates to choose from, a dropped candidate would only violate again.
-        if caution or not self.is_plain:
+        if caution or self._objective.partial or not self._objective.smooth:
             kept |= np.isin(self._indices, self._start)
             most = (_KEPT_BATCHES + caution) * self._batch
             kept[np.argsort(-sensitivities, kind="stable")[:most]] = True

@@ -1,0 +1,210 @@
+"""Weights for the least eigenvalue, by a primal-dual method for the semidefinite program.
+
+With v the weights over that eigenvalue, and Aᵢ an atom's information with the fixed part added,
+
+    minimise Σ vᵢ  such that  S = Σ vᵢAᵢ − KK' ⪰ 0,  v >= 0  and  room = −costs'v >= 0.
+
+The dual matrix X is the certificate's UU'. Steps take Helmberg, Kojima and Monteiro's direction,
+with Mehrotra's corrector. A single target has one eigenvalue, so this serves c as well as E.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from optdes.common.arrays import TINY, Array
+from optdes.common.deadline import Deadline
+from optdes.compiled.feasibility import within_limits
+from optdes.engine.objective import Certificate, Objective, stacks
+
+_MOST_STEPS = 60  # 15 to 25 are usual
+_MOST_IDLE = 4  # checked steps in a row that do not shrink the gap: rounding has taken over
+_TO_BOUNDARY = 0.95
+_RIDGE = 1e-8  # bounds the whitening in directions that the rows do not reach
+_WORTH_CHECKING = 3  # times the accuracy: the method's own gap, at which the true one is measured
+_SAFE_GAP = 1e-6  # and below this it is measured anyway, since rounding may spoil later steps
+_LEAST_BARRIER = 0.2  # of the accuracy; aiming lower only costs digits
+_REFINEMENTS = 3
+_DAMPINGS = (1e-15, 1e-12, 1e-9, 1e-6)  # tried in turn until Cholesky succeeds
+
+
+def is_semidefinite(objective: Objective) -> bool:
+    """Whether the objective is a least eigenvalue, at one guess."""
+    is_single = objective.targets.shape[2] == 1 and objective.partial
+    return len(objective.masses) == 1 and (objective.order == np.inf or is_single)
+
+
+def semidefinite_weights(
+    objective: Objective, rows: Array, costs: Array, accuracy: float, deadline: Deadline
+) -> tuple[Array, Certificate]:
+    """Weights within `accuracy` of the best on these rows, if rounding and time allow."""
+    program = _Program(objective, rows, costs)
+    point, least_gap, idle = program.start(), np.inf, 0
+    best = np.full(rows.shape[1], 1 / rows.shape[1]), objective.rough_certificate(costs)
+    for left in range(_MOST_STEPS, 0, -1):
+        moved = program.step(point, _LEAST_BARRIER * accuracy * point.weights.sum())
+        point, is_last = moved or point, moved is None or left == 1 or deadline.expired
+        if (
+            is_last
+            or point.complementarity
+            < max(_WORTH_CHECKING * accuracy, _SAFE_GAP) * point.weights.sum()
+        ):
+            weights, certificate = program.answer(point)
+            gap = certificate.ceiling_on(rows, costs) - objective.feasible_value(
+                rows, weights, costs
+            )
+            idle = 0 if gap < least_gap else idle + 1
+            if gap <= least_gap:
+                least_gap, best = gap, (weights, certificate)
+            if is_last or gap <= accuracy or idle == _MOST_IDLE:
+                break
+    return best
+
+
+@dataclass(frozen=True)
+class _Point:
+    """Each primal variable with its dual. It also serves as a step."""
+
+    weights: Array
+    slack: Array
+    room: Array
+    multipliers: Array
+    surplus: Array  # S
+    dual: Array  # X
+
+    @property
+    def complementarity(self) -> float:
+        linear = self.weights @ self.slack + self.room @ self.multipliers
+        return float(linear + np.vdot(self.surplus, self.dual))
+
+    def moved(self, step: "_Point", lengths: tuple[float, float]) -> "_Point":
+        """By the first length in the primal variables, and by the second in the dual ones."""
+        pairs = ((getattr(self, f.name), getattr(step, f.name)) for f in fields(self))
+        return _Point(*(x + lengths[i % 2] * change for i, (x, change) in enumerate(pairs)))
+
+    def longest(self, step: "_Point", share: float) -> tuple[float, float]:
+        """Primal and dual lengths of at most 1 that go this share of the way to the boundary."""
+        falls = [_fall(getattr(self, f.name), getattr(step, f.name)) for f in fields(self)]
+        return share / max(*falls[::2], share), share / max(*falls[1::2], share)
+
+
+def _fall(value: Array, change: Array) -> float:
+    """The most that a positive vector or matrix loses by the change, as a share of itself."""
+    if value.ndim == 1:
+        return float((-change / value).max(initial=0.0))
+    inverse = np.linalg.inv(np.linalg.cholesky(value))
+    return float(-np.linalg.eigvalsh(inverse @ change @ inverse.T)[0])
+
+
+class _Program:
+    """The program in the present point's coordinates, which at first whiten equal weights."""
+
+    def __init__(self, objective: Objective, rows: Array, costs: Array) -> None:
+        self._objective, self._costs, (_, count, self._stack, _) = objective, costs, rows.shape
+        self._transform = np.linalg.inv(objective.root(rows, np.full(count, 1 / count), _RIDGE))[0]
+        self._rows = stacks.flat(rows[0]) @ self._transform
+        fixed, targets = (
+            objective.fixed[0] @ self._transform,
+            self._transform.T @ objective.targets[0],
+        )
+        targets = targets / np.linalg.norm(targets, 2)
+        self._fixed, self._needed = fixed.T @ fixed, targets @ targets.T
+
+    def start(self) -> _Point:
+        (count, limits), identity = self._costs.shape, np.eye(len(self._fixed))
+        weights, share = np.full(count, 2 / count), 1 / len(identity)
+        multipliers = np.full(limits, share)
+        return _Point(
+            weights, np.ones(count), np.ones(limits), multipliers, identity, share * identity
+        )
+
+    def _information(self, weights: Array) -> Array:
+        return (
+            self._rows.T * weights.repeat(self._stack)
+        ) @ self._rows + weights.sum() * self._fixed
+
+    def _traces(self, matrix: Array) -> Array:
+        own = stacks.by_atom(np.vecdot(self._rows @ matrix, self._rows), self._stack)
+        return own + np.vdot(matrix, self._fixed)
+
+    def _factorised(self, at: _Point, inverse: Array) -> Array | None:
+        """Cholesky's factor of the Schur complement, whose entries are tr AᵢXAⱼS⁻¹."""
+        rows, count, fixed = self._rows, len(at.weights), self._fixed
+        matrix = (rows @ at.dual) @ rows.T.copy()
+        matrix *= (rows @ inverse) @ rows.T.copy()
+        if self._stack > 1:
+            matrix = matrix.reshape(count, self._stack, count, self._stack).sum(axis=(1, 3))
+        if fixed.any():
+            mixed = at.dual @ fixed @ inverse
+            cross = self._traces(mixed) - np.vdot(mixed, fixed) / 2
+            matrix += cross[:, None] + cross
+        if len(at.room):
+            matrix += (self._costs * (at.multipliers / at.room)) @ self._costs.T
+        diagonal = matrix.diagonal() + at.slack / at.weights
+        for damping in _DAMPINGS:
+            np.fill_diagonal(matrix, diagonal * (1 + damping))
+            factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
+            if not failed:
+                return np.asarray(factor)
+        return None
+
+    def step(self, at: _Point, least: float) -> _Point | None:
+        """The next point, aiming at a gap of at least `least`; None if rounding leaves no step."""
+        try:
+            inverse = np.diag(1 / at.surplus.diagonal())
+            if (factor := self._factorised(at, inverse)) is None:
+                return None
+            affine = self._direction(at, inverse, factor, 0.0, None)
+            share = at.moved(affine, at.longest(affine, 1.0)).complementarity / at.complementarity
+            size = len(at.weights) + len(at.room) + len(inverse)
+            barrier = max(np.clip(share, 0, 1) ** 2 * at.complementarity, least) / size
+            step = self._direction(at, inverse, factor, barrier, affine)
+            moved = at.moved(step, at.longest(step, _TO_BOUNDARY))
+            return self._balanced(moved) if np.isfinite(moved.complementarity) else None
+        except np.linalg.LinAlgError:
+            return None
+
+    def _balanced(self, at: _Point) -> _Point:
+        """Change coordinates so that S and X are one diagonal matrix, as Nesterov and Todd do.
+
+        Near the optimum both are all but singular, and in fixed coordinates lose their digits.
+        """
+        first, second = np.linalg.cholesky(at.surplus), np.linalg.cholesky(at.dual)
+        axes, sizes, _ = np.linalg.svd(second.T @ first)
+        change = second @ axes / np.sqrt(sizes)
+        self._transform, self._rows = self._transform @ change, self._rows @ change
+        self._fixed, self._needed = (change.T @ x @ change for x in (self._fixed, self._needed))
+        return replace(at, surplus=np.diag(sizes), dual=np.diag(sizes))
+
+    def _direction(
+        self, at: _Point, inverse: Array, factor: Array, barrier: float, affine: _Point | None
+    ) -> _Point:
+        """Newton's step that aims every product at `barrier`, less those of the `affine` step."""
+        costs, aims = self._costs, [barrier, barrier, barrier * np.eye(len(inverse))]
+        if affine is not None:
+            products = affine.weights * affine.slack, affine.room * affine.multipliers
+            aims = [aim - x for aim, x in zip(aims, (*products, affine.dual @ affine.surplus))]
+
+        def following(change: Array) -> _Point:
+            """The changes that follow from that of the weights."""
+            room = -(at.weights + change) @ costs - at.room
+            surplus = self._information(at.weights + change) - self._needed - at.surplus
+            dual = (aims[2] - at.dual @ surplus) @ inverse - at.dual
+            slack = (aims[0] - at.slack * change) / at.weights - at.slack
+            multipliers = (aims[1] - at.multipliers * room) / at.room - at.multipliers
+            return _Point(change, slack, room, multipliers, surplus, (dual + dual.T) / 2)
+
+        # Each pass removes what the step still leaves of the dual equations.
+        step = following(0 * at.weights)
+        for _ in range(1 if affine is None else _REFINEMENTS):
+            reached = at.moved(step, (1.0, 1.0))
+            excess = self._traces(reached.dual) + reached.slack - costs @ reached.multipliers - 1
+            step = following(step.weights + lapack.dpotrs(factor, excess, lower=1)[0])
+        return step
+
+    def answer(self, at: _Point) -> tuple[Array, Certificate]:
+        sizes, axes = np.linalg.eigh(at.dual)
+        directions = self._transform @ (axes * np.sqrt(np.maximum(sizes, TINY)))
+        weights = within_limits(at.weights / at.weights.sum(), self._costs)
+        return weights, self._objective.certificate(directions[None], at.multipliers)
