@@ -44,26 +44,21 @@ class Prediction:
         if isinstance(self._over, Region) and self._over.constraints:
             goal, most = _GOAL_UNDER_CONSTRAINTS, most // _GROWTH
         self._rule = self._nodes(budget)
+        coarse = self._root(guesses, self._rule)
         while True:
             finer = self._nodes(budget := _GROWTH * budget)
-            difference = self._difference(guesses, finer)
+            difference = _difference(coarse, fine := self._root(guesses, finer))
             if difference < goal or budget > most:
                 break
-            self._rule = finer
+            self._rule, coarse = finer, fine
         self.error = _SAFETY * difference + _LEAST_ERROR
+        self._guesses, self._at_guesses = guesses, coarse
 
     def __call__(self, thetas: Array) -> tuple[Array, Array]:
         """K (guesses x p x p), and the log of the factor that was taken out of KK'."""
+        if np.array_equal(thetas, self._guesses):
+            return self._at_guesses
         return self._root(thetas, self._rule)
-
-    def _difference(self, thetas: Array, finer: Rule) -> float:
-        (coarse, shift), (fine, other) = self(thetas), self._root(thetas, finer)
-        coarse = coarse * np.exp(np.clip(shift - other, -_LOG_RANGE, _LOG_RANGE) / 2)[:, None, None]
-        both = np.concatenate([coarse, fine], axis=2)
-        both /= np.abs(both).max(axis=2, keepdims=True) + TINY
-        _, sizes, axes = np.linalg.svd(both, full_matrices=False)
-        first, second = np.split(axes * (sizes > _SPANNED * sizes[:, :1])[:, :, None], 2, axis=2)
-        return 2 * float(np.abs(np.linalg.eigvalsh(first @ first.mT - second @ second.mT)).max())
 
     def _nodes(self, budget: int) -> Rule:
         factors = self._region.factors
@@ -82,13 +77,24 @@ class Prediction:
         for part in np.array_split(
             thetas, min(len(thetas), 1 + len(thetas) * len(points) // _BLOCK)
         ):
-            self._regression.intensity(points, part)  # refuses settings where it is undefined
             eta, f = self._regression.linearise(points, part)
+            self._regression.log_intensity(points, part, eta, f)  # refuses what is undefined
             logs = self._regression.log_mean_slope(eta, part) + np.log(masses + TINY) / 2
             shift = np.nan_to_num(logs.max(axis=1), neginf=0.0)
             roots.append(triangular_root(f * np.exp(logs - shift[:, None])[:, :, None]).mT)
             shifts.append(2 * shift)
         return np.concatenate(roots), np.concatenate(shifts)
+
+
+def _difference(first: tuple[Array, Array], second: tuple[Array, Array]) -> float:
+    """The most by which any design's criterion differs between two rules' K, relatively."""
+    (coarse, shift), (fine, other) = first, second
+    coarse = coarse * np.exp(np.clip(shift - other, -_LOG_RANGE, _LOG_RANGE) / 2)[:, None, None]
+    both = np.concatenate([coarse, fine], axis=2)
+    both /= np.abs(both).max(axis=2, keepdims=True) + TINY
+    _, sizes, axes = np.linalg.svd(both, full_matrices=False)
+    one, two = np.split(axes * (sizes > _SPANNED * sizes[:, :1])[:, :, None], 2, axis=2)
+    return 2 * float(np.abs(np.linalg.eigvalsh(one @ one.mT - two @ two.mT)).max())
 
 
 def _narrowed(region: Region, over: Mapping[str, Any]) -> Region:

@@ -89,11 +89,17 @@ class Regression:
         A setting at which the model is undefined is refused, or with `strict` off gives NaN.
         """
         eta, f = self.linearise(points, thetas)
+        return f, self.log_intensity(points, thetas, eta, f, strict)
+
+    def log_intensity(
+        self, points: Array, thetas: Array, eta: Array, f: Array, strict: bool = True
+    ) -> Array:
+        """The same, from what `linearise` gave."""
         with np.errstate(all="ignore"):
             log_intensity = self.model.log_intensity(eta, thetas[:, -1:])
             if strict and not (np.isfinite(f.sum()) and (log_intensity < np.inf).all()):
                 self._refuse(points, thetas, f, log_intensity)
-        return f, log_intensity
+        return log_intensity
 
     def recorded(
         self, graph: Graph, columns: Columns, theta: list[Symbol]

@@ -31,6 +31,7 @@ _MOST_STALLS = 8
 _OPAQUE_ROOM = 10  # against a boundary with no slope, points arrive in clusters to be joined
 
 _SOFTEST = 1e-2  # Newton's method converges from the grid's design at this softness
+_FIRST_ROUNDS_OF_E = 2
 _FIRMER = 30  # the fall in the softness after one that has lost value
 _CLUSTER_RADII = (0.3, 0.1, 0.02)  # from neighbouring grid points down
 _SPARE_RANGE = (1e-10, 1e-2)  # what joining clusters may lose: above rounding, and a grid's error
@@ -41,6 +42,7 @@ _NEIGHBOURS = 2e-3  # of the local scale: near enough to pin the slope at a supp
 _MOST_DUAL_ROUNDS = 8
 _WEIGHTS_MARGIN = 100  # the weights are solved this much finer than the gap they are to close
 _TOL_MARGIN = 10  # but no more than this much finer than the tolerance
+_KINKED_MARGIN = 3  # the same for a minimum, whose last digits take ever larger working sets
 _ROUGHEST_WEIGHTS = 1e-3
 _MISSED = 3  # Newton's weights have failed if their gap is this many times their tolerance
 _MOST_CONIC_GUESSES = 30  # beyond that, cvxpy takes longer than further rounds
@@ -84,6 +86,8 @@ class _Refinement:
         self._space, self._tol, self._monitor = space, tol, monitor
         self._softness, self._spare = _SOFTEST, _SPARE_RANGE[1]
         self._softest = _SOFTEST
+        # Rounds without Newton's method. E's first ones show which eigenvalues tie.
+        self._rest, self._next_rest = _FIRST_ROUNDS_OF_E * (space.objective.order == np.inf), 1
         self._peaks = space.reference  # those of earlier rounds pin the multipliers down
         self._stalls = 0  # rounds in a row
         self._beyond_newton = False  # reweighting beat moving: a kink, or an opaque boundary
@@ -109,13 +113,20 @@ class _Refinement:
         return Stop.STEP_LIMIT
 
     def _move(self, points: Array, weights: Array) -> Iterate:
-        """The design after Newton's method, or as it came if smoothing has led that astray."""
-        space, before = self._space, self._space.value(points, weights)
-        joined = self._join_clusters(points, weights)
-        moved = move_support(space, *joined, self._softness, self._monitor.deadline)
-        if space.value(*round_design(space, moved)) >= before - self._tol / _TOL_MARGIN:
-            return moved
-        self._softest = max(self._softness / _FIRMER, FIRMEST)
+        """The design after Newton's method, unless that is resting or smoothing leads it astray.
+
+        Far from a singular or kinked optimum it fails, and adding peaks is the cheaper way there.
+        """
+        space, self._rest = self._space, self._rest - 1
+        if self._rest < 0:
+            before, joined = space.value(points, weights), self._join_clusters(points, weights)
+            moved = move_support(space, *joined, self._softness, self._monitor.deadline)
+            gains = space.value(*round_design(space, moved)) >= before - self._tol / _TOL_MARGIN
+            if not moved.stationary and not space.objective.is_plain(space.costs(points)):
+                self._rest, self._next_rest = self._next_rest, 2 * self._next_rest
+            if gains:
+                return moved
+            self._softest = max(self._softness / _FIRMER, FIRMEST)
         return replace(unmoved(space, *drop_dependent(space, points, weights)), stationary=False)
 
     def _gap(self, current: CertifiedDesign, own_gradient: bool) -> float:
@@ -149,7 +160,8 @@ class _Refinement:
         self._monitor.record(self.best.value, self.best.ceiling)
         # With nuisance parameters, a stall is likely to mean a singular optimum nearby.
         patience = 1 if space.objective.partial else 2
-        return current, regular and self._stalls < patience
+        resting = self._rest >= 0 and space.objective.partial
+        return current, regular and self._stalls < patience and not resting
 
     def _add_peaks(self, current: CertifiedDesign, own_gradient: bool) -> tuple[Array, Array]:
         """The next round's start: optimal weights on the support and the peaks."""
@@ -196,7 +208,8 @@ class _Refinement:
     ) -> tuple[CertifiedDesign, float]:
         """Optimal weights on these settings and the peaks, and the tolerance they were given."""
         gap = min(self.best.gap, current.gap)
-        tol = min(max(gap / _WEIGHTS_MARGIN, self._tol / _TOL_MARGIN), _ROUGHEST_WEIGHTS)
+        margin = _TOL_MARGIN if self._space.objective.smooth else _KINKED_MARGIN
+        tol = min(max(gap / _WEIGHTS_MARGIN, self._tol / margin), _ROUGHEST_WEIGHTS)
         pool = np.vstack([fixed, self._peaks])
         return self._find_weights(self._space.candidates(pool), start, tol).at(pool), tol
 

@@ -115,18 +115,18 @@ class _WorkingSet:
         """Drop the candidates that carry no weight, fewer with `caution`, and add the violators."""
         weights, sensitivities, least = self._weights, self._sensitivities, 2 * self._objective.size
         kept = carries_weight(self._rows, weights / _BOLDNESS, sensitivities)
-        if np.count_nonzero(kept) > _SURPLUS * most_independent(self._rows, self._costs):
+        one_certificate = self._objective.smooth and not self._objective.partial
+        if one_certificate and kept.sum() > _SURPLUS * most_independent(self._rows, self._costs):
             # Where many designs are optimal, an interior point spreads over all of them.
             weights = independent_weights(self._rows, self._costs, weights)
             kept = weights > 0
         if np.count_nonzero(kept) < least:
             kept[np.argsort(-weights, kind="stable")[:least]] = True
-        if self._objective.order or self._costs.shape[1]:
+        if caution or not self.is_plain or self._objective.order:
             # These estimate a target that may need next to no weight, and can meet the limits.
             kept |= np.isin(self._indices, self._start)
         # With several certificates to choose from, a dropped candidate would only violate again.
-        if caution or self._objective.partial or not self._objective.smooth:
-            kept |= np.isin(self._indices, self._start)
+        if caution or not one_certificate:
             most = (_KEPT_BATCHES + caution) * self._batch
             kept[np.argsort(-sensitivities, kind="stable")[:most]] = True
         self._indices = np.concatenate([self._indices[kept], violators])

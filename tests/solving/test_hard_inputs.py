@@ -1,0 +1,91 @@
+"""Ordinary problems beside the easy ones, each with an answer that is known by other means."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import special
+
+import optdes as od
+from benchmarks import robustness
+from optdes.regions.grids import from_unit_cube, sobol
+from optdes.regions.projection import _onto_plane, shortest_step
+from tests.truth import line
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_random_problem_converges_and_no_sampled_setting_passes_its_bound(seed):
+    result = od.solve(robustness.random_problem(seed, most_factors=3))
+    assert result.converged
+    region = result.problem.region
+    points, inside = region.project(
+        from_unit_cube(region.factors, sobol(4000, len(region.factors)))
+    )
+    assert result.sensitivity(points[inside]).max() * result.efficiency_bound <= 1
+
+
+@pytest.mark.parametrize("end", [1500, 1e5])
+def test_a_point_that_needs_little_weight_keeps_it(end):
+    """Elfving's theorem: the variance is (Σ|uᵢ|)² for the best way to write c as Σ uᵢ f(xᵢ)."""
+    result = od.solve(replace(robustness.saturation(), region=line(0, end)))
+    x = np.linspace(0.5, 1, 50_001)
+    f = np.stack([np.c_[z / (1 + z), -100 * z / (1 + z) ** 2] for z in (x, 0 * x + end)], axis=2)
+    assert result.value == pytest.approx(
+        (np.abs(np.linalg.inv(f)[:, :, 0]).sum(1) ** 2).min(), 1e-6
+    )
+    assert result.converged
+
+
+def test_limits_that_do_not_bind_change_nothing():
+    problem = robustness.equal_blocks((3, 4, 2))
+    free = od.solve(replace(problem, limits=()))
+    assert od.solve(problem).value == pytest.approx(free.value, abs=2e-5)
+
+
+def test_two_inequalities_that_meet_are_the_equality():
+    model, cube = od.Normal("0 + a + b + c + a:b"), dict.fromkeys("abc", (0, 1))
+    values = [
+        od.solve(od.Problem(model, od.Region(cube, rules), "I")).value
+        for rules in (["a + b + c <= 0.5", "a + b + c >= 0.5"], ["a + b + c == 0.5"])
+    ]
+    assert values[0] == pytest.approx(values[1])
+
+
+def test_e_with_many_tied_eigenvalues_has_the_known_value():
+    """No design passes 1/5 on the cube, since 2a² − 1 has size 1 and coefficients of length √5."""
+    names = list("abcd")
+    model = od.Normal("(a + b + c + d)**2 + " + " + ".join(f"I({x}**2)" for x in names))
+    result = od.solve(od.Problem(model, od.Region(dict.fromkeys(names, (-1, 1))), "E"))
+    assert result.value == pytest.approx(0.2, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::optdes.ConvergenceWarning")
+def test_the_worst_case_holds_when_the_run_is_cut_short():
+    result = od.solve(robustness.guarded_logistic(), time_limit=1e-9)
+    m, b = np.meshgrid(np.linspace(-5, 5, 4001), np.linspace(1.5, 2, 6))
+    z = b[..., None] * (result.design.points.x.to_numpy() - m[..., None])
+    loads, best = result.design.weights * special.expit(z) * special.expit(-z), 1.5434046
+    determinants = loads.sum(-1) * (loads * z**2).sum(-1) - (loads * z).sum(-1) ** 2
+    scan = np.sqrt(determinants.min()) / (best * special.expit(best) * special.expit(-best))
+    assert scan * result.efficiency_bound <= result.value <= scan * 1.001
+
+
+def test_the_quick_projection_is_the_general_one():
+    rng = np.random.default_rng(0)
+    normal, (least, most) = rng.normal(size=(200, 4)), rng.random((2, 200, 4)) * [[[-1]], [[1]]]
+    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+    margin = -np.vecdot(normal, rng.uniform(least, most))  # so that the plane meets the box
+    normals = np.concatenate([normal[:, None], np.tile([*np.eye(4), *-np.eye(4)], (200, 1, 1))], 1)
+    equal = np.tile(np.arange(9) == 0, (200, 1))
+    expected, _ = shortest_step(normals, np.c_[-margin, most, -least], equal)
+    np.testing.assert_allclose(_onto_plane(normal, margin, least, most), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("text", ["(x - 3)**2 + x*y/4 <= 2", "2*x - y/3 >= 1", "exp(x) <= y"])
+def test_a_boundarys_slopes_are_those_of_its_margins(text):
+    boundary = od.Region({"x": (1, 5), "lot": ["a", "b"], "y": (-40, 10)}, [text]).boundary
+    points = np.random.default_rng(0).uniform([1.1, 0, -39], [4.9, 0, 9], (20, 3))
+    steps = 1e-5 * np.diag([1, 0, 1])
+    slopes = [(boundary.margins(points + h) - boundary.margins(points - h)) / 2e-5 for h in steps]
+    np.testing.assert_allclose(boundary.linearise(points).slopes, np.stack(slopes, 2), atol=1e-6)
+    assert (boundary.quadrics[0] is None) == ("exp" in text)
