@@ -157,6 +157,11 @@ def rearranged(a: Enclosure, move: Callable[[Array, int], Array]) -> Enclosure:
     return Enclosure(a.basis, centre, terms[0], terms[1], terms[2], noise, (low, high))
 
 
+def of_boxes(a: Enclosure, chosen: Array) -> Enclosure:
+    """On the chosen boxes alone; a part that is the same on every box is repeated."""
+    return rearranged(a, lambda x, _: x.take(chosen, axis=-1, mode="clip"))
+
+
 def transform(matrix: Array, a: Enclosure, doubt: Array | float = 0.0) -> Enclosure:
     """The matrix times the vector `a`, if each entry of the matrix may be off by its `doubt`."""
     sizes, rounding = np.abs(matrix), a.basis.rounding + 2 * matrix.shape[-1] * EPS

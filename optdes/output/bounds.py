@@ -81,11 +81,7 @@ class Standing:
         if result.bound_is_proof:
             means = "" if compiled.domain.is_listed else " by interval arithmetic"
             basis = f"{checked}{means}, so the bound is a proof."
-        elif (
-            compiled.domain.is_listed
-            and not compiled.is_exhaustive
-            and result._obstacle is Obstacle.MAXIMIN
-        ):
+        elif compiled.domain.is_listed and result._obstacle is Obstacle.MAXIMIN:
             basis = f"{checked}."
         else:
             basis = (

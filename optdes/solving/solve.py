@@ -66,8 +66,8 @@ def solve(
     warn_if_short(result.efficiency_bound, tol, optimum.design.stop, objective.rounding)
     if (result.integration_error or 0) > _ROUGH_AVERAGE:
         warnings.warn(
-            "An average may be off by more than 1%, so the design is optimal for a rough version of "
-            "it. Narrow the prior or the I criterion's `over`, or give it as a table.",
+            "An average may be off by more than 1%, so the design is optimal for a rough version "
+            "of it. Narrow the prior or the I criterion's `over`, or give it as a table.",
             OptdesWarning,
             stacklevel=2,
         )

@@ -91,6 +91,22 @@ def test_a_finite_region_too_large_to_list_is_proved():
     assert od.solve(problem).bound_is_proof
 
 
+def test_a_peak_hidden_among_millions_of_settings_is_found_by_default():
+    """Along the constraint, no change of a single level leads to it."""
+    counts = [9, 13, 13, 13, 9, 9, 13]
+    levels = {f"x{i}": od.Levels(np.linspace(0, 1, n)) for i, n in enumerate(counts)}
+    load = "0.96*x0 + 0.83*x1 + 0.33*x2 + 0.76*x3 + 0.95*x4 + 0.34*x5 + 0.65*x6 <= 2.8"
+    region = od.Region({**levels, "kind": ["A", "B", "C"]}, [load])
+    beta = [0.7901, 1.5047, -2.7492, -2.3836, 5.7349, -0.8458, -1.509, -0.0747]
+    beta += [6.8567, -2.9881, 3.1771, -7.3612, 0.2351, 0.614]
+    model = od.Poisson(" + ".join([*levels, "x1:x2 + x1:x6 + x2:x4 + I(x3**2) + kind"]), beta)
+    problem = od.Problem(model, region, od.Criterion("c", of=[1] * 12 + [0, 1]))
+    proved = od.solve(problem, prove=True)
+    assert proved.bound_is_proof
+    assert proved.value == pytest.approx(0.2697, abs=1e-4)
+    assert od.solve(problem).value == pytest.approx(proved.value, rel=1e-6)
+
+
 def test_a_plan_and_an_evaluation_say_what_is_proved():
     problem = paper(1, m=2)
     for prove in (None, False):

@@ -20,7 +20,8 @@ _WORTH_A_BATCH = 0.5  # of a batch's fixed cost: with fewer boxes than that, spl
 _ROUND_SHARE = 4  # a round takes one in so many of the open boxes, so that sorting stays cheap
 _PROBES = 32  # likely peaks that are tried in a batch
 _PROBE_WORK = 400_000  # of that trial
-_MOST_VIOLATIONS, _MOST_LEADS = 200, 100
+_MOST_VIOLATIONS = 200
+_FEWEST_LEADS, _MOST_LEADS = 10, 100  # between these, a batch's worth: dear boxes mean dear climbs
 _REMEMBERED = 50  # batches whose likely peaks are kept, as leads
 _ENOUGH = 0.1  # once the height is passed, the peak is sought to this share of the excess
 _NEARLY_DONE = 1e-4  # relatively: ceilings this near the height are a few splits from closing
@@ -126,7 +127,8 @@ class _Search:
         found.ceiling = max(found.ceiling, self._height, boxes.ceilings.max(initial=-np.inf))
         if len(boxes) and self._likely and not self._budget.monitor.deadline.expired:
             points, values = self._landscape.probe(np.hstack(self._likely), move=True)
-            found.leads = highest(points, values, _MOST_LEADS)[0]
+            count = min(max(self._batch, _FEWEST_LEADS), _MOST_LEADS)
+            found.leads = highest(points, values, count)[0]
         return found
 
     def _must_stop(self, boxes: Boxes) -> bool:

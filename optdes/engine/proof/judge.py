@@ -7,13 +7,12 @@ import numpy as np
 from optdes.common.arrays import EPS, TINY, Array
 from optdes.enclosures import arithmetic, intervals
 from optdes.enclosures.enclosure import Enclosure, plus
-from optdes.enclosures.program import HOLDS, Outcome, Program
+from optdes.enclosures.program import Outcome, Program
+from optdes.engine.proof.boundary import SPREAD_BLAME, Boundary
 from optdes.engine.proof.boxes import Boxes, Frame
 from optdes.engine.proof.multipliers import Room, along_boundary, lagrangian
 from optdes.engine.proof.quadratics import Quadratic
 
-_MOST_ROOMS = 4  # with multipliers in one box; all the others still narrow it
-_SPREAD_BLAME = 0.05  # of the excess goes to whatever moves the function, lest a split be missed
 _ONLY_NOISE = 0.9  # of the excess: then no smaller box would close
 
 
@@ -35,11 +34,11 @@ def judge(
 ) -> Verdict:
     """`enclosed` has the function on these boxes, the run behind it, and its coordinates."""
     value, outcome, moving = enclosed
-    ceilings = np.minimum(boxes.ceilings, value.high)
+    ceilings = np.fmin(boxes.ceilings, value.high)  # here and below, a NaN never closes a box
     kept = np.flatnonzero(~outcome.is_empty & (ceilings > height))
-    boxes, ceilings, value = boxes.take(kept), ceilings[kept], _of_boxes(value, kept)
+    boxes, ceilings, value = boxes.take(kept), ceilings[kept], arithmetic.of_boxes(value, kept)
     function = Quadratic.above(value, len(kept))
-    boundary = _Boundary(program, outcome, boxes, kept, len(moving))
+    boundary = Boundary(program, outcome, boxes, kept, len(moving))
     on_face = ((boxes.low == frame.low) | (boxes.high == frame.high))[moving]
     joint, multipliers = lagrangian(function, boundary.rooms, on_face)
     ceilings = np.fmin(ceilings, joint.ceiling)
@@ -62,73 +61,6 @@ def judge(
     found = replace(boxes, low=low, high=high, ceilings=ceilings, blame=blame, question=question)
     promise = np.fmax(joint.at(joint.peak) - 2 * value.error, -np.inf)
     return Verdict(found.take(left), peaks[:, left], promise[left])
-
-
-def _of_boxes(a: Enclosure, chosen: Array) -> Enclosure:
-    return arithmetic.rearranged(a, lambda x, _: x.take(chosen, axis=-1, mode="clip"))
-
-
-class _Boundary:
-    """The comparisons that are assumed in each box and cross it.
-
-    Attributes:
-        rooms: The first few of them.
-        start, stop: By coordinate, the part of the box that they all leave.
-        is_empty: Whether one of them leaves nothing.
-        doubt: By coordinate, how far they are from being linear, or from being settled at all.
-    """
-
-    def __init__(
-        self, program: Program, outcome: Outcome, boxes: Boxes, kept: Array, size: int
-    ) -> None:
-        count = len(boxes)
-        self.start, self.stop = np.full((size, count), -1.0), np.full((size, count), 1.0)
-        self.is_empty, self.doubt = np.zeros(count, dtype=bool), np.zeros((size, count))
-        self.rooms: list[Room] = []
-        self._filled = np.zeros(count, dtype=int)
-        # That two sides differ says nothing of where in a box they do.
-        informative = np.where(
-            program.is_equality[:, None, None], boxes.assumed == HOLDS, boxes.assumed
-        )
-        crossing = outcome.is_open[..., kept] & (informative != 0)
-        for k, setting in np.argwhere(crossing.any(axis=2)):
-            crossed = np.flatnonzero(crossing[k, setting])
-            margin = arithmetic.rearranged(outcome.margins[k], lambda x, _, j=setting: x[j, 0])  # type: ignore[misc]
-            sign = -1.0 * boxes.assumed[k, setting, crossed]
-            self._add(_of_boxes(margin, kept[crossed]), sign, crossed, bool(program.is_equality[k]))
-        if (unsettled := outcome.allowed.slack) is not None:
-            self.doubt += unsettled.sum(axis=(0, 1))[:, kept]
-
-    def _add(self, margin: Enclosure, sign: Array, crossed: Array, is_equality: bool) -> None:
-        room = Quadratic.above(margin, len(crossed), sign)
-        for side in [room, Quadratic.above(margin, len(crossed), -sign)] if is_equality else [room]:
-            start, stop = side.reach(0.0)
-            self.start[:, crossed] = np.maximum(self.start[:, crossed], start)
-            self.stop[:, crossed] = np.minimum(self.stop[:, crossed], stop)
-            self.is_empty[crossed] |= side.ceiling < 0
-        if (variation := margin.variation) is not None:
-            bent = plus(margin.slack, room.crossed, _SPREAD_BLAME * variation)
-            assert bent is not None
-            self.doubt[:, crossed] += bent / (variation.sum(axis=0) + TINY)
-        usable = np.isfinite(room.size) & (self._filled[crossed] < _MOST_ROOMS)
-        for place in np.unique(self._filled[crossed[usable]]):
-            chosen = usable & (self._filled[crossed] == place)
-            self._place(
-                int(place), crossed[chosen], room.take(chosen), margin.error[chosen], is_equality
-            )
-        self._filled[crossed[usable]] += 1
-
-    def _place(
-        self, place: int, boxes: Array, room: Quadratic, error: Array, is_equality: bool
-    ) -> None:
-        size, count = self.start.shape
-        if place == len(self.rooms):
-            parts = [np.zeros((*shape, count)) for shape in [(), (size,), (size, size), ()]]
-            self.rooms.append(Room(Quadratic(*parts), np.zeros(count), np.zeros(count, dtype=bool)))
-        own = self.rooms[place]
-        own.error[boxes], own.is_equality[boxes] = error, is_equality
-        for name in ("top", "slopes", "bends", "size"):
-            getattr(own.quadratic, name)[..., boxes] = getattr(room, name)
 
 
 def _tighten(
@@ -161,14 +93,14 @@ def _tighten(
 
 
 def _blame(
-    value: Enclosure, joint: Quadratic, boundary: _Boundary, excess: Array, has_levels: Array
+    value: Enclosure, joint: Quadratic, boundary: Boundary, excess: Array, has_levels: Array
 ) -> Array:
     """By coordinate: its part in what the ceiling may be overstating. All 0 if that is noise."""
     own = plus(value.slack, joint.crossed, np.abs(joint.diagonal) * has_levels[:, None])
     assert own is not None
     shares = boundary.doubt
     if (variation := value.variation) is not None:
-        shares = shares + _SPREAD_BLAME * variation / (variation.sum(axis=0) + TINY)
+        shares = shares + SPREAD_BLAME * variation / (variation.sum(axis=0) + TINY)
     scale = np.minimum(
         excess, own.sum(axis=0) + np.abs(joint.slopes).sum(axis=0) + value.radius + 1
     )

@@ -81,7 +81,7 @@ class Quadratic:
         fall = np.maximum(np.abs(self.slopes) - 2 * concave - self.rounding, 0.0)
         distance = np.fmin(np.fmin(excess / fall, np.sqrt(excess / concave)), 2.0)
         distance = distance * _WIDER + 4 * EPS
-        return np.maximum(self.peak - distance, -1.0), np.minimum(self.peak + distance, 1.0)
+        return np.fmax(self.peak - distance, -1.0), np.fmin(self.peak + distance, 1.0)
 
     def on_faces(self) -> "Quadratic":
         """One with the same maximum, in which each coordinate that only rises or falls is fixed."""
