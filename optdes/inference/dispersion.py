@@ -92,7 +92,7 @@ def _check(
         return None
     mean, variance = (max(moment, TINY) * freedom / cells for moment in moments)
     observed = weights @ squares - weights.max()  # counts move it in steps: allow for half of one
-    chance = 1.0
-    if observed > mean:
-        chance = float(special.gammaincc(mean**2 / variance, observed * mean / variance))
+    chance = float(special.gammaincc(mean**2 / variance, max(observed, 0) * mean / variance))
+    if observed <= mean:  # no evidence at all, although a very skewed chi-square would find some
+        chance = max(chance, 0.5)
     return DispersionCheck(float((squares / (variances + TINY)).sum()), freedom, chance)

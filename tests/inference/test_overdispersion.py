@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import optdes as od
-from optdes.inference.dispersion import _multinomial_moments
+from optdes.inference.dispersion import _multinomial_moments, check_independent
 from optdes.inference.overdispersed import DoubleGamma
 from tests.inference.seizures import COLUMNS, EFFECT, FORMULA, SEIZURES
 from tests.truth import line
@@ -36,6 +36,15 @@ def test_the_seizures_fail_the_check_and_the_fit_says_what_to_do():
     assert "-0.532 to 0.327" in str(found)  # by the robust error
     assert "p = 0\n" not in str(found)
     assert "2.8 times" in found.model(exposure=2).source
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_with_large_counts_the_p_value_is_the_chi_squares(seed):
+    mean = np.full(30, 10_000.0)
+    check = check_independent(np.random.default_rng(seed).poisson(mean), mean, np.inf, 0)
+    # At or below its mean the statistic gets at least a half, where the chi-square has 0.466.
+    allowed = 0.035 if 29 < check.chi_square <= 30 else 1e-4
+    assert check.p_value == pytest.approx(stats.chi2.sf(check.chi_square, 30), abs=allowed)
 
 
 def test_maximum_likelihood_on_the_seizures(overdispersed):

@@ -91,7 +91,7 @@ class _Refinement:
         self._peaks = space.reference  # those of earlier rounds pin the multipliers down
         self._stalls = 0  # rounds in a row
         self._beyond_newton = False  # reweighting beat moving: a kink, or an opaque boundary
-        self.flat = self.stationary = False
+        self._has_moved = self.flat = self.stationary = False
 
     def run(self, points: Array, weights: Array) -> Stop:
         deadline, last_gap = self._monitor.deadline, np.inf
@@ -103,7 +103,11 @@ class _Refinement:
 
             self._stalls = self._stalls + 1 if self.best.gap > _PROGRESS * last_gap else 0
             gap, stalled = self._gap(current, own_gradient), self._stalls > _MOST_STALLS
-            if stop := reason_to_stop(gap, self._tol, deadline, stalled):
+            stop = reason_to_stop(gap, self._tol, deadline, stalled)
+            if stop is Stop.CONVERGED and not self._has_moved and not deadline.expired:
+                # Until Newton's method has run, weights are only as exact as the gap's square root.
+                points, weights, self._rest = self.best.points, self.best.weights, 0
+            elif stop:
                 if stop is Stop.CONVERGED:
                     self.flat = moved.flat or self._beyond_newton
                     self.stationary = own_gradient and moved.stationary
@@ -119,6 +123,7 @@ class _Refinement:
         """
         space, self._rest = self._space, self._rest - 1
         if self._rest < 0:
+            self._has_moved = True
             before, joined = space.value(points, weights), self._join_clusters(points, weights)
             moved = move_support(space, *joined, self._softness, self._monitor.deadline)
             gains = space.value(*round_design(space, moved)) >= before - self._tol / _TOL_MARGIN
