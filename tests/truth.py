@@ -11,6 +11,11 @@ EXAMPLES = ROOT / "docs" / "examples"
 QUADRATIC = "1 + x + I(x**2)"
 
 
+def flat(result):
+    """A printout on one line."""
+    return " ".join(str(result).split())
+
+
 def line(low, high):
     return od.Region({"x": (low, high)})
 

@@ -1,7 +1,8 @@
 """Array types and small operations that every layer shares."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,19 @@ Columns: TypeAlias = Mapping[str, Any]
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300  # keeps a divisor or the argument of a logarithm off zero, and changes nothing else
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread most evenly over the unit interval
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A dataclass of arrays whose last axis runs over the same items, such as boxes."""
+
+    def take(self, chosen: Array | slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[..., chosen] for field in fields(self)))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        columns = ([getattr(part, field.name) for part in parts] for field in fields(cls))
+        return cls(*(np.concatenate(column, axis=-1) for column in columns))
 
 
 def squared_norms(rows: Array) -> Array:
@@ -42,6 +56,11 @@ def pool_by_leader(points: Array, weights: Array, leaders: Array) -> tuple[Array
     totals, shifts = np.bincount(groups, weights), np.zeros((len(heads), points.shape[1]))
     np.add.at(shifts, groups, (points - points[leaders]) * weights[:, None])
     return heads, points[heads] + shifts / totals[:, None], totals
+
+
+def within_groups(rows: Array, groups: Array) -> Array:
+    """Each row less the first of its group; `groups` count from 0."""
+    return rows - rows[np.unique(groups, return_index=True)[1][groups]]
 
 
 def group_members(groups: Array, sizes: Array, width: int) -> Array:

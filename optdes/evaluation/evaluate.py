@@ -14,7 +14,7 @@ from optdes.design import Design
 from optdes.engine.objective import Certificate, Expansion, Smoothing
 from optdes.engine.scenarios import find_optimum
 from optdes.engine.search.certify import certify
-from optdes.engine.search.optimum import Optimum
+from optdes.engine.search.optimum import Optimum, efficiency_against
 from optdes.evaluation.result import Evaluation
 from optdes.evaluation.user_design import UserDesign
 from optdes.evaluation.user_population import DesignSource
@@ -78,8 +78,8 @@ def evaluate(
             sensitivity = Sensitivity(optimum.space, certificate, own, peak if lacks else None)
             if given.units is not None:
                 ceiling = optimum.ceiling  # the pooled design's gradient is not the sheet's
-    efficiency = float(np.exp(min(value - optimum.log_information, 0.0)))
-    bound = min(float(np.exp(min(value - ceiling, 0.0))), efficiency)
+    efficiency = efficiency_against(value, optimum.log_information)
+    bound = min(efficiency_against(value, ceiling), efficiency)
     # The design's own ceiling may rest on a search, but what the optimum's proves needs none.
     proved = bound if rivals.is_exhaustive else optimum.proved_bound(value)
     if proved is not None and optimum.proof.obstacle is None:

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, within_groups
 from optdes.common.linalg import whitening
 from optdes.models import Model
 from optdes.models.links import LINKS
@@ -26,8 +26,7 @@ def unit_sums(units: Array) -> Any:
 
 def rank_within(f: Array, units: Array) -> int:
     """How many of the coefficients can be estimated from differences within units."""
-    firsts = np.unique(units, return_index=True)[1]
-    return int(np.linalg.matrix_rank((f - f[firsts[units]]) @ whitening(f), tol=_SAME))
+    return int(np.linalg.matrix_rank(within_groups(f, units) @ whitening(f), tol=_SAME))
 
 
 class Likelihood(Protocol):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from optdes.common import caps
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, within_groups
 from optdes.common.display import number
 from optdes.compiled.units.population import Population
 from optdes.errors import listing
@@ -128,8 +128,7 @@ def _level_facts(data: PilotData, coded: Collection[str], names: Sequence[str]) 
 
 def _is_constant(points: Array, units: Array) -> Array:
     """Which columns never vary within a unit."""
-    first = points[np.unique(units, return_index=True)[1]]
-    return np.all(points == first[units], axis=0)
+    return np.all(within_groups(points, units) == 0, axis=0)
 
 
 def _unit_facts(data: PilotData, units: Array) -> dict[str, str]:

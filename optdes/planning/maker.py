@@ -20,7 +20,7 @@ from optdes.engine.exact.planner import NoPlanError, Options, Planner
 from optdes.engine.proved import Obstacle, Proof
 from optdes.engine.scenarios import DEFAULT_TOL, find_optimum
 from optdes.engine.search.assessment import plan_covariance, plan_information
-from optdes.engine.search.optimum import Optimum
+from optdes.engine.search.optimum import Optimum, efficiency_against
 from optdes.errors import OptdesError, listing
 from optdes.inputs.sheets import Sheet, spare_name
 from optdes.output.sensitivity import Sensitivity
@@ -218,7 +218,7 @@ class PlanMaker:
         """The log information of these runs with the existing ones, and its efficiency bound."""
         whole = plan_information(self._problem.compiled, new.joined(self._options.existing))
         value, _ = optimum.assess(whole)
-        return value, float(np.exp(min(value - optimum.ceiling, 0.0)))
+        return value, efficiency_against(value, optimum.ceiling)
 
     def _bounding_optimum(self, cost: float) -> Optimum:
         """The best approximate use of this cost, which no exact plan can beat."""

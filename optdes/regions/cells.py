@@ -4,11 +4,11 @@ Cells that are surely outside are dropped. The others are halved, first those in
 is not yet one nearly flat sheet.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
-from optdes.common.arrays import TINY, Array
+from optdes.common.arrays import TINY, Array, Batch
 from optdes.enclosures.enclosure import Enclosure, plus
 from optdes.enclosures.program import Program
 from optdes.enclosures.symbols import Graph
@@ -25,7 +25,7 @@ _MOST_ROUNDS = 200  # each halves some cells, so this ends the chase of a region
 
 
 @dataclass(frozen=True)
-class Cells:
+class Cells(Batch):
     """Boxes, each with one level of any factor that has levels. They are the last axis.
 
     Attributes:
@@ -42,13 +42,6 @@ class Cells:
 
     def __len__(self) -> int:
         return len(self.crossings)
-
-    def take(self, chosen: Array) -> "Cells":
-        return Cells(*(getattr(self, field.name)[..., chosen] for field in fields(self)))
-
-    def joined(self, other: "Cells") -> "Cells":
-        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
-        return Cells(*(np.concatenate(pair, axis=-1) for pair in pairs))
 
 
 def record(region: Region) -> Program | None:
@@ -96,7 +89,7 @@ def cover(region: Region, levels: Array, count: int) -> Cells:
         below, above = chosen.high.copy(), chosen.low.copy()
         below[at] = above[at] = middles[at]
         halves = _examined(program, np.hstack([chosen.low, above]), np.hstack([below, chosen.high]))
-        cells = cells.take(~halved).joined(halves)
+        cells = Cells.joined([cells.take(~halved), halves])
     return cells
 
 

@@ -17,10 +17,8 @@ from optdes.regions.cells import Cells, cover
 from optdes.regions.region import Region
 
 _CELLS = 3  # times the root of the budget, so that a finer rule has more cells and a higher order
-_CELLS_PER_COMBINATION, _NODES_PER_COMBINATION = (
-    8,
-    8,
-)  # of levels; with fewer nodes they are sampled
+_CELLS_PER_COMBINATION = 8  # of levels
+_NODES_PER_COMBINATION = 8  # with fewer, the combinations are sampled
 _MOST_NESTED = 3  # intervals
 _ORDERS = (3, 40)  # of Gauss's rule; below the first, sampling does better
 _STATIONS = 4  # stretches of a line, in each of which one crossing of each comparison is found

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, within_groups
 from optdes.common.linalg import triangular_root, whitening
 from optdes.compiled.layout import Layout
 from optdes.compiled.problem import CompiledProblem
@@ -31,8 +31,8 @@ class Stratum:
         if not regression.has_units:
             return cls(1, 0, len(columns))
         f = regression.linearise(layout.points, compiled.scenario.centre[None])[1][0][:, columns]
-        transform, firsts = whitening(f), np.unique(layout.kinds, return_index=True)[1]
-        _, sizes, axes = np.linalg.svd(triangular_root((f - f[firsts[layout.kinds]]) @ transform))
+        transform = whitening(f)
+        _, sizes, axes = np.linalg.svd(triangular_root(within_groups(f, layout.kinds) @ transform))
         loads, between = axes @ transform.T @ gradients[columns], sizes <= _UNSPANNED
         if np.linalg.norm(loads[between]) <= _UNSPANNED * np.linalg.norm(loads):
             return cls(1, -1, int((~between).sum()))

@@ -6,7 +6,7 @@ import pytest
 
 import optdes as od
 from tests.inference.seizures import COLUMNS, FORMULA, SEIZURES
-from tests.truth import line
+from tests.truth import flat, line
 
 pytestmark = pytest.mark.filterwarnings("ignore:The counts vary")
 
@@ -23,10 +23,6 @@ def fit(tmp_path):
         return od.fit(FORMULA, tmp_path / "pilot.csv", **COLUMNS, **options)
 
     return fit
-
-
-def flat(result):
-    return " ".join(str(result).split())
 
 
 @pytest.mark.parametrize("missing", ["refuse", "drop"])

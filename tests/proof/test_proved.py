@@ -10,11 +10,7 @@ import pytest
 import optdes as od
 from optdes.cli import main
 from tests.proof.problems import PROBLEMS, SQUARE
-from tests.truth import EXAMPLES, line, paper
-
-
-def flat(result):
-    return " ".join(str(result).split())
+from tests.truth import EXAMPLES, flat, line, paper
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.stats.power import TTestIndPower, TTestPower
 
 import optdes as od
-from tests.truth import line
+from tests.truth import flat, line
 
 MARGIN = "arm - log(1.25)"
 
@@ -19,10 +19,6 @@ def trial(ratio, **options):
     model = od.PoissonGamma("arm", [math.log(2), math.log(ratio)], m=4, shape=1)
     region = od.Region({"arm": od.Levels(0, 1)})
     return od.Problem(model, region, units=od.Units(between=["arm"]), **options)
-
-
-def flat(result):
-    return " ".join(str(result).split())
 
 
 def test_non_inferiority_has_the_textbook_size_and_says_what_it_shows():

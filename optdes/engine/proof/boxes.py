@@ -1,11 +1,11 @@
 """Boxes of settings, with what has been assumed on each, and how they are split."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optdes.common.arrays import EPS, Array
+from optdes.common.arrays import EPS, Array, Batch
 from optdes.enclosures.program import FAILS, HOLDS
 from optdes.inputs.factors import Factor
 
@@ -14,7 +14,7 @@ _NARROWEST = 1e-60  # of a range: enough for a fifth root at 0, and an end to ch
 
 
 @dataclass(frozen=True)
-class Boxes:
+class Boxes(Batch):
     """The boxes are the last axis of every array.
 
     Attributes:
@@ -34,14 +34,6 @@ class Boxes:
 
     def __len__(self) -> int:
         return len(self.ceilings)
-
-    def take(self, chosen: Array | slice) -> "Boxes":
-        return Boxes(*(getattr(self, field.name)[..., chosen] for field in fields(self)))
-
-    @classmethod
-    def joined(cls, parts: Sequence["Boxes"]) -> "Boxes":
-        columns = ([getattr(part, field.name) for part in parts] for field in fields(cls))
-        return cls(*(np.concatenate(column, axis=-1) for column in columns))
 
 
 class Frame:

@@ -14,7 +14,7 @@ from optdes.engine.proved import Obstacle, Proof
 from optdes.engine.search.certify import certify
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.refine import refine
-from optdes.engine.stopping import ROUNDING_ROOM, Stop
+from optdes.engine.stopping import ROUNDING_ROOM, reason_to_stop
 
 _MARGIN = 4e-7  # in log information, between the highest peak found and the ceiling to be proved
 _SHORT_MARGIN = 0.01  # of the gap, for a design that has missed its tolerance anyway
@@ -72,6 +72,6 @@ def _mended(
     """With the bound that the peaks now known give, and refined if that misses the tolerance."""
     again, _ = certify(space, design.points, design.weights, design.certificate)
     monitor.record(again.value, again.ceiling)
-    if again.gap <= tol or monitor.deadline.expired:
-        return replace(again, stop=Stop.CONVERGED if again.gap <= tol else Stop.TIME_LIMIT)
+    if stop := reason_to_stop(again.gap, tol, monitor.deadline, stalled=False):
+        return replace(again, stop=stop)
     return refine(space, design.points, design.weights, tol, monitor)

@@ -1,18 +1,18 @@
 """How high a quadratic can rise on the box [-1, 1], and where it can pass a given height."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from optdes.common.arrays import EPS, TINY, Array
+from optdes.common.arrays import EPS, TINY, Array, Batch
 from optdes.enclosures.enclosure import Enclosure
 
 _WIDER = 1 + 1e-9  # a distance that was computed in floats, made safe
 
 
 @dataclass(frozen=True)
-class Quadratic:
+class Quadratic(Batch):
     """A function that is at most top + slopes't + t'(bends)t. The boxes are the last axis.
 
     `top` includes an enclosure's error, and `size` is what rounding is relative to.
@@ -37,15 +37,6 @@ class Quadratic:
             centre = centre - a.quadratic[basis.squares].sum(axis=0)
         size = np.broadcast_to(3 * a.size, boxes)
         return cls(sign * centre + a.error, sign * slopes, sign * bends, size)
-
-    def take(self, chosen: Array) -> "Quadratic":
-        return Quadratic(*(getattr(self, field.name)[..., chosen] for field in fields(self)))
-
-    def plus(self, other: "Quadratic", factor: Array) -> "Quadratic":
-        """With another added, times a factor that is not negative."""
-        return Quadratic(
-            *(getattr(self, f.name) + factor * getattr(other, f.name) for f in fields(self))
-        )
 
     @property
     def rounding(self) -> Array:

@@ -136,8 +136,9 @@ class LocalModel:
 
         Cutting a step off at a wall would undo the moves that the others made to go with it.
         """
-        root = self._axes / np.sqrt(self._stiffness(radius))
-        free = step = root @ (self._pulls / np.sqrt(self._stiffness(radius)))
+        firmness = np.sqrt(self._stiffness(radius))
+        root = self._axes / firmness
+        free = step = root @ (self._pulls / firmness)
         roots = np.sqrt(self._weights)
         normals, slack = self._stencil.walls
         emptied, hit = np.zeros(len(roots), dtype=bool), np.zeros(slack.shape, dtype=bool)

@@ -21,10 +21,8 @@ from optdes.uncertainty import ParameterSet, extremes
 
 _FIRST_TOL = 1e-3  # the first guesses are not the worst, so their design can be rough
 _GAP_MARGIN, _TOL_MARGIN = 30, 4  # later designs are this much finer than the gap, and than tol
-_WORST_MARGIN, _ASSESSED_TO = (
-    30,
-    3e-8,
-)  # how finely a worst case is found: of tol, or for any design
+_WORST_MARGIN = 30  # the worst case is found this much finer than tol
+_ASSESSED_TO = 3e-8  # and to this for any other design
 _PROGRESS = 0.9  # a round that leaves more of the best gap than this has stalled
 _MOST_STALLS = 5
 _REFERENCE_OPTIMA = 8  # local optima whose points condition the rows

@@ -15,6 +15,10 @@ from optdes.engine.search.route import COARSE_GUESSES
 _REFERENCE_POINTS = 200  # of the support; they only condition a plan's rows
 
 
+def efficiency_against(log_information: float, best: float) -> float:
+    return float(np.exp(min(log_information - best, 0.0)))
+
+
 @dataclass(frozen=True)
 class Optimum:
     """An optimal design, and the yardstick that it sets for any other.
@@ -44,18 +48,17 @@ class Optimum:
     @property
     def ceiling(self) -> float:
         """The log information that no design exceeds."""
-        objective, design = self.space.objective, self.design
-        return objective.reported(max(design.ceiling, design.value) + objective.rounding)
+        return self._reported(self.design.ceiling)
+
+    def _reported(self, ceiling: float) -> float:
+        objective = self.space.objective
+        return objective.reported(max(ceiling, self.design.value) + objective.rounding)
 
     def proved_bound(self, log_information: float) -> float | None:
         """The efficiency that is proved for a design with this value; None if none was tried."""
         if self.proof.ceiling is None:
             return None
-        objective = self.space.objective
-        ceiling = objective.reported(
-            max(self.proof.ceiling, self.design.value) + objective.rounding
-        )
-        return float(np.exp(min(log_information - ceiling, 0.0)))
+        return efficiency_against(log_information, self._reported(self.proof.ceiling))
 
     def criterion_value(self, log_information: Array | float) -> Array:
         """The value that users read."""

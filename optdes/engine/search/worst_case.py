@@ -86,6 +86,10 @@ class _Search:
     def _choice(self, thetas: Array) -> Array:
         return np.delete(thetas, self._free, axis=1)
 
+    def _standard(self, theta: Array) -> Callable[[Array], Array]:
+        """The interpolated optimum over the ranges, with this guess's other parameters."""
+        return self._standards[self._choice(theta[None])[0].tobytes()]
+
     def _unit(self, thetas: Array) -> Array:
         return (thetas[:, self._free] - self._low) / self._width
 
@@ -97,7 +101,7 @@ class _Search:
 
     def _estimate(self, theta: Array, unit: Array) -> Array:
         """The log efficiency at these places, against the interpolated optimum."""
-        standard = self._standards[self._choice(theta[None])[0].tobytes()]
+        standard = self._standard(theta)
         return np.maximum(self._design(self._placed(theta, unit)), _LOWEST) - standard(unit)
 
     def starts(self, lowest: Array, hints: Array) -> Array:
@@ -141,7 +145,7 @@ class _Search:
         best = optima.values
         if local.regular:
             best = design_information(optima.compiled, local.points, local.weights)  # type: ignore[assignment]
-        standard = self._standards[self._choice(theta[None])[0].tobytes()]
+        standard = self._standard(theta)
         _, slope = _with_slope(
             lambda x: standard(x) - best(self._placed(theta, x)), self._unit(theta[None])[0]
         )

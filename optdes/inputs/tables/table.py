@@ -97,7 +97,7 @@ class Table:
         if series.dtype.kind in "iuf":
             return series.isna().to_numpy()
         codes, cells = pd.factorize(np.array(self._texts(name), dtype=object))
-        if numeric or self._holds_numbers(name):
+        if numeric or self._if_numeric(name) is not None:
             return np.array([numerals.is_gap(cell) for cell in cells])[codes]
         return (cells == "")[codes]
 
@@ -129,26 +129,26 @@ class Table:
 
     def column(self, name: str) -> Array:
         """Floats if the column is numeric, else labels."""
-        if not self._holds_numbers(name):
+        if (values := self._if_numeric(name)) is None:
             return self.labels(name)
-        values = self._floats(name, percent=False)
         if np.isfinite(values).all():
             return values
         advice = " If the column holds categories, start each with a letter."
         return self._finite(name, values, advice if self._tally(name)[1] else "")
 
-    def _holds_numbers(self, name: str) -> bool:
-        """Whether the column is typed as numbers, or its text is at least half numbers."""
+    def _if_numeric(self, name: str) -> Array | None:
+        """Its floats, if the column is typed as numbers or its text is at least half numbers."""
         series = self._series(name)
         if self._origin != "file" and (
             isinstance(series.dtype, pd.CategoricalDtype)
             or pd.api.types.infer_dtype(series) == "string"
         ):
-            return False
-        if series.dtype.kind in "iuf" or np.isfinite(self._floats(name, percent=False)).all():
-            return True
+            return None
+        values = self._floats(name, percent=False)
+        if series.dtype.kind in "iuf" or np.isfinite(values).all():
+            return values
         numbers, words = self._tally(name)
-        return numbers >= max(words, 1)
+        return values if numbers >= max(words, 1) else None
 
     def _tally(self, name: str) -> tuple[int, int]:
         """How many cells are numbers, and how many are words."""
