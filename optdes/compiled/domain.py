@@ -127,14 +127,16 @@ class Domain:
         """The coordinates along which to look from these points."""
         return np.arange(len(self.factors))
 
-    def lines(self, points: Array, scale: Array, ratio: float = 2.0) -> list[tuple[Array, Array]]:
+    def lines(
+        self, points: Array, scale: Array, ratio: float = 2.0, axes: Array | None = None
+    ) -> list[tuple[Array, Array]]:
         """For each factor, settings in order along it through each point, and which are feasible.
 
         Steps grow from a fraction of `scale` to the whole range, so no steepness is missed.
         """
         lines, factors = [], list(self.factors)
         for axis in self.line_axes(points):
-            if (factor := factors[axis]).low < factor.high:
+            if (factor := factors[axis]).low < factor.high and (axes is None or axis in axes):
                 values = self._stations(axis, factor, points[:, axis], scale[:, axis], ratio)
                 line = np.repeat(points[:, None], values.shape[1], axis=1)
                 line[:, :, axis] = values

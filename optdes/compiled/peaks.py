@@ -16,6 +16,7 @@ from optdes.compiled.stencil import Stencil
 Scales = Callable[[Array], Array]  # points -> the distance over which each coordinate matters
 
 _NOISE = 1e-13  # the relative rounding error of a height, unless the caller knows better
+_SAME_PEAK = 1e-2  # in scales
 _COPIES = 4  # how often one setting may stand among the highest, from lines that cross in it
 
 # Coordinate exchange is needed where the grid is too thin to have a point on every hill.
@@ -66,25 +67,55 @@ def find_peaks(
         starts = highest(domain.grid[local], values[local], most)[0]
     if len(seeds):
         crests = _crests(domain, height, seeds, scales(seeds))
-        starts = np.vstack([starts, seeds, highest(*crests, most)[0]])
+        starts = np.vstack([starts, highest(*crests, most)[0]])
     if len(domain.factors) > _DENSE_GRID_FACTORS or len(domain.grid) < _DENSE_GRID_POINTS:
         starts = exchange_coordinates(domain, height, scales, starts)
         if len(domain.boundary) and not domain.has_intervals:
             starts = np.vstack([starts, _trade_levels(domain, height, starts)])
-    return ascend(domain, height, scales, starts, noise)
+    return ascend(domain, height, scales, np.vstack([starts, seeds]), noise)
+
+
+def nearby_peaks(
+    domain: Domain, height: Height, scales: Scales, starts: Array, noise: float
+) -> tuple[Array, Array]:
+    """Higher settings near these, highest first: a change of one level, then a short climb."""
+    starts = starts[_apart(starts, scales(starts))]
+    axes = np.flatnonzero(~domain.factors.continuous)
+    if len(axes):
+        crests = _crests(domain, height, starts, np.zeros_like(starts), axes)
+        starts = np.vstack([starts, highest(*crests, len(starts))[0]])
+    scale = scales(starts)
+    points, heights, _ = _climb(domain, height, starts, scale, noise, _GRACE_STEPS)
+    return _different(points, heights, scale)
+
+
+def _different(points: Array, heights: Array, scale: Array) -> tuple[Array, Array]:
+    """The peaks with their heights, highest first, and each only once."""
+    order = np.argsort(-heights, kind="stable")
+    order = order[_apart(points[order], scale[order])]
+    return points[order], heights[order]
+
+
+def _apart(points: Array, scale: Array) -> Array:
+    """Which points are not next to an earlier one."""
+    near = np.tri(len(points), k=-1, dtype=bool)
+    for column, reach in zip(points.T, _SAME_PEAK * scale.T):
+        near &= np.abs(column[:, None] - column) <= reach
+    return np.count_nonzero(near, axis=1) == 0
 
 
 def ascend(
     domain: Domain, height: Height, scales: Scales, starts: Array, noise: float
 ) -> tuple[Array, Array]:
     """The peaks above these starts, and their heights, highest first."""
-    points, heights, stuck = _climb(domain, height, starts, scales(starts), noise)
+    scale = scales(starts)
+    points, heights, stuck = _climb(domain, height, starts, scale, noise, _MOST_CLIMB_STEPS)
     order = np.argsort(-heights, kind="stable")
     if not domain.is_smooth and len(rough := order[stuck[order]][:_MOST_SAMPLED]):
         points[rough], heights[rough] = _sample(
             domain, height, points[rough], scales(points[rough])
         )
-    return highest(points, heights, len(points))
+    return _different(points, heights, scale)
 
 
 def highest(points: Array, values: Array, most: int) -> tuple[Array, Array]:
@@ -95,10 +126,10 @@ def highest(points: Array, values: Array, most: int) -> tuple[Array, Array]:
 
 
 def _profiles(
-    domain: Domain, height: Height, points: Array, scale: Array
+    domain: Domain, height: Height, points: Array, scale: Array, axes: Array | None = None
 ) -> list[tuple[Array, Array]]:
     """Each line through the points, with the heights along it."""
-    lines = domain.lines(points, scale)
+    lines = domain.lines(points, scale, axes=axes)
     values = height(np.vstack([points, *(line[inside] for line, inside in lines)]))
     profiles, start = [], len(points)
     for line, inside in lines:
@@ -109,12 +140,15 @@ def _profiles(
     return profiles
 
 
-def _crests(domain: Domain, height: Height, points: Array, scale: Array) -> tuple[Array, Array]:
+def _crests(
+    domain: Domain, height: Height, points: Array, scale: Array, axes: Array | None = None
+) -> tuple[Array, Array]:
     """The local maxima along the lines through the points."""
     found = [(points[:0], np.empty(0))]
-    for line, values in _profiles(domain, height, points, scale):
+    for line, values in _profiles(domain, height, points, scale, axes):
         padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
         crest = (values > padded[:, :-2]) & (values >= padded[:, 2:])
+        crest &= (line != points[:, None]).any(axis=2)
         found.append((line[crest], values[crest]))
     crests, heights = zip(*found)
     return np.vstack(crests), np.concatenate(heights)
@@ -184,12 +218,12 @@ def _best_try(height: Height, tries: Array) -> tuple[Array, Array]:
 
 
 def _climb(
-    domain: Domain, height: Height, starts: Array, scale: Array, noise: float
+    domain: Domain, height: Height, starts: Array, scale: Array, noise: float, steps: int
 ) -> tuple[Array, Array, Array]:
     """Newton's method from each start. Also says which stopped short of a stationary point."""
     points, values = starts.copy(), height(starts)
     stuck, todo = np.zeros(len(points), dtype=bool), np.flatnonzero(scale.any(axis=1))
-    for step in range(_MOST_CLIMB_STEPS):
+    for step in range(steps):
         if not len(todo):
             break
         stencil = Stencil(domain, points[todo], scale[todo], noise)

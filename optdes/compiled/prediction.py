@@ -24,6 +24,7 @@ _GOAL_ON_A_BOX, _GOAL_UNDER_CONSTRAINTS = 1e-7, 1e-3
 _SAFETY, _LEAST_ERROR = 3, 1e-10
 _SPANNED = 1e-9  # the relative size of a direction in which two rules can be compared
 _LOG_RANGE = 100  # rules that differ by more are simply different
+_NODES = 4096  # at a time, so that they are factorised within the cache
 _BLOCK = 100_000  # nodes times guesses at a time
 
 
@@ -73,17 +74,26 @@ class Prediction:
         return points, masses
 
     def _root(self, thetas: Array, rule: Rule) -> tuple[Array, Array]:
-        (points, masses), roots, shifts = rule, [], []
-        for part in np.array_split(
-            thetas, min(len(thetas), 1 + len(thetas) * len(points) // _BLOCK)
-        ):
-            eta, f = self._regression.linearise(points, part)
-            self._regression.log_intensity(points, part, eta, f)  # refuses what is undefined
-            logs = self._regression.log_mean_slope(eta, part) + np.log(masses + TINY) / 2
-            shift = np.nan_to_num(logs.max(axis=1), neginf=0.0)
-            roots.append(triangular_root(f * np.exp(logs - shift[:, None])[:, :, None]).mT)
-            shifts.append(2 * shift)
+        (points, masses), parts = rule, []
+        nodes = [slice(start, start + _NODES) for start in range(0, len(points), _NODES)]
+        count = min(len(thetas), 1 + len(thetas) * len(points[nodes[0]]) // _BLOCK)
+        for guesses in np.array_split(thetas, count):
+            blocks = [self._block_root(guesses, points[some], masses[some]) for some in nodes]
+            shift = np.max([own for _, own in blocks], axis=0)
+            shift = np.nan_to_num(shift, neginf=0.0)
+            stacked = [root * np.exp(own - shift)[:, None, None] for root, own in blocks]
+            parts.append((triangular_root(np.hstack(stacked)).mT, 2 * shift))
+        roots, shifts = zip(*parts)
         return np.concatenate(roots), np.concatenate(shifts)
+
+    def _block_root(self, thetas: Array, points: Array, masses: Array) -> tuple[Array, Array]:
+        """The root for some of the nodes, and the log of the factor taken out of it."""
+        eta, f = self._regression.linearise(points, thetas)
+        self._regression.log_intensity(points, thetas, eta, f)  # refuses what is undefined
+        logs = self._regression.log_mean_slope(eta, thetas) + np.log(masses + TINY) / 2
+        shift = logs.max(axis=1)
+        scale = np.exp(logs - np.nan_to_num(shift, neginf=0.0)[:, None])
+        return triangular_root(f * scale[:, :, None]), shift
 
 
 def _difference(first: tuple[Array, Array], second: tuple[Array, Array]) -> float:

@@ -19,13 +19,18 @@ class Link:
     sign: float = 1.0  # of the slope
 
 
+def _log_logistic_density(eta: Array) -> Array:
+    if not isinstance(eta, np.ndarray):  # a proof needs the form without a kink
+        return special.log_expit(eta) + special.log_expit(-eta)
+    tail = -np.abs(eta)
+    return tail - 2 * np.log1p(np.exp(tail))
+
+
 LINKS = {
     "identity": Link(np.positive, np.zeros_like, np.positive),
     "log": Link(np.exp, np.positive, np.log),
     "inverse": Link(np.reciprocal, lambda eta: -2 * np.log(eta), np.reciprocal, sign=-1.0),
-    "logit": Link(
-        special.expit, lambda eta: special.log_expit(eta) + special.log_expit(-eta), special.logit
-    ),
+    "logit": Link(special.expit, _log_logistic_density, special.logit),
     "probit": Link(special.ndtr, lambda eta: -(eta**2 + np.log(2 * np.pi)) / 2, special.ndtri),
     "cloglog": Link(
         lambda eta: -np.expm1(-np.exp(eta)),

@@ -51,7 +51,7 @@ class _Coded:
     def __call__(self, points: Array, columns: Columns) -> Array:
         values, levels = points[:, self.index], np.array(self.factor.levels)
         if self.factor.labels:
-            return self.contrasts[values.astype(int)]
+            return self.contrasts.T.take(values.astype(int), axis=1).T
         codes = self.factor.nearest_level(values)
         for value in values[~np.isclose(levels[codes], values, rtol=_SAME_LEVEL, atol=0)][:1]:
             raise unknown(f"level of {self.factor.name}", f"{value:g}", self.factor.level_names)

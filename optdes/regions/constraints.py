@@ -50,6 +50,9 @@ class Boundary(Protocol):
     @property
     def has_opaque_callable(self) -> bool: ...
 
+    @property
+    def is_curved(self) -> bool: ...
+
     def __len__(self) -> int: ...
 
     def margins(self, points: Array) -> Array: ...
@@ -92,6 +95,11 @@ class Constraints:
         return all(
             isinstance(m, Expression) and not any(b.names for b in m.breaks) for m in margins
         )
+
+    @cached_property
+    def is_curved(self) -> bool:
+        """Whether every margin is smooth, and some is not a plane."""
+        return self.is_smooth and any(q is None or q.bends is not None for q in self.quadrics)
 
     @property
     def has_alternatives(self) -> bool:

@@ -10,6 +10,8 @@ _RIDGE = 1e-13  # lets normals that depend on each other be active together
 _MOST_STEPS = 40
 _GRACE_STEPS, _PROGRESS = 8, 0.9  # after these, a step must shrink the miss to this share
 _NO_SLOPE = 1e200  # so large a miss was divided by no slope at all, and no step can mend it
+_MOST_STRETCH = 3  # a parabola's root lies within 2 steps, unless a bound has cut the step short
+_LANDED = 10 * EPS  # a relative miss that further steps could only move about
 _ONTO_BOUND = 1e-11  # of a step: one that ends this near a bound was meant to reach it
 
 
@@ -68,7 +70,13 @@ def half_spaces(
 
 
 def _step_inside(
-    local: Linearisation, binding: Array, points: Array, low: Array, high: Array, scale: Array
+    constraints: Boundary,
+    local: Linearisation,
+    binding: Array,
+    points: Array,
+    low: Array,
+    high: Array,
+    scale: Array,
 ) -> Array:
     """The shortest step that meets the linearised constraints, in units of `scale`.
 
@@ -81,12 +89,26 @@ def _step_inside(
     reached = local.margins + np.einsum("nmd,nd->nm", local.slopes, step * scale)
     others = ((reached > 0) & (local.excess > -np.inf)) | binding
     others[rows, worst] = False
+    if constraints.is_curved:
+        left = constraints.margins(points + step * scale)[rows, worst]
+        step *= _stretch(margin, reached[rows, worst], left)[:, None]
     if (hard := others.any(axis=1)).any():
         parts = points[hard], low[hard], high[hard], scale[hard]
         normals, slack, lengths = half_spaces(local.take(hard), *parts)
         equal = np.pad(binding[hard] & (lengths > 0), ((0, 0), (0, 2 * points.shape[1])))
         step[hard] = shortest_step(normals, slack, equal)[0]
     return step
+
+
+def _stretch(margin: Array, expected: Array, found: Array) -> Array:
+    """The multiple of a step at which a parabola through these margins is zero.
+
+    It lands on a sphere at once, where Newton's method would take six steps.
+    """
+    with np.errstate(all="ignore"):
+        slope, bend = 1 - expected / margin, (found - expected) / margin
+        stretch = 2 / (slope + np.sqrt(slope**2 - 4 * bend))
+    return np.where(stretch < _MOST_STRETCH, stretch, 1.0)
 
 
 def _onto_plane(normal: Array, margin: Array, least: Array, most: Array) -> Array:
@@ -137,12 +159,13 @@ def project(
         miss = np.where(binding, np.abs(local.excess), local.excess).max(axis=1)
         # Newton's method has reached rounding level, or is going nowhere.
         stuck = (miss > _PROGRESS * previous[todo]) & ((taken > _GRACE_STEPS) | (miss <= ROUNDING))
-        going = (miss > EPS) & (miss < _NO_SLOPE) & ~stuck
+        going = (miss > _LANDED) & (miss < _NO_SLOPE) & ~stuck
         previous[todo] = miss
         if taken == _MOST_STEPS or not going.any():
             break
         todo, local = todo[going], local.take(going)
-        step = _step_inside(local, binding[going], points[todo], low[todo], high[todo], scale[todo])
+        parts = points[todo], low[todo], high[todo], scale[todo]
+        step = _step_inside(constraints, local, binding[going], *parts)
         moved, reach = points[todo] + step * scale[todo], _ONTO_BOUND * np.abs(step * scale[todo])
         moved = np.where(moved < low[todo] + reach, low[todo], moved)
         points[todo] = np.where(moved > high[todo] - reach, high[todo], moved)

@@ -35,7 +35,7 @@ def design(points, weights=None):
 
 def certified(space, points, weights):
     at = Iterate.at(space, points, weights, Smoothing.of(space.objective, 1e-7))
-    return certify_by_gradient(space, points, weights, at.expansion)
+    return certify_by_gradient(space, at)
 
 
 def information(space, points, weights):
@@ -61,8 +61,8 @@ def test_polishing_can_hold_the_weights():
 
 
 def test_the_gap_is_the_log_of_the_largest_variance_over_p():
-    found, peaks, regular = certified(induced(formula="x"), *design([-1, 0.5]))
-    assert (regular, peaks[0, 0]) == (True, 1)
+    found, peaks = certified(induced(formula="x"), *design([-1, 0.5]))
+    assert peaks[0, 0] == 1
     assert np.exp(found.gap) == pytest.approx((1 + (1.25 / 0.75) ** 2) / 2)
 
 
@@ -87,7 +87,7 @@ def test_only_the_last_digits_are_rounded():
 
 def test_simplifying_removes_dust_and_near_copies_within_the_bound():
     space = induced()
-    untidy, _, _ = certified(space, *design([-1, -1e-5, 1e-5, 0.5, 1], [2, 1, 1, 1e-8, 2]))
+    untidy, _ = certified(space, *design([-1, -1e-5, 1e-5, 0.5, 1], [2, 1, 1, 1e-8, 2]))
     assert untidy.gap < 1e-6
     found = simplify_design(space, untidy, 1e-6, Deadline(), flat=False, stationary=False)
     np.testing.assert_allclose(np.sort(found.points[:, 0]), [-1, 0, 1], atol=1e-5)
@@ -108,7 +108,8 @@ def test_refinement_says_why_it_stopped(monkeypatch):
     monkeypatch.setattr(refinement, "move_support", lambda space, *_: stuck)
     space = induced()
     stuck = Iterate.at(space, *design([-0.5, 0.2, 0.6]), Smoothing.of(space.objective, 1e-7))
-    monkeypatch.setattr(refinement._Refinement, "_add_peaks", lambda *_: design([-0.5, 0.2, 0.6]))
+    unimproved, _ = certified(space, stuck.points, stuck.weights)
+    monkeypatch.setattr(refinement.Generation, "advance", lambda *_: unimproved)
     assert stop(1e-7, Monitor()) is Stop.STALLED
     monkeypatch.setattr(refinement, "_MOST_ROUNDS", 2)
     assert stop(1e-7, Monitor()) is Stop.STEP_LIMIT
@@ -156,7 +157,7 @@ def test_local_optima_and_the_worst_case_between_grid_points():
     np.testing.assert_allclose(optima.values(box.grid), -1 - np.log(-box.grid[:, 1]), atol=1e-7)
     points, weights = design([0, 0.22, 6.7], [2, 1, 1])
     worst = worst_cases(
-        design_information(compiled, points, weights), optima, box, box.grid[:0], 1e-8
+        design_information(compiled, points, weights), optima, box, box.grid[:0], 1e-8, Deadline()
     )
     slopes, f = -np.linspace(0.3, 9, 20_001), np.c_[np.ones(3), points]
     matrices = (f.T * weights * np.exp(slopes[:, None, None] * points.T)) @ f

@@ -171,7 +171,7 @@ class _UnitBoundary:
     def __init__(self, boundary: Boundary, coding: Coding) -> None:
         self._boundary, self._coding = boundary, coding
         self.equalities = np.tile(boundary.equalities, coding.slots)
-        self.has_opaque_callable = boundary.has_opaque_callable
+        self.has_opaque_callable, self.is_curved = boundary.has_opaque_callable, boundary.is_curved
 
     def __len__(self) -> int:
         return len(self.equalities)

@@ -1,5 +1,6 @@
 """The equivalence theorem over a whole region: a design's bound, and the peaks that set it."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ from optdes.common.arrays import Array
 from optdes.compiled.peaks import find_peaks, highest
 from optdes.engine.objective import Certificate, CertifiedDesign, Expansion
 from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.polish import Iterate
 from optdes.engine.search.unit_peaks import unit_peaks
 
 # The sensitivity has a peak for each support point, and about as many that are not yet in it.
@@ -42,18 +44,27 @@ def certify(
     return design, peaks
 
 
-def certify_by_gradient(
-    space: InducedSpace, points: Array, weights: Array, smoothed: Expansion
-) -> tuple[CertifiedDesign, Array, bool]:
-    """As `certify`, and whether the design is regular.
-
-    A regular design is certified by its own gradient, and any other by the `smoothed` one.
-    """
-    objective, rows, costs = space.objective, space.rows(points), space.costs(points)
-    regular = objective.is_regular(rows, weights, costs)
-    at = Expansion(objective, rows, weights, costs) if regular else smoothed
+def certify_by_gradient(space: InducedSpace, design: Iterate) -> tuple[CertifiedDesign, Array]:
+    """As `certify`: by the design's own gradient if it is regular, or else by the smoothed one."""
+    objective, points, weights, at = (
+        space.objective,
+        design.points,
+        design.weights,
+        design.expansion,
+    )
+    rows, costs = space.rows(points), space.costs(points)
+    if objective.is_regular(rows, weights, costs):
+        at = Expansion(objective, rows, weights, costs)
     if at.value > -np.inf:
         certificate = objective.certificate(at.directions, at.multipliers)
     else:
         certificate = objective.rough_certificate(costs)
-    return *certify(space, points, weights, certificate), regular
+    return certify(space, points, weights, certificate)
+
+
+def certify_beside(space: InducedSpace, design: Iterate, other: CertifiedDesign) -> CertifiedDesign:
+    """The design with its own gradient's bound if it is regular, or else with the other's."""
+    points, weights = design.points, design.weights
+    if space.objective.is_regular(space.rows(points), weights, space.costs(points)):
+        return certify_by_gradient(space, design)[0]
+    return replace(other, points=points, weights=weights, value=space.value(points, weights))

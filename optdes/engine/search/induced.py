@@ -11,6 +11,7 @@ from optdes.engine.objective import Certificate, Objective, precondition, stacks
 from optdes.engine.weights import Candidates
 
 _BLOCK = 400_000  # numbers in a block of rows
+_CACHED_POINTS = 8192  # with more, the terms of even one guess outgrow the cache
 _LOG_CAP = 300  # an intensity this far above the reference is capped, so that sums stay finite
 
 _SCALE_GUESSES = 32  # enough to show how fast the rows change
@@ -137,7 +138,7 @@ class InducedSpace:
         return self.objective.feasible_value(self.rows(points), weights, self.costs(points))
 
     def _blocks(self, count: int) -> list[slice]:
-        step = max(16, _BLOCK // self.stored_size(1))
+        step = min(max(16, _BLOCK // self.stored_size(1)), _CACHED_POINTS)
         return [slice(start, start + step) for start in range(0, count, step)]
 
     def stored_size(self, count: int) -> int:

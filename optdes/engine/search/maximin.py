@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optdes.common.arrays import Array, pool_by_leader
+from optdes.common.deadline import Deadline
 from optdes.common.monitor import Monitor
 from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import CertifiedDesign, stacks
@@ -14,7 +15,7 @@ from optdes.engine.search.local_optima import LocalOptima
 from optdes.engine.search.optimum import Optimum
 from optdes.engine.search.route import find_design
 from optdes.engine.search.worst_case import WorstCases, worst_cases
-from optdes.engine.stopping import reason_to_stop
+from optdes.engine.stopping import Stop, reason_to_stop
 from optdes.engine.weights import Method
 from optdes.regions.grids import GridSize
 from optdes.uncertainty import ParameterSet, extremes
@@ -45,7 +46,9 @@ class MaximinOptimum(Optimum):
         return np.exp(np.minimum(log_information, 0.0))
 
     def assess(self, design: LogInformation) -> tuple[float, Array]:
-        worst = worst_cases(design, self.optima, self.box, self.space.thetas[:0], _ASSESSED_TO)
+        worst = worst_cases(
+            design, self.optima, self.box, self.space.thetas[:0], _ASSESSED_TO, Deadline()
+        )
         return float(worst.values[0]), worst.thetas[0]
 
     def least_favourable_prior(self) -> tuple[Array, Array]:
@@ -75,15 +78,19 @@ def maximin_optimum(
     """Solve for a few guesses, find the design's worst cases, add them, and repeat."""
     best: MaximinOptimum | None = None
     nodes, inner_tol, stalls = box.first_nodes(), max(tol / _TOL_MARGIN, _FIRST_TOL), 0
-    start, name = None, ""
+    start, name, deadline, search_seconds = None, "", monitor.deadline, 0.0
     while True:
         space = _standardised(compiled, optima, nodes)
         design, ran = find_design(space, inner_tol, monitor.inner(), method, grid, start)
+        if best and deadline.remaining < search_seconds:  # this design could not be judged in time
+            return replace(best, design=replace(best.design, stop=Stop.TIME_LIMIT))
         start, name, shares = (design.points, design.weights), name or ran, _shares(space, design)
+        began = deadline.elapsed
         information = design_information(compiled, *start)
         worst = worst_cases(
-            information, optima, box, nodes[shares > _FOLLOWED], tol / _WORST_MARGIN
+            information, optima, box, nodes[shares > _FOLLOWED], tol / _WORST_MARGIN, deadline
         )
+        search_seconds = deadline.elapsed - began
         value = min(worst.values[0], design.value)
         design = replace(design, value=value, ceiling=max(design.ceiling, value) + worst.gap)
 
@@ -93,7 +100,7 @@ def maximin_optimum(
                 space, design, name, worst=worst.thetas[0], optima=optima, box=box
             )
         monitor.record(best.design.value, best.design.ceiling)
-        if stop := reason_to_stop(design.gap, tol, monitor.deadline, stalls > _MOST_STALLS):
+        if stop := reason_to_stop(design.gap, tol, deadline, stalls > _MOST_STALLS):
             return replace(best, design=replace(best.design, stop=stop))
         inner_tol = max(tol / _TOL_MARGIN, min(inner_tol, design.gap / _GAP_MARGIN))
         nodes = _next_nodes(space, design, shares, worst, box)

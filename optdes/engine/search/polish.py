@@ -13,6 +13,7 @@ from optdes.engine.search.local_model import LocalModel, Movable
 _MOST_SMOOTHINGS = 12
 _MOST_FAILURES = 2  # descents in a row that find no stationary point; firmer ones are harder still
 _FIRMING = 10  # the fall in softness from one smoothing to the next
+_ENOUGH_FALL = 5  # in the bias; while the multipliers alone achieve it, stiffness is not worth it
 _FINEST_RESIDUAL = 1e-9  # places points to more digits than are printed
 _INNER_ACCURACY = 1e-4  # of the multipliers' last change; more would be spent on the wrong ones
 _EXACT_BIAS, _EXACT_RESIDUAL = 2e-9, 1e-7  # below both, the multipliers are right
@@ -25,6 +26,7 @@ _MOST_IDLE = 2  # steps with no visible gain that did not halve the residual eit
 _STATIONARY = 1e-4  # the residual at which a descent that can do no more counts as done
 # A descent crawls along a level valley if so many steps gain so little, with such a residual.
 _CRAWL_STEPS, _CRAWL_GAIN, _CRAWL_RESIDUAL = 8, 1e-7, 1e-6
+_PATIENCE = 15  # steps in which the residual must halve, or other methods are quicker
 _MOST_TRIALS = 10
 _SHRINK, _GROW = 4, 8  # of the trust radius, after a step that loses and one that gains
 _SAME_SCALE = 0.1  # a shorter step leaves the local scales as they were
@@ -82,7 +84,8 @@ def polish(
         exact = bias < _EXACT_BIAS and residual < _EXACT_RESIDUAL
         if exact or (softness == FIRMEST and not bias < last_bias / 2):
             break
-        softness = max(softness / _FIRMING, FIRMEST)
+        if last_bias == np.inf or not bias < last_bias / _ENOUGH_FALL:
+            softness = max(softness / _FIRMING, FIRMEST)
         smoothing = smoothing.recentred(at, softness)
     return reached
 
@@ -109,6 +112,7 @@ class _Descent:
         self._smoothing, self._scale, self._radius = smoothing, self._space.scales(points), 1.0
         design = Iterate.at(self._space, points, weights, smoothing)
         values: list[float] = []
+        residuals: list[float] = []
         least_residual, idle, flat = np.inf, 0, False
         for _ in range(_MOST_STEPS):
             if self._deadline.expired or design.value == -np.inf:
@@ -128,6 +132,9 @@ class _Descent:
             if model.residual < residual or idle == _MOST_IDLE:
                 return replace(design, flat=flat, stationary=model.residual < _STATIONARY)
             values.append(design.value)
+            residuals.append(model.residual)
+            if not self._fixed_weights and _is_lost(residuals):
+                break
             if _is_crawling(values, model) or (better := self._step(design, model, blind)) is None:
                 break
             design = better
@@ -146,6 +153,11 @@ class _Descent:
                 return trial
             self._radius = min(self._radius, length) / _SHRINK
         return None
+
+
+def _is_lost(residuals: list[float]) -> bool:
+    earlier, recent = residuals[:-_PATIENCE], residuals[-_PATIENCE:]
+    return bool(earlier) and min(recent) > min(earlier) / 2
 
 
 def _is_crawling(values: list[float], model: LocalModel) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
 from optdes.engine.objective import Certificate, CertifiedDesign
-from optdes.engine.search.certify import certify_by_gradient
+from optdes.engine.search.certify import certify_beside
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.polish import FIRM, Iterate
 from optdes.engine.search.support import (
@@ -20,13 +20,14 @@ from optdes.engine.search.support import (
     drop_dependent,
     merge_neighbours,
     move_support,
-    round_design,
+    rounded,
 )
 from optdes.engine.weights.simplify import ACCURACY, DUST, Support
 
 _MOST_COORDINATES = 200  # in a larger support one point less is not worth a Newton run
 _MOST_DROPPED = 20
-_MOST_FAILURES = 3  # in a row; a run that finds no stationary point is slow, and counts twice
+_MOST_FAILURES = 3  # in a row
+_MOST_LOST = 2  # runs that find no stationary point, which are the slow ones
 _MOST_CERTIFIED = 3  # of the smaller designs; each takes a search of the region
 _SOFTNESS = 1e-3  # the other points have some way to go
 _HOPELESS = 1e-5  # a smoothed value this far short will not be made up
@@ -47,26 +48,23 @@ def simplify_design(
 
     In a `flat` optimum even heavy points may be spare. A `stationary` one has no near copies.
     """
+    if not stationary:
+        design = _merge_and_shrink(space, design, tol)
     smaller = _drop_lightest(space, design, tol, deadline, flat)
-    for trial in smaller[::-1][:_MOST_CERTIFIED]:
-        found, _, regular = certify_by_gradient(space, *round_design(space, trial), trial.expansion)
-        found = found if regular else found.with_bound_of(design)
-        if found.gap <= tol:
-            design = found
-            break
-    if stationary and design.weights.min() > _NEEDLESS:
-        return design
-    return _merge_and_shrink(space, design, tol)
+    trials = (certify_beside(space, trial, design) for trial in smaller[::-1][:_MOST_CERTIFIED])
+    found = next((trial for trial in trials if trial.gap <= tol), design)
+    is_tidy = found.weights.min() > _NEEDLESS if stationary else found is design
+    return found if is_tidy else _merge_and_shrink(space, found, tol)
 
 
 def _drop_lightest(
     space: InducedSpace, design: CertifiedDesign, tol: float, deadline: Deadline, flat: bool
 ) -> list[Iterate]:
     """Ever smaller designs with the same value."""
-    smaller, failures = [], 0
+    smaller, failures, lost = [], 0, 0
     points, weights = drop_dependent(space, design.points, design.weights)
     if len(points) < len(design.points):
-        smaller.append(move_support(space, points, weights, FIRM, deadline))
+        smaller.append(rounded(space, move_support(space, points, weights, FIRM, deadline)))
     least = space.objective.targets.shape[2] / space.stack  # points that can estimate the target
     while failures < min(_MOST_FAILURES, len(points) - 1) and len(smaller) < _MOST_DROPPED:
         lightest = np.argsort(weights, kind="stable")[failures]
@@ -76,28 +74,29 @@ def _drop_lightest(
         rest, shares = np.delete(points, lightest, axis=0), np.delete(weights, lightest)
         needed = design.value - _HOPELESS
         trial = move_support(space, rest, shares / shares.sum(), _SOFTNESS, deadline, needed)
-        if space.value(*round_design(space, trial)) >= design.value - ACCURACY * tol:
+        trial = rounded(space, trial)
+        if space.value(trial.points, trial.weights) >= design.value - ACCURACY * tol:
             points, weights, failures = trial.points, trial.weights, 0
             smaller.append(trial)
         else:
-            failures += 1 if trial.stationary else 2
+            failures += 1
+        if (lost := lost + (not trial.stationary)) == _MOST_LOST:
+            break
     return smaller
 
 
 def _merge_and_shrink(space: InducedSpace, design: CertifiedDesign, tol: float) -> CertifiedDesign:
-    """Without the near copies and the dust that the bound can spare."""
+    """Without the near copies and the dust that the bound can spare, and weighed afresh."""
     least = design.ceiling - tol
     for radius in _MERGE_RADII:
         points, weights = merge_neighbours(space, design.points, design.weights, radius)
         merged = len(points) < len(design.points)
-        if not merged and weights.min() > DUST:
-            break
         support = Support(space.objective, space.rows(points), space.costs(points))
         weights = support.shrink(
             weights, design.certificate, ACCURACY * tol, partial(_reaches, support, least)
         )
         kept, value = weights > 0, support.value(weights)
-        if value >= least and kept.sum() < len(design.points):
+        if value >= (least if kept.sum() < len(design.points) else design.value):
             return replace(design, points=points[kept], weights=weights[kept], value=value)
         if not merged:
             break

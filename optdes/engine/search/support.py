@@ -3,6 +3,8 @@
 Radii are in units of the local scale, over which a point's rows change by their own size.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from optdes.common.arrays import Array, pool_by_leader, squared_norms
@@ -17,7 +19,7 @@ COINCIDENT = 1e-3  # joining points this close costs about the square of it, whi
 _PINNED_SCALE = 1e-6  # of the range, for a point on a kink, whose own scale is zero
 _ALIKE = 4  # rows and costs may differ by this many radii; any more means a jump between them
 _MOST_MOVED = 5000  # coordinates; beyond that, adding peaks to the support is quicker
-_MOST_MOVED_FOR_E = 800  # where ties among eigenvalues make each step dear, and the steps many
+_MOST_MOVED_FOR_E = 150  # where ties among eigenvalues make each step dear, and the steps many
 _UNMOVED_SOFTNESS = 1e-9  # with no Newton steps to take, the smoothing can be all but exact
 _MOST_MEETINGS = 4
 _SAME_SETTING = 1e-5  # two of a unit's settings that Newton's method has brought together
@@ -69,7 +71,7 @@ def drop_dependent(space: InducedSpace, points: Array, weights: Array) -> tuple[
     return points[kept], weights[kept] / weights[kept].sum()
 
 
-def unmoved(space: InducedSpace, points: Array, weights: Array) -> Iterate:
+def _unmoved(space: InducedSpace, points: Array, weights: Array) -> Iterate:
     return Iterate.at(space, points, weights, Smoothing.of(space.objective, _UNMOVED_SOFTNESS))
 
 
@@ -83,10 +85,10 @@ def move_support(
 ) -> Iterate:
     """`polish`, and again whenever points have met."""
     if not space.domain.has_intervals:
-        return unmoved(space, points, weights)
+        return _unmoved(space, points, weights)
     points, weights = drop_dependent(space, points, weights)
     if points.size > (_MOST_MOVED if space.objective.order < np.inf else _MOST_MOVED_FOR_E):
-        return unmoved(space, points, weights)
+        return _unmoved(space, points, weights)
     for _ in range(_MOST_MEETINGS):
         moved = polish(space, points, weights, softness, deadline, needed=needed)
         points, weights = merge_neighbours(space, moved.points, moved.weights, COINCIDENT)
@@ -112,11 +114,11 @@ def round_settings(space: InducedSpace, points: Array) -> Array:
     return np.where((same & domain.contains(short))[:, None], short, points)
 
 
-def round_design(space: InducedSpace, design: Iterate) -> tuple[Array, Array]:
-    """The points and weights as they would be returned: rounded, and within the limits."""
+def rounded(space: InducedSpace, design: Iterate) -> Iterate:
+    """With the points and weights as they would be returned: short, and within the limits."""
     points = design.points
     if space.stack > 1:
         points = _canonical(space, points, _SAME_SETTING)[0]
     points = round_settings(space, points)
     weights = within_limits(design.weights, space.costs(points))
-    return points[weights > 0], weights[weights > 0]
+    return replace(design, points=points[weights > 0], weights=weights[weights > 0])

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optdes.common.arrays import Array
+from optdes.common.deadline import Deadline
 from optdes.engine.search.assessment import LogInformation, design_information
 from optdes.engine.search.local_optima import LocalOptima
 from optdes.regions.grids import product, sobol
@@ -19,6 +20,7 @@ from optdes.uncertainty import ParameterSet
 _SCAN_POINTS, _LEAST_SCAN_POINTS = 2000, 200  # over all finite choices, and for each
 _MOST_SCAN_AXIS = 300
 _CONTENDER = 0.2  # in log efficiency: a descent from the scan gains less than this
+_CLOSE_CONTENDER = 0.02  # and from the bottom of the interpolated dip, less than this
 _MOST_COMPARED = 100  # starts, among which the copies are dropped
 _MOST_DESCENTS = 24  # beside those from the hints
 _STRETCH = 8  # L-BFGS-B's first step is as long as the gradient; a stretched box keeps it local
@@ -40,15 +42,25 @@ class WorstCases:
 
 
 def worst_cases(
-    design: LogInformation, optima: LocalOptima, box: ParameterSet, hints: Array, accuracy: float
+    design: LogInformation,
+    optima: LocalOptima,
+    box: ParameterSet,
+    hints: Array,
+    accuracy: float,
+    deadline: Deadline,
 ) -> WorstCases:
-    """Searches the whole set to this `accuracy`. Every dip of a scan is followed, and `hints`."""
+    """Searches the whole set to this `accuracy`. Every dip of a scan is followed, and `hints`.
+
+    After the `deadline`, only those that might be the worst are.
+    """
     thetas = np.vstack([box.grid, hints])
     values = design(thetas) - optima.values(thetas)
     if box.free.size and values.min() > -np.inf:
         search = _Search(design, optima, box, accuracy, float(values.min()))
         starts = search.starts(thetas[values.argmin()], hints)
-        thetas = np.unique([search.descend(theta) for theta in starts], axis=0)
+        bottoms = search.bottoms(starts)
+        ends = [search.descend(t) for t in bottoms if not deadline.expired or search.contends(t)]
+        thetas = np.unique(ends or thetas[[values.argmin()]], axis=0)
     else:
         lowest = np.argsort(values, kind="stable")[: _MOST_DESCENTS + len(hints)]
         thetas = np.unique(thetas[lowest[values[lowest] <= values.min() + _CONTENDER]], axis=0)
@@ -120,12 +132,22 @@ class _Search:
         starts = starts[self._box.leaders(starts) == np.arange(len(starts))]
         return starts[: 1 + len(hints) + _MOST_DESCENTS]
 
+    def bottoms(self, starts: Array) -> Array:
+        """Where the estimate is least near each start, lowest first. A solved guess stays."""
+        level = np.zeros(len(self._free))
+        ends = [t if self._optima.knows(t) else self._step(t, level, 1.0)[0] for t in starts]
+        thetas = np.array(sorted(ends, key=self._estimate_at))
+        return thetas[self._box.leaders(thetas) == np.arange(len(thetas))]
+
+    def contends(self, theta: Array) -> bool:
+        return self._estimate_at(theta) < self._worst + _CLOSE_CONTENDER
+
+    def _estimate_at(self, theta: Array) -> float:
+        return float(self._estimate(theta, self._unit(theta[None]))[0])
+
     def descend(self, theta: Array) -> Array:
         """To the bottom of a dip. Each local optimum corrects the interpolation's slope."""
-        slope, radius = np.zeros(len(self._free)), 1.0
-        if not self._optima.knows(theta):
-            theta, _ = self._step(theta, slope, radius)
-        value, slope = self._measure(theta)
+        (value, slope), radius = self._measure(theta), 1.0
         for _ in range(_MOST_CORRECTIONS):
             self._worst = min(self._worst, value)
             trial, promised = self._step(theta, slope, radius)

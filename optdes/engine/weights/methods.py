@@ -57,8 +57,12 @@ def find_weights(
     method: Method,
     tol: float,
     monitor: Monitor,
+    near: bool = False,
 ) -> tuple[CertifiedWeights, str]:
-    """Optimal weights and the name of the method that ran. `start` estimates the targets."""
+    """Optimal weights and the name of the method that ran. `start` estimates the targets.
+
+    If it is also `near` the support, it is solved finely from the first.
+    """
     if is_baseline(method) and (not objective.smooth or candidates.costs.shape[1]):
         raise OptdesError(
             "The Fedorov-Wynn and multiplicative methods need a smooth criterion: not E, "
@@ -72,7 +76,7 @@ def find_weights(
         start = np.union1d(start, np.flatnonzero(slackest_weights(candidates.costs)[0]))
     name = _automatic(objective, candidates) if method == "auto" else method
     solver = conic_weights if name == "cvxpy" else newton_weights
-    found = maximise(objective, candidates, start, solver, tol, monitor)
+    found = maximise(objective, candidates, start, solver, tol, monitor, near)
     if method == "auto" and name == "cvxpy" and found.stop is Stop.STALLED:
         start = np.union1d(start, found.indices)
         again = maximise(objective, candidates, start, newton_weights, tol, monitor)

@@ -13,7 +13,8 @@ from optdes.engine.weights.semidefinite import is_semidefinite, semidefinite_wei
 _EVEN_SHARE = 0.1  # spread over all rows, so that a start estimates whatever they can
 _FIRST_BARRIER = 0.1  # as a share of the gap, which counts as 1 at most
 _MOST_STEPS = 80  # of Mehrotra's method, which usually takes under 10
-_LEAST_BARRIER = 1 / 300  # of the gap; aiming lower leaves the central path
+_LEAST_BARRIERS = (1 / 300, 1 / 4)  # of the gap; aiming lower leaves the central path
+_CAUTION = 5  # the rise in that share after a step that has not halved the gap
 _MOST_CENTRING_STEPS = 30
 _BARRIER_FALL = 8  # between two centrings
 _LAST_BARRIER = 1e-3  # of the accuracy; if the gap is still open there, the smoothing is at fault
@@ -59,9 +60,14 @@ def _predict_and_correct(
         return start, objective.rough_certificate(costs)
     if path.gap > accuracy:
         path.enter(_FIRST_BARRIER * min(path.gap, 1.0))
+    least = _LEAST_BARRIERS[0]
     for _ in range(_MOST_STEPS):
-        if path.gap <= accuracy or deadline.expired or not path.step():
+        if (gap := path.gap) <= accuracy or deadline.expired or not path.step(least, fixed=False):
             break
+        # A point that needs little weight recovers slowly once starved, unless the barrier helps.
+        least = float(
+            np.clip(least * (_CAUTION if path.gap > gap / 2 else 1 / 2), *_LEAST_BARRIERS)
+        )
     return path.weights, path.state.certificate()
 
 
@@ -123,18 +129,21 @@ class _Path:
         self._smoothing = self._smoothing.recentred(self.state, softness)
         self._go(self.weights)
 
-    def step(self, barrier: float | None = None) -> bool:
-        """One Newton step towards `barrier`, or Mehrotra's choice of it. False if none gains."""
+    def step(self, barrier: float, fixed: bool = True) -> bool:
+        """One Newton step towards `barrier`. False if none gains.
+
+        Unless `fixed`, the barrier is Mehrotra's choice, but at least this share of the gap.
+        """
         weights, state = self.weights, self.state
         system = _System(state, weights, self._slack)
-        if barrier is None:
-            pull, change, slack_change = system.predicted_step(_LEAST_BARRIER * min(self.gap, 1.0))
+        if not fixed:
+            pull, change, slack_change = system.predicted_step(barrier * min(self.gap, 1.0))
         else:
             pull = barrier / len(weights)
             change, slack_change = system.step(pull)
         length, merit = _longest(weights, change), state.value + pull * np.log(weights).sum()
         enough = merit - _MERIT_ROUNDING * (1 + abs(merit))
-        widest = _GAP_GROWTH * max(self.gap, weights @ self._slack) if barrier is None else np.inf
+        widest = np.inf if fixed else _GAP_GROWTH * max(self.gap, weights @ self._slack)
         for _ in range(_MOST_HALVINGS):
             self._go(weights + length * change)
             if (

@@ -8,7 +8,7 @@ The dual matrix X is the certificate's UU'. Steps take Helmberg, Kojima and Mont
 with Mehrotra's corrector. A single target has one eigenvalue, so this serves c as well as E.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -25,7 +25,7 @@ _RIDGE = 1e-8  # bounds the whitening in directions that the rows do not reach
 _WORTH_CHECKING = 3  # times the accuracy: the method's own gap, at which the true one is measured
 _SAFE_GAP = 1e-6  # and below this it is measured anyway, since rounding may spoil later steps
 _LEAST_BARRIER = 0.2  # of the accuracy; aiming lower only costs digits
-_REFINEMENTS = 3
+_REFINEMENTS, _ROUGH_GAP = 3, 1e-4  # passes for a step's digits, which a wider gap can do without
 _DAMPINGS = (1e-15, 1e-12, 1e-9, 1e-6)  # tried in turn until Cholesky succeeds
 
 
@@ -80,21 +80,21 @@ class _Point:
 
     def moved(self, step: "_Point", lengths: tuple[float, float]) -> "_Point":
         """By the first length in the primal variables, and by the second in the dual ones."""
-        pairs = ((getattr(self, f.name), getattr(step, f.name)) for f in fields(self))
+        pairs = zip(vars(self).values(), vars(step).values())
         return _Point(*(x + lengths[i % 2] * change for i, (x, change) in enumerate(pairs)))
 
     def longest(self, step: "_Point", share: float) -> tuple[float, float]:
         """Primal and dual lengths of at most 1 that go this share of the way to the boundary."""
-        falls = [_fall(getattr(self, f.name), getattr(step, f.name)) for f in fields(self)]
+        falls = list(map(_fall, vars(self).values(), vars(step).values()))
         return share / max(*falls[::2], share), share / max(*falls[1::2], share)
 
 
 def _fall(value: Array, change: Array) -> float:
-    """The most that a positive vector or matrix loses by the change, as a share of itself."""
+    """The largest share that a positive vector or diagonal matrix loses by the change."""
     if value.ndim == 1:
         return float((-change / value).max(initial=0.0))
-    inverse = np.linalg.inv(np.linalg.cholesky(value))
-    return float(-np.linalg.eigvalsh(inverse @ change @ inverse.T)[0])
+    roots = np.sqrt(value.diagonal())
+    return float(-lapack.dsyev(change / roots / roots[:, None], compute_v=0)[0][0])
 
 
 class _Program:
@@ -197,9 +197,10 @@ class _Program:
 
         # Each pass removes what the step still leaves of the dual equations.
         step = following(0 * at.weights)
-        for _ in range(1 if affine is None else _REFINEMENTS):
-            reached = at.moved(step, (1.0, 1.0))
-            excess = self._traces(reached.dual) + reached.slack - costs @ reached.multipliers - 1
+        is_rough = affine is None or at.complementarity > _ROUGH_GAP * at.weights.sum()
+        for _ in range(1 if is_rough else _REFINEMENTS):
+            excess = self._traces(at.dual + step.dual) + at.slack + step.slack
+            excess -= 1 + costs @ (at.multipliers + step.multipliers)
             step = following(step.weights + lapack.dpotrs(factor, excess, lower=1)[0])
         return step
 

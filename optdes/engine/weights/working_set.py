@@ -18,7 +18,7 @@ Solver = Callable[[Objective, Array, Array, Array, float, Deadline], tuple[Array
 
 # A set that lacks the support is not worth solving finely, so the accuracy follows the gap.
 _FIRST_ACCURACY = 0.03
-_GAP_MARGIN, _TOL_MARGIN = 50, 10
+_GAP_MARGIN, _TOL_MARGIN, _NEAR_MARGIN = 50, 10, 3
 _LAST_MARGIN = 1000  # if nothing is violated and even this leaves a gap, the solver is at its limit
 
 # A full scan pays only once the shortlist has little more to give.
@@ -44,6 +44,7 @@ def maximise(
     solver: Solver,
     tol: float,
     monitor: Monitor,
+    near: bool = False,
 ) -> CertifiedWeights:
     """The best weights found before the gap falls to `tol`, time runs out or progress stops.
 
@@ -52,6 +53,8 @@ def maximise(
     working, deadline = _WorkingSet(objective, candidates, start), monitor.deadline
     best: CertifiedWeights | None = None
     accuracy, scanned_gap, least_gap, idle = _FIRST_ACCURACY, 1.0, np.inf, 0
+    if near:
+        accuracy = tol / _NEAR_MARGIN
     while True:
         working.solve(solver, accuracy, deadline)
         gap, violators = working.glance()

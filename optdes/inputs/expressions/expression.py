@@ -155,6 +155,7 @@ class Expression:
                 )
             if parts[1].value < 0:
                 self._breaks.append(operands[0])
+            function = _power
         elif function in (np.abs, np.divide):
             self._breaks.append(operands[-1])
         elif function is np.tan:
@@ -190,6 +191,14 @@ class Expression:
         if type(op) not in _OPERATORS:
             raise self._refusal()
         return self._apply(_OPERATORS[type(op)], [left, right], node)
+
+
+def _power(base: Any, exponent: np.float64) -> Any:
+    """Small whole powers of an array by multiplying, which is some twenty times quicker."""
+    if isinstance(base, np.ndarray) and exponent in (3, 4):
+        square = base * base
+        return square * (base if exponent == 3 else square)
+    return np.power(base, exponent)
 
 
 class _Constant:
