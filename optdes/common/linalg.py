@@ -28,11 +28,12 @@ def triangular_root(rows: Array) -> Array:
 def scan(matrix: Array, directions: Array) -> Array:
     """The squared length of each row of matrix @ directions, a block at a time."""
     values, step = np.empty(len(matrix)), max(256, _CACHED_BLOCK // matrix.shape[1])
-    across = directions.T.copy()
+    directions, ones = np.ascontiguousarray(directions), np.ones(directions.shape[1])
     with np.errstate(over="ignore", invalid="ignore"):
         for start in range(0, len(matrix), step):
-            block = across @ matrix[start : start + step].T
-            np.einsum("ij,ij->j", block, block, out=values[start : start + step])
+            block = matrix[start : start + step] @ directions
+            block *= block
+            np.dot(block, ones, out=values[start : start + step])  # quicker than any sum of rows
     return values
 
 

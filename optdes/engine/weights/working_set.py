@@ -18,7 +18,7 @@ Solver = Callable[[Objective, Array, Array, Array, float, Deadline], tuple[Array
 
 # A set that lacks the support is not worth solving finely, so the accuracy follows the gap.
 _FIRST_ACCURACY = 0.03
-_GAP_MARGIN, _TOL_MARGIN, _NEAR_MARGIN = 50, 10, 3
+_GAP_MARGIN, _TOL_MARGIN, _NEAR_MARGIN = 20, 10, 3
 _LAST_MARGIN = 1000  # if nothing is violated and even this leaves a gap, the solver is at its limit
 
 # A full scan pays only once the shortlist has little more to give.
