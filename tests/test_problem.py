@@ -86,10 +86,12 @@ REFUSALS = [
     (lambda: on_unit(od.Normal("x"), limits=["x <= 0.5"]), "sums of means"),
     (lambda: on_unit(od.Normal("x"), limits=["mean(x) * mean(x) <= 0.5"]), "sums of means"),
     (
-        lambda: od.Problem(
-            od.Normal(QUADRATIC),
-            od.Region({"x": od.Levels(-1, 1)}),
-            od.Criterion("c", of="I(x**2)"),
+        lambda: od.solve(
+            od.Problem(
+                od.Normal(QUADRATIC),
+                od.Region({"x": od.Levels(-1, 1)}),
+                od.Criterion("c", of="I(x**2)"),
+            )
         ),
         "cannot be estimated",
     ),

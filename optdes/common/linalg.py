@@ -1,6 +1,7 @@
 """Linear algebra on tall matrices of rows, whatever the units of their columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -8,12 +9,15 @@ from scipy import linalg
 from optdes.common.arrays import TINY, Array
 from optdes.errors import OptdesError, listing
 
+Solve = Callable[[Array], Array]
+
 _ZERO_COLUMN = 1e-280  # dividing by less would overflow
 _TOKEN_PIVOT = 1e-15  # rounding level, for columns of size 1
 _COLLINEAR = 1e-12  # the relative size below which a column adds nothing to the others
 _MISSED = 1e-8  # a target that reaches this far into the null space is not estimable
 _INVOLVED = 1e-6  # a term with this much of a null vector is named in the error
 _CACHED_BLOCK = 32_000  # numbers; such a block and its product stay in the processor's cache
+_DAMPINGS = (2e-15, 1e-14, 1e-13, 1e-11, 1e-7, 1e-3, 10.0)  # of the diagonal; each costs digits
 _WIDEN = "Drop a term, widen the region, or centre a factor that lies far from zero."
 
 
@@ -23,6 +27,22 @@ def triangular_root(rows: Array) -> Array:
         padding = np.zeros((*rows.shape[:-2], missing, rows.shape[-1]))
         rows = np.concatenate([rows, padding], axis=-2)
     return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def damped_solver(build: Callable[[], Array], added: Array) -> Solve:
+    """Cholesky's method for a semidefinite matrix with `added` on its diagonal.
+
+    Where rounding has spoilt the matrix, it is built again and its diagonal is raised.
+    """
+    for damping in _DAMPINGS:
+        matrix = build()
+        diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
+        diagonal += added + damping * np.abs(diagonal)
+        factor, failed = linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
+        if not failed:
+            break
+    solve = partial(linalg.blas.dtrsv, factor, lower=1)  # for one vector, far quicker than dpotrs
+    return lambda right: solve(solve(right), trans=1)
 
 
 def scan(matrix: Array, directions: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from optdes.common.arrays import TINY, Array, squared_norms
+from optdes.common.arrays import TINY, Array, spread_sample, squared_norms
 from optdes.common.linalg import triangular_root
 from optdes.compiled.domain import Domain
 from optdes.compiled.stencil import Stencil
@@ -26,7 +26,7 @@ _EXTRA_PASSES = 3  # beyond one for each factor
 _JOINT_MOVES = (2, 4, 8, 16, 64)
 _LEFT_TO_CLIMB = 1e-3  # a gain that Newton's method would make more cheaply
 _TIE = 1e-12
-_MOST_TRADERS, _MOST_TRADES = 24, 4000  # the highest points, and the pairs of changes for each
+_MOST_CHANGES, _MOST_TRADES = 80, 300  # of one factor, and the pairs of those tried at each point
 
 _MOST_CLIMB_STEPS = 40
 _RADII = np.array([256, 8, 1, 1 / 4, 1 / 32, 1 / 512])[:, None, None]  # tried at once, in scales
@@ -71,7 +71,7 @@ def find_peaks(
     if len(domain.factors) > _DENSE_GRID_FACTORS or len(domain.grid) < _DENSE_GRID_POINTS:
         starts = exchange_coordinates(domain, height, scales, starts)
         if len(domain.boundary) and not domain.has_intervals:
-            starts = np.vstack([starts, _trade_levels(domain, height, starts)])
+            starts = np.vstack([starts, _trade_levels(domain, height, np.vstack([starts, seeds]))])
     return ascend(domain, height, scales, np.vstack([starts, seeds]), noise)
 
 
@@ -79,7 +79,7 @@ def nearby_peaks(
     domain: Domain, height: Height, scales: Scales, starts: Array, noise: float
 ) -> tuple[Array, Array]:
     """Higher settings near these, highest first: a change of one level, then a short climb."""
-    starts = starts[_apart(starts, scales(starts))]
+    starts = starts[_apart(starts, _SAME_PEAK * scales(starts))]
     axes = np.flatnonzero(~domain.factors.continuous)
     if len(axes):
         crests = _crests(domain, height, starts, np.zeros_like(starts), axes)
@@ -92,16 +92,17 @@ def nearby_peaks(
 def _different(points: Array, heights: Array, scale: Array) -> tuple[Array, Array]:
     """The peaks with their heights, highest first, and each only once."""
     order = np.argsort(-heights, kind="stable")
-    order = order[_apart(points[order], scale[order])]
+    order = order[_apart(points[order], _SAME_PEAK * scale[order])]
     return points[order], heights[order]
 
 
-def _apart(points: Array, scale: Array) -> Array:
-    """Which points are not next to an earlier one."""
-    near = np.tri(len(points), k=-1, dtype=bool)
-    for column, reach in zip(points.T, _SAME_PEAK * scale.T):
-        near &= np.abs(column[:, None] - column) <= reach
-    return np.count_nonzero(near, axis=1) == 0
+def _apart(points: Array, reach: Array) -> Array:
+    """Which points are not within the reach of an earlier one."""
+    pairs = np.nonzero(np.tril(np.abs(points[:, :1] - points[:, 0]) <= reach[:, 0], -1))
+    for column, most in zip(points.T[1:], reach.T[1:]):
+        close = np.abs(column[pairs[0]] - column[pairs[1]]) <= most[pairs[1]]
+        pairs = pairs[0][close], pairs[1][close]
+    return np.bincount(pairs[0], minlength=len(points)) == 0
 
 
 def ascend(
@@ -185,25 +186,37 @@ def exchange_coordinates(domain: Domain, height: Height, scales: Scales, starts:
 
 
 def _trade_levels(domain: Domain, height: Height, starts: Array) -> Array:
-    """Changes of two factors at once: against a constraint, one must give for the other to gain."""
+    """Changes of two factors at once: against a constraint, one must give for the other to gain.
+
+    Only the pairs are tried whose two changes, each on its own, add up to the most.
+    """
     factors = list(domain.factors)
     axes = np.repeat(np.arange(len(factors)), [len(factor.levels) for factor in factors])
-    levels, rng = np.concatenate([factor.levels for factor in factors]), np.random.default_rng(0)
-    points, values = highest(starts, height(starts), _MOST_TRADERS)
-    todo = np.arange(len(points))
-    for _ in range(_EXTRA_PASSES + len(factors)):
-        pairs = (
-            np.triu_indices(len(levels), 1)
-            if len(levels) ** 2 < 2 * _MOST_TRADES
-            else (rng.integers(len(levels), size=(2, _MOST_TRADES)))
-        )
-        tries = np.repeat(points[todo, None], len(pairs[0]), axis=1)
-        for change in pairs:
-            tries[:, np.arange(len(change)), axes[change]] = levels[change]
+    levels = np.concatenate([factor.levels for factor in factors])
+    changes = spread_sample(len(levels), _MOST_CHANGES)
+    axes, levels, each = axes[changes], levels[changes], np.arange(len(changes))
+    first, second = np.nonzero(axes[:, None] < axes)
+    points = np.unique(starts, axis=0)
+    values, todo = height(points), np.arange(len(points))
+    for _ in range(_EXTRA_PASSES + len(factors) if len(first) else 0):
+        singles = np.repeat(points[todo, None], len(levels), axis=1)
+        singles[:, each, axes] = levels
+        flat, shape = singles.reshape(-1, len(factors)), singles.shape[:2]
+        alone = np.nan_to_num(height(flat, strict=False), nan=-np.inf).reshape(shape)
+        is_outside = ~domain.contains(flat).reshape(shape)
+        # A pair that goes outside twice, or changes nothing else, will not come back.
+        stays = points[todo][:, axes] == levels
+        hopeless = is_outside[:, first] & is_outside[:, second] | stays[:, first] | stays[:, second]
+        promise = np.where(hopeless, -np.inf, alone[:, first] + alone[:, second])
+        count = min(_MOST_TRADES, len(first))
+        pairs = np.argpartition(-promise, count - 1, axis=1)[:, :count]
+        rows = np.arange(len(todo))[:, None]
+        tries = singles[rows, first[pairs]]
+        tries[rows, np.arange(count), axes[second[pairs]]] = levels[second[pairs]]
         flat = tries.reshape(-1, len(factors))
         heights, inside = np.full(len(flat), -np.inf), domain.contains(flat)
         heights[inside] = height(flat[inside])
-        best = heights.reshape(len(todo), -1).argmax(axis=1) + np.arange(len(todo)) * tries.shape[1]
+        best = heights.reshape(len(todo), -1).argmax(axis=1) + np.arange(len(todo)) * count
         better = heights[best] > values[todo] + _TIE * np.maximum(np.abs(values[todo]), 1)
         if not len(todo := todo[better]):
             break

@@ -14,6 +14,7 @@ from optdes.compiled.feasibility import slackest_weights, usable_rows
 from optdes.compiled.grouping import Constant, Grouping, IndividualDesign, WholeUnits
 from optdes.compiled.layout import Layout
 from optdes.compiled.limits import Limits
+from optdes.compiled.outskirts import outlying_terms
 from optdes.compiled.prediction import Prediction
 from optdes.compiled.scenarios import scenario_of
 from optdes.compiled.target import Target
@@ -54,7 +55,7 @@ class ExistingRuns:
 
 
 class CompiledProblem:
-    """A problem as numbers. Building it refuses whatever cannot be solved.
+    """A problem as numbers. Building it refuses whatever no runs could make solvable.
 
     Its points are settings or, with rules for units, whole units.
 
@@ -69,6 +70,7 @@ class CompiledProblem:
         target: The criterion's K at any guess.
         prediction: The I criterion's average, or None.
         columns: The terms that designs can tell apart; the target needs no others.
+        lack: Why the region alone cannot estimate the target, or None if it can.
         limits: The limits on the weights, as costs of single observations.
         cost_scale: A typical size for each such cost of a point.
         affordable: Points on which the limits can be met.
@@ -112,9 +114,10 @@ class CompiledProblem:
             criterion, regression.names, intercept, theta, self.prediction, self.has_fixed_blocks
         )
         self._targets = self.target(guesses)[0][0]
-        self.columns = estimable_columns(f, self._targets, regression.names, self._where(theta))
-        rows = relative_rows(regression, anchors[0], theta)[0][:, self.columns]
-        check_full_rank(rows, self._column_names, "where the information lies")
+        self.columns, self.lack = self._told_apart(f, probe)
+        if self.lack is None:
+            rows = relative_rows(regression, anchors[0], theta)[0][:, self.columns]
+            check_full_rank(rows, self._column_names, "where the information lies")
         if robust is not None:
             self._check_guesses(probe)
 
@@ -141,6 +144,26 @@ class CompiledProblem:
         """Points that show which terms are collinear."""
         grid = self.domain.grid
         return np.vstack([grid[spread_sample(len(grid), _PROBE_POINTS)], self.anchors])
+
+    def _told_apart(self, f: Array, probe: Array) -> tuple[Array, str | None]:
+        """The columns, and what the region lacks of them that runs made elsewhere could supply."""
+        regression, theta = self.regression, self.scenario.centre
+        names, where = regression.names, self._where(theta)
+        try:
+            return estimable_columns(f, self._targets, names, where), None
+        except OptdesError as refusal:
+            if self.has_fixed_blocks or self._is_restricted:
+                raise
+            lack = str(refusal)
+        wider = outlying_terms(regression, self.domain.region, probe, theta)
+        return estimable_columns(wider, self._targets, names, where), lack
+
+    def check_estimable(self) -> None:
+        """Refuse a region that cannot estimate the target, unless existing runs complete it."""
+        if self.lack is not None and self.existing is None:
+            raise OptdesError(
+                f"{self.lack} If runs already made fill the gap, give them to `plan` as `existing`."
+            )
 
     def _set_grouping(self, probe: Array) -> None:
         """Independent runs, or the paper's individual design."""
@@ -175,6 +198,8 @@ class CompiledProblem:
 
     def _keep_contrasts(self, probe: Array) -> None:
         """Narrow the columns to those that the units can tell apart."""
+        if self.lack is not None:
+            return
         names = self.regression.names
         where, remedy = "in the units that are allowed", "Drop a term, or relax the units' rules."
         if self.has_fixed_blocks:
@@ -243,7 +268,7 @@ class CompiledProblem:
     def with_existing(self, layout: Layout, added: float) -> "CompiledProblem":
         """The problem of adding new runs that cost so much to runs already made."""
         other = copy.copy(self)
-        other.grouping = self.grouping.beside_existing()
+        other.grouping, other.columns = self.grouping.beside_existing(), self.fitted_columns
         other.existing = ExistingRuns(layout, self.grouping.cost(layout), added)
         return other
 
@@ -256,20 +281,26 @@ class CompiledProblem:
 
     def for_exchange(self) -> "CompiledProblem":
         """The problem whose points an exact plan exchanges: whole units, or else single runs."""
-        if self.units is None:
-            return self.as_single_runs()
-        other = copy.copy(self)
-        other.existing = None
+        if self.units is not None:
+            return self
+        other = self.as_single_runs()
+        other.existing = self.existing
         return other
 
     @property
     def _column_names(self) -> list[str]:
         return [self.regression.names[j] for j in self.columns]
 
+    @property
+    def _is_restricted(self) -> bool:
+        """Whether the rules for units leave only a part of the region."""
+        return self.rules is not None and self.domain.region is not self.rules.region
+
     def _where(self, theta: Array) -> str:
         changed = self.regression.model.mean is not None and self.regression.describe(theta)
-        restricted = self.rules is not None and self.domain.region is not self.rules.region
-        where = "at the settings that the units can reach" if restricted else "on this region"
+        where = (
+            "at the settings that the units can reach" if self._is_restricted else "on this region"
+        )
         return f"{where} when the parameters are {changed}" if changed else where
 
     def _check_guesses(self, probe: Array) -> None:
@@ -280,7 +311,7 @@ class CompiledProblem:
         sample = grid[spread_sample(len(grid), count)]
         for part in np.array_split(thetas, 1 + len(thetas) // _GUESSES_AT_ONCE):
             regression.intensity(sample, part)
-        if regression.model.mean is None:
+        if regression.model.mean is None or self.lack is not None:
             return  # only a nonlinear mean can lose a parameter, as with a zero amplitude
         for part in np.array_split(nodes, 1 + len(nodes) // _GUESSES_AT_ONCE):
             roots = triangular_root(regression.linearise(probe, part)[1][:, :, self.columns])
@@ -305,7 +336,8 @@ class CompiledProblem:
                 f"No design on this region meets the limit {listing(sources)}{together}. "
                 "Relax a limit or widen the region."
             )
-        if excess > -_NO_SLACK and not (usable := usable_rows(costs / widest)).all():
+        is_tight = excess > -_NO_SLACK and self.lack is None
+        if is_tight and not (usable := usable_rows(costs / widest)).all():
             f = self.contrasts(points[usable])
             where = f"at the settings that the limit {listing(sources)} leaves"
             estimable_columns(f, self._targets, self.regression.names, where)

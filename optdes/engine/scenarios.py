@@ -38,6 +38,7 @@ def find_optimum(
     A worst case is measured against the local optima of `standard`, by default the same problem.
     `prove` is True for a proof at any cost, and None for one that is within modest reach.
     """
+    compiled.check_estimable()
     gap = gap_for(tol)
     if (box := compiled.scenario.parameter_set) is None:
         optimum = _mean_optimum(compiled, gap, monitor, method, grid, prove)

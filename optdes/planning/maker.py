@@ -73,15 +73,19 @@ class PlanMaker:
         self._grouped, self._per_unit = compiled.regression.has_units, int(compiled.grouping.size)
         regression, theta = compiled.regression, compiled.scenario.centre
         rows = relative_rows(regression, compiled.grouping.settings(compiled.anchors), theta)[0]
-        check_full_rank(rows, regression.names, "on this region (a plan fits every term)")
         done, self._first_unit, self._lacking = None, 1, len(compiled.fitted_columns)
+        where = "on this region"
         if existing is not None:
             source = existing.table if isinstance(existing, Plan) else existing
             sheet = regression.sheet(source, "the existing runs")
             done = Layout.read(sheet, self._grouped)
             self._first_unit = _next_unit(sheet) if self._grouped else 1
-            spanned = relative_rows(regression, done.points, theta)[0] @ whitening(rows)
-            self._lacking -= int(np.linalg.matrix_rank(spanned, rtol=SPANNED))
+            made = relative_rows(regression, done.points, theta)[0]
+            rows, where = np.vstack([rows, made]), "on this region and in the existing runs"
+            self._lacking -= int(np.linalg.matrix_rank(made @ whitening(rows), rtol=SPANNED))
+        else:
+            compiled.check_estimable()
+        check_full_rank(rows, regression.names, f"{where} (a plan fits every term)")
         if max_replicates is not None:
             max_replicates = checks.whole(max_replicates, "max_replicates")
         if restarts is not None:
@@ -239,7 +243,9 @@ class PlanMaker:
             tol = rough_tol
         if (done := self._options.existing) is not None:
             compiled = compiled.with_existing(done, cost)
-        own, n_jobs = self._problem.compiled, self._options.n_jobs
+        # Worst cases are measured against the region's own optima, if it has any.
+        own = self._problem.compiled if compiled.lack is None else compiled
+        n_jobs = self._options.n_jobs
         monitor, prove = self._monitor.inner(), prove if self._obstacle is None else False
         optimum = find_optimum(compiled, monitor, tol, n_jobs=n_jobs, standard=own, prove=prove)
         if self._obstacle is not None and not compiled.is_exhaustive:

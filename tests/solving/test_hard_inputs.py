@@ -89,3 +89,28 @@ def test_a_boundarys_slopes_are_those_of_its_margins(text):
     slopes = [(boundary.margins(points + h) - boundary.margins(points - h)) / 2e-5 for h in steps]
     np.testing.assert_allclose(boundary.linearise(points).slopes, np.stack(slopes, 2), atol=1e-6)
     assert (boundary.quadrics[0] is None) == ("exp" in text)
+
+
+@pytest.mark.parametrize("criterion", ["E", "A"])
+def test_a_level_whose_variance_hardly_counts_is_still_observed(criterion):
+    """The cubic term's variance is 1e17 times an arm's, but a design without an arm is singular."""
+    region = od.Region({"x": (0.0016, 0.0032), "arm": ["A", "B", "C"]})
+    result = od.solve(od.Problem(od.Normal("x + I(x**3) + arm"), region, criterion))
+    assert result.converged
+    assert set(result.design.points.arm) == {"A", "B", "C"}
+    two_arms = result.design.points.query("arm != 'C'")
+    assert od.evaluate(result.problem, two_arms).efficiency == 0
+
+
+def test_a_maximin_search_that_is_cut_short_reports_its_true_worst_case():
+    model = od.Binomial(mean="1/(1 + exp(-b*(x - m)))", beta={"b": 2, "m": 0})
+    ranges = od.Maximin({"m": (-5, 5), "b": (1, 3)})
+    with pytest.warns(od.ConvergenceWarning):
+        result = od.solve(od.Problem(model, line(-10, 10), robust=ranges), time_limit=0.01)
+    m, b = np.meshgrid(np.linspace(-5, 5, 4001), np.linspace(1, 3, 5))
+    z = b[..., None] * (result.design.points.x.to_numpy() - m[..., None])
+    moments = [(result.design.weights * z**k / (2 + 2 * np.cosh(z))).sum(axis=2) for k in range(3)]
+    best = 1.5434046 / (2 + 2 * np.cosh(1.5434046))  # two points at these logits are optimal
+    efficiencies = np.sqrt(moments[0] * moments[2] - moments[1] ** 2) / best
+    assert result.value == pytest.approx(efficiencies.min(), rel=1e-4)
+    assert result.value <= efficiencies.min() * (1 + 1e-6)

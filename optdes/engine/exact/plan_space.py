@@ -37,7 +37,11 @@ class PlanSpace(ABC):
 
     def __init__(self, space: InducedSpace, size: int, runs: float) -> None:
         """`runs` is about the number of observations, with those already made."""
-        self.space, self.size = space, size
+        self.space, self.size, self.objective = space, size, space.objective
+        if (existing := space.compiled.existing) is not None:
+            # A plan's rows are scaled by its own size, and so are those of the existing runs.
+            offsets = space.objective.offsets - np.log(existing.new_share)
+            self.objective = replace(space.objective, offsets=offsets)
         creeping = space.objective.partial and space.domain.has_intervals
         self._least = (_REGULAR_IF_CREEPING if creeping else _REGULAR) / runs + _ROUNDING
 

@@ -27,8 +27,11 @@ class RunPlans(PlanSpace):
         rows, roots = (part * share for part in space.observations(space.reference))
         if space.precision is not None:
             rows = unit_rows(rows, roots, np.zeros(rows.shape[1], dtype=int), space.precision)
+        if existing is not None:  # they may span more
+            made = existing.information_rows(*space.observations(existing.points), space.precision)
+            rows = np.concatenate([rows, made * np.sqrt(per_unit / total)], axis=1)
         self._transform = whitening(rows) * np.sqrt(per_unit / total)
-        self.objective = space.objective.transformed(self._transform * np.sqrt(total))
+        self.objective = self.objective.transformed(self._transform * np.sqrt(total))
         if existing is not None:
             self.objective = replace(self.objective, fixed=stacks.flat(self._rows(existing)))
 

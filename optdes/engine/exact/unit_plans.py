@@ -36,10 +36,9 @@ class UnitPlans(PlanSpace):
         self._sunk = 0.0 if existing is None else space.compiled.grouping.cost(existing)
         self._total = outlay + self._sunk
         super().__init__(space, size, size * coding.rules.largest * self._total / outlay)
-        self.objective = space.objective
         if existing is not None:
             rows = existing.information_rows(*space.observations(existing.points), space.precision)
-            self.objective = replace(space.objective, fixed=rows / np.sqrt(self._total))
+            self.objective = replace(self.objective, fixed=rows / np.sqrt(self._total))
 
     def rows(self, points: Array, strict: bool = True) -> Array:
         """Each unit's part of M."""

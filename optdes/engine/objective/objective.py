@@ -60,7 +60,9 @@ class Objective:
         """Each guess's log information, by a generalised inverse; -inf if K is not estimable."""
         _, sizes, axes = np.linalg.svd(self.root(rows, weights))
         loads = axes @ self.targets
-        absent = (sizes < _NULL) & (squared_norms(loads) < _NULL**2) & self.partial
+        # Each target counts by its own size, since their variances may differ by any factor.
+        unloaded = (np.square(loads) <= _NULL**2 * squared_norms(loads.mT)[:, None]).all(axis=2)
+        absent = (sizes < _NULL) & unloaded & self.partial
         lost = ~absent & (sizes <= max(_LOST, _LOST_ERRORS * self.rounding) * sizes[:, :1])
         spread = loads / np.where(absent | lost, np.inf, sizes)[:, :, None]
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -77,7 +79,9 @@ class Objective:
         rows, lengths = rows[lengths > _FAINTEST_ROW], lengths[lengths > _FAINTEST_ROW]
         _, sizes, axes = np.linalg.svd(triangular_root(rows / lengths[:, None]))
         basis = axes[sizes > max(_DEPENDENT, _DEPENDENT_ERRORS * self.rounding) * sizes[0]]
-        if np.linalg.norm(targets - basis.T @ basis @ targets) > _NULL:
+        missed = squared_norms((targets - basis.T @ basis @ targets).T)
+        is_singular = len(basis) < self.size and not self.partial
+        if is_singular or (missed > _NULL**2 * squared_norms(targets.T)).any():
             return -np.inf
         root, order = _graded_root(rows @ basis.T)
         spread = linalg.solve_triangular(root, (basis @ targets)[order], trans="T")

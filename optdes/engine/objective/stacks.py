@@ -54,6 +54,7 @@ def outer(left: Array, right: Array) -> Array:
 def information_products(rows: Array) -> Array:
     """tr(I J) for every two atoms' information, at one guess."""
     if rows.shape[1] == 1:
-        return np.square(rows[:, 0] @ rows[:, 0].T.copy())
+        products = rows[:, 0] @ rows[:, 0].T.copy()
+        return np.square(products, out=products)
     entries = end_to_end(outer(rows, rows))
     return entries @ entries.T

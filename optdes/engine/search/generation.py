@@ -22,13 +22,14 @@ _MOST_STEPS = 12
 _PROGRESS, _MOST_IDLE = 0.7, 3  # a step that leaves more than this of the gap is idle
 _REMEMBERED_PEAKS = 2000
 _SMALL_GRID = 3_000_000  # numbers in its rows; such a grid is cheap to offer at every step
-_NEIGHBOURS = 2e-3  # of the local scale: near enough to pin the slope at a support point
+_NEIGHBOURS = 6e-3  # of the local scale: near enough to pin the slope at a support point
 _LEAST_ADDED, _ADDED_PER_COLUMN = 20, 4  # peaks; the others wait in the pool
 _KEPT_PER_COLUMN = 6  # settings without weight, which hold a certificate that is not unique
 
 # The weights are solved this much finer than the gap. Finer ones cost more steps, since their
 # certificate lies further from the centre of those that the pool allows.
 _GAP_MARGIN = 10
+_BOLD_MARGIN = 10_000  # after a step whose gap was the weights' own, and not the pool's
 _TOL_MARGIN = 10  # but no more than this much finer than the tolerance
 _KINKED_MARGIN = 3  # the same for a minimum, whose last digits take ever larger working sets
 _ROUGHEST_WEIGHTS = 1e-3
@@ -44,6 +45,7 @@ class Generation:
         self._finest = tol / (_TOL_MARGIN if space.objective.smooth else _KINKED_MARGIN)
         self._batch = _LEAST_ADDED + _ADDED_PER_COLUMN * space.objective.size
         self._working = self._dropped = self._peaks = grid[:0]
+        self._margin = _GAP_MARGIN
         self._fresh = 0  # of the peaks, which are held newest first
         self._grid = grid if space.stored_size(len(grid)) < _SMALL_GRID else grid[:0]
 
@@ -61,9 +63,10 @@ class Generation:
         self._working = np.vstack([points, self._working])
         pins, idle, best = self._pins(points), 0, None
         for _ in range(_MOST_STEPS):
-            accuracy = min(max(gap / _GAP_MARGIN, self._finest), _ROUGHEST_WEIGHTS)
+            accuracy = min(max(gap / self._margin, self._finest), _ROUGHEST_WEIGHTS)
             best = self._climbed(self._weighed(pins, accuracy)).combined(best)
             gap, last = best.ceiling - max(best.value, known), gap
+            self._margin = _BOLD_MARGIN if gap < 2 * accuracy else _GAP_MARGIN
             idle = idle + 1 if gap > _PROGRESS * last else 0
             if gap <= aim or idle == _MOST_IDLE or self._monitor.deadline.expired:
                 break

@@ -15,6 +15,7 @@ from optdes.engine.search.polish import FIRM, Iterate
 from optdes.engine.search.simplify import simplify_design
 from optdes.engine.search.support import (
     COINCIDENT,
+    drop_dependent,
     merge_neighbours,
     move_support,
     rounded,
@@ -53,8 +54,7 @@ def refine(
     opaque = space.domain.boundary.has_opaque_callable
     refinement = _Refinement(space, tol / _OPAQUE_ROOM if opaque else tol, monitor)
     stop = refinement.run(points, weights)
-    is_wanted = simplify and refinement.best.gap <= tol
-    return replace(refinement.simplified(tol) if is_wanted else refinement.best, stop=stop)
+    return replace(refinement.simplified(tol) if simplify else refinement.best, stop=stop)
 
 
 class _Refinement:
@@ -155,8 +155,14 @@ class _Refinement:
         return merge_neighbours(space, points, weights, COINCIDENT)
 
     def simplified(self, tol: float) -> CertifiedDesign:
-        """The best design on a small support, with a gap of at most `tol`."""
+        """The best design on a small support, as far as a gap of `tol` allows."""
         space, best, deadline = self._space, self.best, self._monitor.deadline
+        if best.gap > tol:
+            points, weights = drop_dependent(space, best.points, best.weights)
+            fewer = replace(
+                best, points=points, weights=weights, value=space.value(points, weights)
+            )
+            return fewer if fewer.value > best.value - tol else best
         if self._is_polished:
             flat = self._moved.flat
             return simplify_design(space, best, tol, deadline, flat=flat, stationary=True)

@@ -1,10 +1,10 @@
 """Weights on a working set, by a primal-dual interior-point method."""
 
 import numpy as np
-from scipy.linalg import lapack
 
 from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
+from optdes.common.linalg import damped_solver
 from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Certificate, Expansion, Objective, Smoothing
 from optdes.engine.objective.expansion import FIRMEST
@@ -23,7 +23,6 @@ _MOST_HALVINGS = 25
 # A step that widens the gap by more has starved a point that needs little weight, but some.
 _GAP_GROWTH = 2
 _MERIT_ROUNDING = 1e-13
-_DAMPINGS = (1e-14, 1e-11, 1e-8, 1e-5, 1e-2, 10.0)  # tried in turn until Cholesky succeeds
 
 
 def interior(weights: Array) -> Array:
@@ -168,19 +167,9 @@ class _System:
     def __init__(self, state: Expansion, weights: Array, slack: Array) -> None:
         self._weights, self._slack, self._ratio = weights, slack, slack / weights
         self._gradient = state.gradient - weights @ state.gradient
-        for damping in _DAMPINGS:
-            matrix = state.hessian()
-            matrix *= -1
-            diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
-            diagonal += self._ratio + damping * np.abs(diagonal)
-            self._factor, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
-            if not failed:
-                break
+        self._solve = damped_solver(lambda: np.negative(h := state.hessian(), out=h), self._ratio)
         self._balance = self._solve(np.ones(len(weights)))
         self._balance /= self._balance.sum()
-
-    def _solve(self, right: Array) -> Array:
-        return lapack.dpotrs(self._factor, right, lower=1)[0]
 
     def step(self, products: float | Array) -> tuple[Array, Array]:
         """The changes that aim each weight times its slack at `products`."""

@@ -4,29 +4,33 @@ With v the weights over that eigenvalue, and Aᵢ an atom's information with the
 
     minimise Σ vᵢ  such that  S = Σ vᵢAᵢ − KK' ⪰ 0,  v >= 0  and  room = −costs'v >= 0.
 
-The dual matrix X is the certificate's UU'. Steps take Helmberg, Kojima and Monteiro's direction,
-with Mehrotra's corrector. A single target has one eigenvalue, so this serves c as well as E.
+The dual matrix X is the certificate's UU'. Steps take Nesterov and Todd's direction, with
+Mehrotra's corrector. A single target has one eigenvalue, so this serves c as well as E.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from optdes.common.arrays import TINY, Array
 from optdes.common.deadline import Deadline
+from optdes.common.linalg import Solve, damped_solver
 from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Certificate, Objective, stacks
 
 _MOST_STEPS = 60  # 15 to 25 are usual
-_MOST_IDLE = 4  # checked steps in a row that do not shrink the gap: rounding has taken over
+_PROGRESS, _MOST_IDLE = (
+    0.9,
+    4,
+)  # checked steps in a row that do not shrink the gap: rounding has taken over
 _TO_BOUNDARY = 0.95
 _RIDGE = 1e-8  # bounds the whitening in directions that the rows do not reach
 _WORTH_CHECKING = 3  # times the accuracy: the method's own gap, at which the true one is measured
 _SAFE_GAP = 1e-6  # and below this it is measured anyway, since rounding may spoil later steps
 _LEAST_BARRIER = 0.2  # of the accuracy; aiming lower only costs digits
 _REFINEMENTS, _ROUGH_GAP = 3, 1e-4  # passes for a step's digits, which a wider gap can do without
-_DAMPINGS = (1e-15, 1e-12, 1e-9, 1e-6)  # tried in turn until Cholesky succeeds
 
 
 def is_semidefinite(objective: Objective) -> bool:
@@ -42,6 +46,8 @@ def semidefinite_weights(
     program = _Program(objective, rows, costs)
     point, least_gap, idle = program.start(), np.inf, 0
     best = np.full(rows.shape[1], 1 / rows.shape[1]), objective.rough_certificate(costs)
+    if objective.value(rows, best[0]) == -np.inf:  # no weights on these rows estimate the targets
+        return best
     for left in range(_MOST_STEPS, 0, -1):
         moved = program.step(point, _LEAST_BARRIER * accuracy * point.weights.sum())
         point, is_last = moved or point, moved is None or left == 1 or deadline.expired
@@ -54,7 +60,7 @@ def semidefinite_weights(
             gap = certificate.ceiling_on(rows, costs) - objective.feasible_value(
                 rows, weights, costs
             )
-            idle = 0 if gap < least_gap else idle + 1
+            idle = 0 if gap < _PROGRESS * least_gap else idle + 1
             if gap <= least_gap:
                 least_gap, best = gap, (weights, certificate)
             if is_last or gap <= accuracy or idle == _MOST_IDLE:
@@ -115,8 +121,10 @@ class _Program:
         (count, limits), identity = self._costs.shape, np.eye(len(self._fixed))
         weights, share = np.full(count, 2 / count), 1 / len(identity)
         multipliers = np.full(limits, share)
-        return _Point(
-            weights, np.ones(count), np.ones(limits), multipliers, identity, share * identity
+        return self._balanced(
+            _Point(
+                weights, np.ones(count), np.ones(limits), multipliers, identity, share * identity
+            )
         )
 
     def _information(self, weights: Array) -> Array:
@@ -128,38 +136,26 @@ class _Program:
         own = stacks.by_atom(np.vecdot(self._rows @ matrix, self._rows), self._stack)
         return own + np.vdot(matrix, self._fixed)
 
-    def _factorised(self, at: _Point, inverse: Array) -> Array | None:
-        """Cholesky's factor of the Schur complement, whose entries are tr AᵢXAⱼS⁻¹."""
-        rows, count, fixed = self._rows, len(at.weights), self._fixed
-        matrix = (rows @ at.dual) @ rows.T.copy()
-        matrix *= (rows @ inverse) @ rows.T.copy()
-        if self._stack > 1:
-            matrix = matrix.reshape(count, self._stack, count, self._stack).sum(axis=(1, 3))
-        if fixed.any():
-            mixed = at.dual @ fixed @ inverse
-            cross = self._traces(mixed) - np.vdot(mixed, fixed) / 2
-            matrix += cross[:, None] + cross
+    def _schur(self, at: _Point) -> Array:
+        """The Schur complement. In balanced coordinates, its entries are tr AᵢAⱼ."""
+        matrix = stacks.information_products(self._rows.reshape(len(at.weights), self._stack, -1))
+        if self._fixed.any():
+            cross = self._traces(self._fixed) - np.vdot(self._fixed, self._fixed) / 2
+            matrix += cross[:, None]
+            matrix += cross
         if len(at.room):
             matrix += (self._costs * (at.multipliers / at.room)) @ self._costs.T
-        diagonal = matrix.diagonal() + at.slack / at.weights
-        for damping in _DAMPINGS:
-            np.fill_diagonal(matrix, diagonal * (1 + damping))
-            factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
-            if not failed:
-                return np.asarray(factor)
-        return None
+        return matrix
 
     def step(self, at: _Point, least: float) -> _Point | None:
         """The next point, aiming at a gap of at least `least`; None if rounding leaves no step."""
         try:
-            inverse = np.diag(1 / at.surplus.diagonal())
-            if (factor := self._factorised(at, inverse)) is None:
-                return None
-            affine = self._direction(at, inverse, factor, 0.0, None)
+            solve = damped_solver(lambda: self._schur(at), at.slack / at.weights)
+            affine = self._direction(at, solve, 0.0, None)
             share = at.moved(affine, at.longest(affine, 1.0)).complementarity / at.complementarity
-            size = len(at.weights) + len(at.room) + len(inverse)
+            size = len(at.weights) + len(at.room) + len(at.dual)
             barrier = max(np.clip(share, 0, 1) ** 2 * at.complementarity, least) / size
-            step = self._direction(at, inverse, factor, barrier, affine)
+            step = self._direction(at, solve, barrier, affine)
             moved = at.moved(step, at.longest(step, _TO_BOUNDARY))
             return self._balanced(moved) if np.isfinite(moved.complementarity) else None
         except np.linalg.LinAlgError:
@@ -177,23 +173,23 @@ class _Program:
         self._fixed, self._needed = (change.T @ x @ change for x in (self._fixed, self._needed))
         return replace(at, surplus=np.diag(sizes), dual=np.diag(sizes))
 
-    def _direction(
-        self, at: _Point, inverse: Array, factor: Array, barrier: float, affine: _Point | None
-    ) -> _Point:
+    def _direction(self, at: _Point, solve: Solve, barrier: float, affine: _Point | None) -> _Point:
         """Newton's step that aims every product at `barrier`, less those of the `affine` step."""
-        costs, aims = self._costs, [barrier, barrier, barrier * np.eye(len(inverse))]
+        costs = self._costs
+        aims: list[Any] = [barrier, barrier, barrier * np.eye(len(at.dual))]
         if affine is not None:
             products = affine.weights * affine.slack, affine.room * affine.multipliers
             aims = [aim - x for aim, x in zip(aims, (*products, affine.dual @ affine.surplus))]
+        sizes = at.dual.diagonal()
+        centre = (aims[2] + aims[2].T) / (sizes[:, None] + sizes) - at.dual
 
         def following(change: Array) -> _Point:
             """The changes that follow from that of the weights."""
             room = -(at.weights + change) @ costs - at.room
             surplus = self._information(at.weights + change) - self._needed - at.surplus
-            dual = (aims[2] - at.dual @ surplus) @ inverse - at.dual
             slack = (aims[0] - at.slack * change) / at.weights - at.slack
             multipliers = (aims[1] - at.multipliers * room) / at.room - at.multipliers
-            return _Point(change, slack, room, multipliers, surplus, (dual + dual.T) / 2)
+            return _Point(change, slack, room, multipliers, surplus, centre - surplus)
 
         # Each pass removes what the step still leaves of the dual equations.
         step = following(0 * at.weights)
@@ -201,7 +197,7 @@ class _Program:
         for _ in range(1 if is_rough else _REFINEMENTS):
             excess = self._traces(at.dual + step.dual) + at.slack + step.slack
             excess -= 1 + costs @ (at.multipliers + step.multipliers)
-            step = following(step.weights + lapack.dpotrs(factor, excess, lower=1)[0])
+            step = following(step.weights + solve(excess))
         return step
 
     def answer(self, at: _Point) -> tuple[Array, Certificate]:

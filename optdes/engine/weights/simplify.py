@@ -20,7 +20,7 @@ Acceptable = Callable[[Array, Certificate], bool]  # of new weights, with their 
 
 NO_WEIGHT = 1e-12  # what rounding leaves of a zero
 DUST = 1e-4  # too little weight for any study to realise
-_DUSTS = (DUST, DUST / 100)  # where the first is needed after all, the second may not be
+_DUSTS = (DUST, DUST / 10, DUST / 100)  # where one is needed after all, the next may not be
 _SLACK_PER_WEIGHT = 0.1  # their product vanishes at the optimum; the larger is the one that stays
 _LEAST_INFLUENCE = 1e-8
 _DEPENDENT = 1e-13  # a pivot of the atoms' Gram matrix, scaled to a unit diagonal
@@ -65,7 +65,8 @@ class Support:
         """Drop the atoms with no real weight, as far as that costs no more than `loss`."""
         least = self.value(weights) - loss
         trials = (
-            self.drop_dependent(weights * kept) for kept in self._proposals(weights, certificate)
+            within_limits(weights * kept / (weights @ kept), self.costs)
+            for kept in self._proposals(weights, certificate, _DUSTS)
         )
         return next((trial for trial in trials if self.value(trial) >= least), weights)
 
@@ -95,7 +96,8 @@ class Support:
                         best = weights = trial
                         break
             weights = self.drop_dependent(weights)
-            if np.count_nonzero(weights) == size:
+            # Reoptimising can itself turn a weight to dust.
+            if np.count_nonzero(weights) == size == np.count_nonzero(weights > DUST):
                 break
         fewer = np.count_nonzero(weights) < np.count_nonzero(best)
         return weights if fewer and self.value(weights) > self.value(best) - accuracy else best

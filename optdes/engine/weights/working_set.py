@@ -52,6 +52,7 @@ def maximise(
     """
     working, deadline = _WorkingSet(objective, candidates, start), monitor.deadline
     best: CertifiedWeights | None = None
+    own_gap = np.inf  # the solver's, where nothing is violated
     accuracy, scanned_gap, least_gap, idle = _FIRST_ACCURACY, 1.0, np.inf, 0
     if near:
         accuracy = tol / _NEAR_MARGIN
@@ -63,7 +64,10 @@ def maximise(
             found, violators = working.scan()
             best = found.tighter(best) if working.is_plain else found.combined(best)
             monitor.record(best.value, best.ceiling)
-            at_limit = not len(violators) and accuracy <= tol / _LAST_MARGIN
+            own_gap, last_own_gap = np.inf if len(violators) else found.gap, own_gap
+            at_limit = own_gap < np.inf and (
+                accuracy <= tol / _LAST_MARGIN or own_gap > last_own_gap / 2
+            )
             if stop := reason_to_stop(best.gap, tol, deadline, at_limit or idle > _MOST_IDLE):
                 return replace(best, stop=stop)
             gap = scanned_gap = min(found.gap, 1.0)
