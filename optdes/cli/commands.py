@@ -104,7 +104,7 @@ def _plan_options(arguments: Namespace, problem: Problem) -> dict[str, Any]:
         steps = dict.fromkeys(intervals, checks.positive(steps.pop(""), "resolution")) | steps
     options = {
         name: getattr(arguments, name)
-        for name in ("existing", "max_replicates", "restarts", "seed", "prove")
+        for name in ("existing", "max_replicates", "restarts", "seed", "prove", "time_limit")
     }
     return options | {"resolution": steps} | _shared(arguments)
 

@@ -23,6 +23,12 @@ class Monitor:
         inner.history = []
         return inner
 
+    def part(self, share: float) -> "Monitor":
+        """As `inner`, for a step that may take only this share of the time that is left."""
+        inner = self.inner()
+        inner.deadline = self.deadline.part(share)
+        return inner
+
     def record(self, value: float, ceiling: float) -> None:
         """Note the log information reached and the most that any design could reach."""
         self.history.append((self.deadline.elapsed, value, ceiling))

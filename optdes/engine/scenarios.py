@@ -2,16 +2,21 @@
 
 from dataclasses import replace
 
+from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
 from optdes.compiled.problem import CompiledProblem
-from optdes.engine.objective import CertifiedDesign, means
+from optdes.engine.objective import CertifiedDesign, Smoothing, means
+from optdes.engine.objective.expansion import FIRMEST
 from optdes.engine.proof import prove as proofs
 from optdes.engine.proved import Obstacle, Proof
 from optdes.engine.search.assessment import design_information
+from optdes.engine.search.certify import certify_by_gradient
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.local_optima import LocalOptima
 from optdes.engine.search.maximin import maximin_optimum
 from optdes.engine.search.optimum import Optimum
+from optdes.engine.search.polish import Iterate
+from optdes.engine.search.rough import rough_design
 from optdes.engine.search.route import find_design
 from optdes.engine.stopping import gap_for
 from optdes.engine.weights import Method
@@ -32,16 +37,18 @@ def find_optimum(
     n_jobs: int | None = None,
     standard: CompiledProblem | None = None,
     prove: bool | None = False,
+    simplify: bool = True,
 ) -> Optimum:
     """The optimum, certified to efficiency 1 - `tol` unless its design's `stop` says otherwise.
 
     A worst case is measured against the local optima of `standard`, by default the same problem.
     `prove` is True for a proof at any cost, and None for one that is within modest reach.
+    `simplify` asks for a small support.
     """
     compiled.check_estimable()
     gap = gap_for(tol)
     if (box := compiled.scenario.parameter_set) is None:
-        optimum = _mean_optimum(compiled, gap, monitor, method, grid, prove)
+        optimum = _mean_optimum(compiled, gap, monitor, method, grid, prove, simplify)
     else:
         optima = LocalOptima(standard or compiled, gap, monitor, n_jobs)
         optimum = maximin_optimum(compiled, optima, box, gap, monitor, method, grid)
@@ -51,6 +58,34 @@ def find_optimum(
     return optimum
 
 
+def rough_optimum(compiled: CompiledProblem, monitor: Monitor) -> Optimum:
+    """A quick stand-in, for one guess. Its bound holds, but may be some percent too low."""
+    compiled.check_estimable()
+    space = InducedSpace(compiled, *compiled.scenario.rule())
+    design = rough_design(space, monitor)
+    proof = Proof(design.ceiling, None) if compiled.is_exhaustive else Proof(None, Obstacle.WORK)
+    return Optimum(space, design, "multiplicative", proof=proof, is_rough=True)
+
+
+def overtaken(optimum: Optimum, points: Array, weights: Array, monitor: Monitor) -> Optimum:
+    """The optimum, or else this better design if its own gradient gives a lower ceiling."""
+    space = optimum.space
+    design = Iterate.at(space, points, weights, Smoothing.of(space.objective, FIRMEST))
+    own, _ = certify_by_gradient(space, design)
+    if not own.ceiling < optimum.design.ceiling:
+        return optimum
+    proof = optimum.proof
+    if space.compiled.is_exhaustive:
+        proof = Proof(own.ceiling, None)
+    elif proof.obstacle is None:
+        own, proof = proofs.prove(space, own, gap_for(DEFAULT_TOL), False, monitor)
+    return (
+        optimum
+        if proof.obstacle and not optimum.proof.obstacle
+        else replace(optimum, design=own, proof=proof)
+    )
+
+
 def _mean_optimum(
     compiled: CompiledProblem,
     tol: float,
@@ -58,12 +93,13 @@ def _mean_optimum(
     method: Method,
     grid: GridSize,
     prove: bool | None,
+    simplify: bool,
 ) -> Optimum:
     """Solve, check the mean on fresh nodes, and solve again on those if it has moved."""
     scenario, start, name = compiled.scenario, None, ""
     for level in range(_MOST_RULES):
         space = InducedSpace(compiled, *scenario.rule(level))
-        design, ran = find_design(space, tol, monitor, method, grid, start)
+        design, ran = find_design(space, tol, monitor, method, grid, start, simplify=simplify)
         start, name = (design.points, design.weights), name or ran
         error = _integration_error(space, design, level)
         if error <= tol / _INTEGRATION_MARGIN or monitor.deadline.expired:

@@ -33,7 +33,8 @@ class _Numeric:
     basis: Basis
 
     def __call__(self, points: Array, columns: Columns) -> Array:
-        return self.basis.columns(np.broadcast_to(self.argument(columns), len(points)))
+        values = self.argument.unguarded(columns)
+        return self.basis.columns(values if values.ndim else np.full(len(points), values))
 
     def recorded(self, graph: Graph, columns: Columns) -> list[Any]:
         return self.basis.recorded(graph.symbol(self.argument(columns)))
@@ -88,7 +89,7 @@ class Terms:
                 rows = values[product[0]] if product else np.ones((1, n))
                 for label in product[1:]:
                     size = len(values[label]) * len(rows)
-                    rows = (values[label][:, None] * rows[None]).reshape(size, n)
+                    rows = (values[label][:, None] * rows).reshape(size, n)
                 f[start : start + len(rows)] = rows
                 start += len(rows)
         return f.T

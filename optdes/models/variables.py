@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -116,7 +117,7 @@ def basis(part: Variable, factors: Factors) -> Basis:
     """The columns of a numeric variable."""
     options = part.options
     if part.kind == "plain":
-        return Basis(partial(np.expand_dims, axis=1), _alone, 1)
+        return Basis(itemgetter((slice(None), None)), _alone, 1)
     if part.kind == "poly":
         degree = options["degree"]
         return Basis(partial(_powers, degree), partial(_recorded_powers, degree), degree)

@@ -21,6 +21,7 @@ def plan(
     n_jobs: int | None = None,
     progress: bool | None = None,
     prove: bool | None = None,
+    time_limit: float | None = None,
 ) -> Plan:
     """Make an exact plan of a given size, with its run sheet.
 
@@ -34,11 +35,13 @@ def plan(
             and errors, but not in the size, the run sheet or the limits.
         max_replicates: The most runs at one setting; within each unit, where there are units.
         resolution: A step, or a step by factor, of which every setting is a multiple.
-        restarts: The random starts of the exchange; by default what about a second allows.
+        restarts: The random starts of the exchange; by default what about a second allows. With 0
+            there is no tabu search either, and beyond 120 it is longer in proportion.
         seed: Fixes the restarts and the order of the run sheet.
         n_jobs: Workers for the restarts; -1 for all cores.
         progress: Whether to show a progress line, as in `solve`.
         prove: Whether to prove the bound, as in `solve`.
+        time_limit: Seconds for which to keep searching, unless the plan meets its bound first.
 
     Returns:
         A `Plan`, which estimates every parameter.
@@ -49,8 +52,9 @@ def plan(
         >>> sorted(od.plan(problem, runs=6).table.x)
         [-1.0, -1.0, 0.0, 0.0, 1.0, 1.0]
     """
-    with Monitor(progress=progress).running() as monitor:
+    with Monitor(time_limit, progress).running() as monitor:
         maker = maker_for(problem)(
             problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs, prove
         )
+        maker.time_share = maker.last_time_share
         return maker.tighten(maker.as_asked(runs, units, budget))

@@ -35,6 +35,13 @@ if TYPE_CHECKING:
     from optdes.sizing.goal import Goal
 
 
+_NEXT_TO_ONE = 0.9999  # a bound above this needs no excuse
+_SHORT_OF_ONE = (
+    "A shortfall may be the price of whole numbers, or else mean that a better plan exists; a "
+    "search with a `time_limit` goes on looking for one."
+)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(DesignResult):
     """A study that can be run, as `plan` and `sample_size` return it.
@@ -120,7 +127,8 @@ class Plan(DesignResult):
         findings = criterion_fact(problem, self.value)
         standing = Standing.of(self, self._against_units)
         findings["Efficiency"] = standing.figure()
-        notes = [standing.meaning("plan"), self._rival()]
+        notes = [standing.meaning("plan")]
+        notes += [self._rival()] if self.efficiency_bound < _NEXT_TO_ONE else []
         notes += unit_notes(problem)
         if problem.compiled.has_fixed_blocks:
             notes.append("A term with an infinite standard error is absorbed by the fixed blocks.")
@@ -130,14 +138,14 @@ class Plan(DesignResult):
         if self._against_units:
             return (
                 "The bound is against the approximate optimum among whole units, which may take "
-                "them in any shares. No plan need reach 1."
+                f"them in any shares. {_SHORT_OF_ONE}"
             )
         against = "The bound is against the approximate optimum, which may split an observation."
         if self.units is None:
-            return f"{against} No plan need reach 1."
+            return f"{against} {_SHORT_OF_ONE}"
         return (
             f"{against} Units with a small m cannot attain that optimum, so a low bound need not "
-            "mean that a better plan exists."
+            "mean that a better plan exists. A search with a `time_limit` may still find one."
         )
 
     def _settings(self) -> dict[str, pd.DataFrame]:

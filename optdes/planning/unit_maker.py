@@ -89,8 +89,8 @@ class UnitPlanMaker(PlanMaker):
         rules, options = self._rules, self._options
         cost = budget or 0.0 if units is None else units * self._cheapest
         optimum = self._bounding_optimum(cost)
-        groups = UnitPlanner(optimum, units, budget, options, self._monitor).population()
-        groups = groups.sorted(rules.factors, rules.between)
+        planner = UnitPlanner(optimum, units, budget, options, self._monitor)
+        groups = planner.population(self._searched(planner)).sorted(rules.factors, rules.between)
         new = groups.layout(rules.retention)
         if (spent := optimum.compiled.grouping.cost(new)) != cost:
             optimum = self._bounding_optimum(spent)

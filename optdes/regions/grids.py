@@ -28,12 +28,14 @@ _MOST_SPARED = 20  # constraints tried when explaining an empty region; each tak
 
 def product(axes: Sequence[Any]) -> Array:
     """Every combination of the axes' values, the last axis running fastest."""
-    total = math.prod(len(axis) for axis in axes)
-    points, repeats = np.empty((total, len(axes))), total
-    for j, axis in enumerate(axes):
-        repeats //= len(axis)
-        points[:, j] = np.tile(np.repeat(axis, repeats), total // (repeats * len(axis)))
-    return points
+    sizes = [len(axis) for axis in axes]
+    if len(axes) < 2:
+        return np.array(axes, dtype=float).T.reshape(math.prod(sizes), len(axes))
+    half = len(axes) // 2  # whole rows are written many times faster than columns
+    head, tail = product(axes[:half]), product(axes[half:])
+    points = np.empty((len(head), len(tail), len(axes)))
+    points[:, :, :half], points[:, :, half:] = head[:, None], tail
+    return points.reshape(-1, len(axes))
 
 
 def sobol(count: int, dimension: int, seed: int = 0) -> Array:

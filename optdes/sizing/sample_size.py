@@ -9,7 +9,8 @@ from optdes.common import caps, checks
 from optdes.common.monitor import Monitor
 from optdes.criteria import Targets
 from optdes.engine.exact.lattice import Resolution
-from optdes.engine.exact.planner import SMALL_PLAN, NoPlanError
+from optdes.engine.exact.planner import NoPlanError
+from optdes.engine.exact.search import SMALL_PLAN
 from optdes.errors import OptdesError
 from optdes.planning.maker import PlanMaker
 from optdes.planning.result import Plan, PlanSource
@@ -23,6 +24,7 @@ Shortfall = Callable[[Plan], float]  # the factor by which a plan's information 
 
 _LOG_COPIES, _BISECTIONS = 32.0, 24  # a range beyond any plan, narrowed to a few millionths
 _OUT_OF_REACH = 3  # times the largest plan: more than a better design could make up for
+_SHARE_FOR_A_SIZE = 0.5  # of the time that is left
 _MOST_MISSES = 3  # in a small plan one more run can lower the power, as the settings shift
 
 
@@ -43,6 +45,7 @@ def sample_size(
     n_jobs: int | None = None,
     progress: bool | None = None,
     prove: bool | None = None,
+    time_limit: float | None = None,
 ) -> Plan:
     """Find the smallest of `plan`'s plans that reaches a power or a standard error.
 
@@ -64,6 +67,8 @@ def sample_size(
         n_jobs: Workers for the restarts; -1 for all cores.
         progress: Whether to show a progress line, as in `solve`.
         prove: Whether to prove the bound, as in `solve`.
+        time_limit: Seconds for the whole search. What the usual one leaves of them goes into
+            better plans, and so perhaps a smaller size.
 
     Returns:
         A `Plan`, with the `goal` and what it reached.
@@ -85,11 +90,13 @@ def sample_size(
         wald.check_effect()
         wald.check_side(power)
         shortfall = partial(_power_shortfall, wald, power)
-    with Monitor(progress=progress).running() as monitor:
+    with Monitor(time_limit, progress).running() as monitor:
         maker = maker_for(problem)(
             problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs, prove
         )
-        plan = maker.tighten(_SizeSearch(maker, shortfall).smallest())
+        search = _SizeSearch(maker, shortfall)
+        plan = search.smallest()
+        plan = maker.tighten(search.given_time(plan) if monitor.deadline.is_set else plan)
         tested = None if power is None else assess(wald, plan._whole)[0]
         reached = wald.standard_error(plan._whole) if tested is None else tested.power
     return replace(plan, goal=Goal(power, standard_error, reached, _wald=wald, _tested=tested))
@@ -157,6 +164,24 @@ class _SizeSearch:
         if best.runs * (1 - 1 / passing) > SMALL_PLAN:
             return best
         return self._look_below(passing) or best
+
+    def given_time(self, best: Plan) -> Plan:
+        """Search longer at each smaller size while that does, and then at the last that did."""
+        maker = self._maker
+        size, maker.time_share = math.ceil(maker.size_of(best)), _SHARE_FOR_A_SIZE
+        while size > maker.smallest and (smaller := self._again(size - 1)) is not None:
+            best, size = smaller, size - 1
+        maker.time_share = maker.last_time_share
+        again = self._again(size)
+        return again if again and again.efficiency_bound > best.efficiency_bound else best
+
+    def _again(self, size: int) -> Plan | None:
+        """The plan of a new search, if there is time for one and it will do."""
+        if self._maker.is_out_of_time:
+            return None
+        self._trials.pop(size, None)
+        trial = self._try(size)
+        return trial.plan if trial is not None and trial.shortfall <= 1 else None
 
     def _look_below(self, passing: int) -> Plan | None:
         """The smallest plan that will do among the sizes just under the bracket."""

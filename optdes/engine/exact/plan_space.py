@@ -43,7 +43,11 @@ class PlanSpace(ABC):
             offsets = space.objective.offsets - np.log(existing.new_share)
             self.objective = replace(space.objective, offsets=offsets)
         creeping = space.objective.partial and space.domain.has_intervals
-        self._least = (_REGULAR_IF_CREEPING if creeping else _REGULAR) / runs + _ROUNDING
+        self.least = (_REGULAR_IF_CREEPING if creeping else _REGULAR) / runs + _ROUNDING
+
+    @abstractmethod
+    def observations(self, settings: Array, strict: bool = True) -> tuple[Array, Array]:
+        """Each single observation's row, on the scale of M, and the root of its intensity."""
 
     @abstractmethod
     def menu(self, points: Array, room: Array | None) -> Menu: ...
@@ -64,19 +68,19 @@ class PlanSpace(ABC):
         rows, costs = self._rows(layout), self.costs(layout.points)
         ones = np.ones(rows.shape[1])
         smallest = np.linalg.svd(self.objective.root(rows, ones)[0], compute_uv=False)[-1]
-        regular = smallest**2 >= _REGULAR_SLACK * self._least
+        regular = smallest**2 >= _REGULAR_SLACK * self.least
         if regular and meets_limits(layout.totals / self.size, costs, _LIMIT_SLACK):
             return self.objective.value(rows, ones)
         return -np.inf
 
-    def polish(self, layout: Layout, pinned: Array) -> Layout:
+    def polish(self, layout: Layout, pinned: Array, deadline: Deadline) -> Layout:
         """The plan with its points moved to a local optimum, but for the `pinned` coordinates."""
         domain, start = self.space.domain, layout.points
         free = np.delete(domain.width, pinned).any()
         if not free or start.size > _MOST_POLISHED or len(layout.copies) > _MOST_KINDS:
             return layout
         plan, weights = self._movable(layout, pinned), layout.totals / self.size
-        points = polish(plan, start, weights, _SOFTNESS, Deadline(), fixed_weights=True).points
+        points = polish(plan, start, weights, _SOFTNESS, deadline, fixed_weights=True).points
         rounded, unmoved = (round_settings(self.space, x) for x in (points, start))
         rounded[:, pinned] = unmoved[:, pinned] = points[:, pinned]
         partway = [start + share * (points - start) for share in _PARTWAY]

@@ -35,16 +35,14 @@ class RunPlans(PlanSpace):
         if existing is not None:
             self.objective = replace(self.objective, fixed=stacks.flat(self._rows(existing)))
 
-    def observations(self, points: Array, strict: bool = True) -> tuple[Array, Array]:
-        rows, roots = self.space.observations(points, strict)
+    def observations(self, settings: Array, strict: bool = True) -> tuple[Array, Array]:
+        rows, roots = self.space.observations(settings, strict)
         return rows @ self._transform, roots
 
     def menu(self, points: Array, room: Array | None) -> Menu:
         rows, roots = self.observations(points)
         costs, precision = self.costs(points), self.space.precision
-        return Menu(
-            self.objective, stacks.singles(rows), costs, self._least, room, roots, precision
-        )
+        return Menu(self.objective, stacks.singles(rows), costs, self.least, room, roots, precision)
 
     def costs(self, points: Array, strict: bool = True) -> Array:
         return self.space.costs(points, strict)

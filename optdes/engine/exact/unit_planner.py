@@ -46,9 +46,8 @@ class UnitPlanner(Planner):
             slots = max(min(math.ceil(budget / cheapest), most), 1)
         super().__init__(optimum, slots, 1, options, monitor)
 
-    def population(self) -> Population:
-        """The best plan found."""
-        layout = self.best()
+    def population(self, layout: Layout) -> Population:
+        """The groups of a finished plan."""
         if self._unit_plans.excess(layout.points).any():
             raise self._failure()
         return self._population(layout)
@@ -56,7 +55,7 @@ class UnitPlanner(Planner):
     def _population(self, layout: Layout) -> Population:
         real = self._coding.counts(layout.points).any(axis=1)
         atoms, numbers = layout.points[real], layout.totals[real]
-        atoms, numbers = merge_neighbours(self._optimum.space, atoms, numbers, _SAME_UNIT)
+        atoms, numbers = merge_neighbours(self.optimum.space, atoms, numbers, _SAME_UNIT)
         return self._coding.population(atoms, numbers.astype(int))
 
     def _plan_space(self, space: InducedSpace) -> UnitPlans:
@@ -73,7 +72,7 @@ class UnitPlanner(Planner):
         return self._unit_plans
 
     def _as_runs(self, layout: Layout) -> tuple[Layout, float]:
-        value = self._value(layout)
+        value = self.value(layout)
         if self._budget is not None:
             value = self._unit_plans.per_cost(layout, value)
         return self._population(layout).layout(self._coding.rules.retention), value
@@ -94,7 +93,7 @@ class UnitPlanner(Planner):
         return self._coding.canonical(np.vstack(parts))
 
     def _variations(self, units: Array) -> Array:
-        lattice, optimum = self._options.lattice, self._optimum
+        lattice, optimum = self._lattice, self.optimum
         beside = lattice.around(units) if len(lattice.axes) else units
         varied = lattice.snapped(self._whole.variations(units, self._whole.free_settings(beside)))
         if len(varied) <= self._menu_size:
@@ -103,18 +102,38 @@ class UnitPlanner(Planner):
         likely = np.lexsort([-heights, self._unit_plans.excess(varied)])[: self._menu_size // 2]
         return varied[np.union1d(likely, spread_sample(len(varied), self._menu_size // 4))]
 
-    def _rounding(self, settings: Array) -> Array:
+    def _support(self) -> tuple[Array, Array]:
+        return self._coding.canonical(self.optimum.design.points), self._shares
+
+    def _is_walkable(self) -> bool:
+        """Whether all units are alike but for settings that can change one by one."""
+        rules, is_table = self._coding.rules, self._domain.region.candidates is not None
+        is_plain = rules.has_one_price and rules.sequences is None and self._budget is None
+        has_room = self._coding.slots == rules.largest or self._domain.is_listed
+        return is_plain and has_room and not (is_table and len(rules.free) < len(rules.factors))
+
+    def _observed(self, points: Array) -> Array:
+        counts = self._coding.counts(points).astype(int)
+        settings = np.repeat(self._coding.flat_settings(points), counts.ravel(), axis=0)
+        return settings.reshape(len(points), -1, settings.shape[1])
+
+    def _points_of(self, settings: Array) -> Array:
+        settings = settings.reshape(self._units, -1, settings.shape[1])
+        return self._coding.encode(settings, np.ones(settings.shape[:2]))
+
+    def _rounding(self) -> Array:
+        settings = self._offered
         counts = efficient_rounding(self._shares, self._filled)
         slots = np.full((self._runs, 1), self._coding.counts(settings).sum(axis=1).argmin())
-        nearest = self._nearest(self._coding.canonical(self._optimum.design.points), settings)
+        nearest = self._nearest(self._support()[0], settings)
         slots[: self._filled, 0] = np.repeat(nearest, counts)  # any others stay empty
         return slots
 
     def _moves_freely(self) -> bool:
-        return bool(np.delete(self._domain.width, self._options.lattice.axes).any())
+        return bool(np.delete(self._domain.width, self._lattice.axes).any())
 
-    def _is_final(self, settings: Array) -> bool:
-        return self._domain.is_listed and len(settings) >= len(self._domain.grid)
+    def _is_final(self) -> bool:
+        return self._domain.is_listed and len(self._offered) >= len(self._domain.grid)
 
     def _size_text(self) -> str:
         if self._budget is None:

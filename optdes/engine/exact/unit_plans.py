@@ -45,6 +45,10 @@ class UnitPlans(PlanSpace):
         share = self.coding.prices(points, strict) / self._total
         return self.space.rows(points, strict) * np.sqrt(share)[:, None, None]
 
+    def observations(self, settings: Array, strict: bool = True) -> tuple[Array, Array]:
+        rows, roots = self.space.observations(settings, strict)
+        return rows / np.sqrt(self._total), roots
+
     def limit_costs(self, points: Array, strict: bool = True) -> Array:
         prices = self.coding.prices(points, strict) * self.size / self._outlay
         return self.space.costs(points, strict) * prices[:, None]
@@ -62,7 +66,7 @@ class UnitPlans(PlanSpace):
     def menu(self, points: Array, room: Array | None) -> Menu:
         prices = None if self._is_budget else self.coding.prices(points) + self._sunk / self.size
         rows, costs, excess = self.rows(points), self.costs(points), self.excess(points)
-        return Menu(self.objective, rows, costs, self._least, prices=prices, excess=excess)
+        return Menu(self.objective, rows, costs, self.least, prices=prices, excess=excess)
 
     def value(self, layout: Layout) -> float:
         """Replicates too many count against it, so that exchange can remove them one by one."""

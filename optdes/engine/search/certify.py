@@ -15,16 +15,25 @@ from optdes.engine.search.unit_peaks import unit_peaks
 # The sensitivity has a peak for each support point, and about as many that are not yet in it.
 _LEAST_PEAKS = 30
 _LEAST_PEAKS_ON_LEVELS = 100  # where none is climbed, so that more cost little
+_MOST_PEAKS = 1200  # reached at about 50 parameters
 _SEEDS_PER_PEAK = 4
 
 
 def certify(
-    space: InducedSpace, points: Array, weights: Array, certificate: Certificate
+    space: InducedSpace,
+    points: Array,
+    weights: Array,
+    certificate: Certificate,
+    most: int | None = None,
 ) -> tuple[CertifiedDesign, Array]:
-    """The design with the bound that this certificate gives, and the peaks, highest first."""
+    """The design with the bound that this certificate gives, and the peaks, highest first.
+
+    The search has about `most` starts of each kind; by default, as many as an optimum needs.
+    """
     domain, size = space.domain, space.objective.size
-    most = (
-        _LEAST_PEAKS + 2 * size if domain.has_intervals else _LEAST_PEAKS_ON_LEVELS + size**2 // 2
+    most = most or min(
+        _MOST_PEAKS,
+        _LEAST_PEAKS + 2 * size if domain.has_intervals else _LEAST_PEAKS_ON_LEVELS + size**2 // 2,
     )
     height = partial(space.sensitivity, certificate)
     seeds = points[np.argsort(-weights)][: _SEEDS_PER_PEAK * most]

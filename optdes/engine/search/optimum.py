@@ -32,6 +32,7 @@ class Optimum:
     integration_error: float | None = None  # of the log information
     worst: Array | None = None  # the guess at which the design is least efficient
     proof: Proof = field(default_factory=Proof)
+    is_rough: bool = False  # its weight is spread over a large sample, with no support to round
 
     @property
     def compiled(self) -> CompiledProblem:

@@ -50,7 +50,7 @@ def find_design(
     domain, name = space.domain, "newton"
     fits = space.stored_size(len(domain.grid)) <= _MOST_STORED or len(space.thetas) == 1
     if domain.is_listed and fits:
-        found, name = _weights_on(space, domain.grid, method, tol, monitor, simplify=True)
+        found, name = _weights_on(space, domain.grid, method, tol, monitor, simplify)
     else:
         if start is None:
             start, name = _start_from_grid(space, method, grid, monitor)

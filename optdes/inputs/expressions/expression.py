@@ -68,6 +68,10 @@ class Expression:
         with np.errstate(all="ignore"):
             return self._run(scope)
 
+    def unguarded(self, scope: Columns) -> Any:
+        """As a call, for those who silence numpy once for many expressions."""
+        return self._run(scope)
+
     @property
     def names(self) -> list[str]:
         return [*self.numeric, *self.compared]

@@ -1,0 +1,82 @@
+"""A rough optimum, for a model so large that the true one would take minutes.
+
+Its support runs to thousands of settings, which no second-order method can afford. A few steps of
+the multiplicative algorithm on a large sample come within some percent, and certify as much.
+"""
+
+import math
+
+import numpy as np
+
+from optdes.common.arrays import Array
+from optdes.common.monitor import Monitor
+from optdes.engine.objective import Certificate, CertifiedDesign, Smoothing
+from optdes.engine.search.certify import certify
+from optdes.engine.search.induced import InducedSpace
+from optdes.regions.grids import product
+
+_WORK = 1.2e8  # settings times q², for a step of some hundredths of a second
+_LEAST_PER_COLUMN = 60  # settings; chance adds about 5 * sqrt(2 / settings) to the gap
+_ROUNDS, _STEPS, _STEPS_IF_DEAR = 4, 12, 3
+_NEW_SHARE = 0.01  # of the weight, for the peaks that join the sample after a round
+_ORDER = 4  # that E is taken to have, in the length of a step
+_SOFTNESS = 0.05  # for E, and for the ridge that a target with nuisance parameters needs
+_PEAKS = 30
+
+
+def rough_design(space: InducedSpace, monitor: Monitor) -> CertifiedDesign:
+    """It ignores any limits, so its ceiling holds, but its weights may break them."""
+    size = space.objective.size
+    affordable = int(_WORK / size**2)
+    points = _sample(space, max(affordable, _LEAST_PER_COLUMN * size))
+    steps = _STEPS if len(points) < 2 * affordable else _STEPS_IF_DEAR
+    rows, weights = space.candidates(points).matrix, np.full(len(points), 1 / len(points))
+    best = None
+    for _ in range(_ROUNDS):
+        weights, certificate = _reweighted(space, rows, weights, steps, monitor)
+        found, peaks = certify(space, points, weights, certificate, _PEAKS)
+        best = found.combined(best)
+        if monitor.deadline.expired:
+            break
+        points, rows = np.vstack([points, peaks]), np.hstack([rows, space.rows(peaks)])
+        weights = np.append(
+            (1 - _NEW_SHARE) * weights, np.full(len(peaks), _NEW_SHARE / len(peaks))
+        )
+    assert best is not None
+    return best
+
+
+def _reweighted(
+    space: InducedSpace, rows: Array, weights: Array, steps: int, monitor: Monitor
+) -> tuple[Array, Certificate]:
+    objective, free = space.objective, np.empty((len(weights), 0))
+    smoothing, power = Smoothing.of(objective, _SOFTNESS), 1 / (1 + min(objective.order, _ORDER))
+    at = smoothing.expand(rows, weights, free)
+    for _ in range(steps):
+        if monitor.deadline.expired:
+            break
+        weights = weights * at.gradient**power
+        weights /= weights.sum()
+        at = smoothing.expand(rows, weights, free)
+    return weights, objective.certificate(at.directions, np.zeros(len(space.compiled.limits)))
+
+
+def _sample(space: InducedSpace, count: int) -> Array:
+    """Settings of the levels, ends and middles, with a spread of the rest of the region."""
+    domain, rng = space.domain, np.random.default_rng(0)
+    spread = domain.grid[
+        rng.permutation(len(domain.grid))[: count if domain.is_listed else count // 8]
+    ]
+    if domain.is_listed:
+        return np.vstack([space.reference, spread])
+    axes = [f.levels or np.linspace(f.low, f.high, 3) for f in domain.factors]
+    if math.prod(map(len, axes)) <= count:
+        drawn = product(axes)
+    else:
+        drawn = np.column_stack([rng.choice(axis, count) for axis in axes])
+        # Optimal points favour vertices and edges, which even draws would seldom reach.
+        is_pushed = rng.random(drawn.shape) < rng.random((count, 1))
+        ends = np.where(rng.random(drawn.shape) < 0.5, domain.factors.low, domain.factors.high)
+        drawn = np.unique(np.where(is_pushed & domain.factors.continuous, ends, drawn), axis=0)
+    drawn, inside = domain.pull(drawn, domain.width)
+    return np.vstack([space.reference, spread, drawn[inside]])
