@@ -36,7 +36,7 @@ _STEP_DIGITS = 6  # of a size, beyond which it is rounding error
 _FIRST_GUESS = 4  # times the smallest size
 _FEW_COORDINATES = 12
 _ROUGH_TOL = 1e-4  # about what rounding to a hundred units loses anyway
-# A plan with few runs for its many terms falls well short of the optimum, whose last digits are slow.
+# A plan with few runs for its many terms falls well short of the optimum, which need not be fine.
 _FEW_RUNS_PER_TERM, _FEW_TERMS, _SMALL_PLAN_TOL = 4, 15, 3e-3
 _LARGE_MODELS = (50, 80)  # terms beyond which such a plan, and any plan, gets only a rough optimum
 _OPTIMUMS_SHARE, _BEFORE_TIGHTENING = 0.5, 0.8  # of a time limit

@@ -36,10 +36,6 @@ if TYPE_CHECKING:
 
 
 _NEXT_TO_ONE = 0.9999  # a bound above this needs no excuse
-_SHORT_OF_ONE = (
-    "A shortfall may be the price of whole numbers, or else mean that a better plan exists; a "
-    "search with a `time_limit` goes on looking for one."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,25 +123,24 @@ class Plan(DesignResult):
         findings = criterion_fact(problem, self.value)
         standing = Standing.of(self, self._against_units)
         findings["Efficiency"] = standing.figure()
-        notes = [standing.meaning("plan")]
-        notes += [self._rival()] if self.efficiency_bound < _NEXT_TO_ONE else []
+        notes = [standing.meaning("plan"), self._rival()]
         notes += unit_notes(problem)
         if problem.compiled.has_fixed_blocks:
             notes.append("A term with an infinite standard error is absorbed by the fixed blocks.")
         return Summary(f"{kind_of(problem)} plan", facts, tables, findings, notes)
 
     def _rival(self) -> str:
+        rival, cause = ", which may split an observation", "whole numbers"
         if self._against_units:
-            return (
-                "The bound is against the approximate optimum among whole units, which may take "
-                f"them in any shares. {_SHORT_OF_ONE}"
-            )
-        against = "The bound is against the approximate optimum, which may split an observation."
-        if self.units is None:
-            return f"{against} {_SHORT_OF_ONE}"
+            rival = " among whole units, which may take them in any shares"
+        elif self.units is not None:
+            cause = "units with a small m"
+        note = f"The bound is against the approximate optimum{rival}."
+        if self.efficiency_bound >= _NEXT_TO_ONE:
+            return note
         return (
-            f"{against} Units with a small m cannot attain that optimum, so a low bound need not "
-            "mean that a better plan exists. A search with a `time_limit` may still find one."
+            f"{note} What the plan lacks may be the price of {cause}, or a better plan may exist; "
+            "with a `time_limit` the search goes on looking for one."
         )
 
     def _settings(self) -> dict[str, pd.DataFrame]:

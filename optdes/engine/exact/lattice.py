@@ -93,14 +93,14 @@ class Lattice:
         offsets = np.zeros((1, len(axes))) if offsets is None else offsets
         exact = self._places(points)
         places = np.clip(np.round(exact)[:, None] + offsets, self._first, self._last)
-        for column, axis in enumerate(axes):
+        for column, axis in enumerate(axes.tolist()):
             if (finer := self._finer.get(axis)) is not None:
                 ranks = np.interp(exact[:, column], finer, np.arange(len(finer))).round()
-                ranks = (ranks[:, None] + offsets[:, column]).astype(int)
-                places[:, :, column] = finer.take(ranks, mode="clip")
+                moved_to = (ranks[:, None] + offsets[:, column]).astype(int)
+                places[:, :, column] = finer.take(moved_to, mode="clip")
         points = np.repeat(points, len(offsets), axis=0)
         points[:, axes] = self._origin[axes] + places.reshape(-1, len(axes)) * self._steps[axes]
-        for axis in axes:  # 3 * 0.1 is to read 0.3
+        for axis in axes.tolist():  # 3 * 0.1 is to read 0.3
             finest = self._steps[axis] * np.diff(self._finer.get(axis, [0, 1])).min()
             points[:, axis] = points[:, axis].round(_KEPT_DIGITS - int(np.log10(finest) // 1))
         free = domain.width * (self._steps == 0)

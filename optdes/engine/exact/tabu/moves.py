@@ -50,24 +50,23 @@ class Moves(ABC):
 
         return merits_after(self._ground.objective, plans, gram, [1.0, -1.0])
 
-    def _surcharges(
-        self, plans: Plans, costs: Array, settings: Array, prices: Array
-    ) -> Array | float:
-        """What limits and replicates take from the merit, if each run moves to these settings."""
-        judge, surcharges = self._judge, 0.0
+    def _charge(
+        self, merits: Array, plans: Plans, costs: Array, settings: Array, prices: Array
+    ) -> None:
+        """Take from the merits what limits and replicates ask, if runs move to these settings."""
+        judge, merits = self._judge, merits.reshape(*plans.settings.shape[:2], -1)
         if costs.shape[-1]:
             spent = (plans.spent[:, None] - plans.costs)[:, :, None] + costs
-            surcharges += prices[:, None, None] * judge.excess(spent)
+            merits -= prices[:, None, None] * judge.excess(spent)
         if (most := self._ground.max_replicates) is not None:
             keys = fingerprints(plans.settings)
-            asked = np.broadcast_to(fingerprints(settings), (*keys.shape, settings.shape[-2]))
+            asked = np.broadcast_to(fingerprints(settings), merits.shape)
             leaves = judge.replicates(keys, keys[:, :, None]) > most
-            surcharges += _CROWDED * (1 * (judge.replicates(keys, asked) >= most) - leaves)
-        return surcharges if np.isscalar(surcharges) else np.reshape(surcharges, (len(prices), -1))
+            merits -= _CROWDED * (1 * (judge.replicates(keys, asked) >= most) - leaves)
 
 
 class Changes(Moves):
-    """One factor of one run goes to another station. In a unit, a few whole settings are offered."""
+    """One factor of one run goes to another station. In a unit, so may its whole setting."""
 
     def __init__(self, judge: Judge, plans: Plans) -> None:
         super().__init__(judge)
@@ -106,7 +105,7 @@ class Changes(Moves):
         if self._ground.precision is not None:
             old, new = _beside_the_others(self._ground, plans, new, self._roots)
         merits = self._replacing(plans, old, new)
-        merits -= self._surcharges(plans, self._costs, self._settings, prices)
+        self._charge(merits, plans, self._costs, self._settings, prices)
         merits[~self._is_open.reshape(merits.shape)] = -np.inf
         forbidden = is_tabu[:, :, self._stations.axes]
         if self._extra:
@@ -135,7 +134,7 @@ class Exchanges(Moves):
 
     def scores(self, plans: Plans, is_tabu: Array, prices: Array) -> tuple[Array, Array]:
         merits = self._replacing(plans, plans.rows, self._rows)
-        merits -= self._surcharges(plans, self._costs, self._menu, prices)
+        self._charge(merits, plans, self._costs, self._menu, prices)
         merits[~self._is_open.reshape(merits.shape)] = -np.inf
         return merits, is_tabu.any(axis=2).repeat(len(self._menu), axis=1)
 
@@ -180,7 +179,7 @@ class Swaps(Moves):
             has_room = self._judge.replicates(keys, asked) < ground.max_replicates
             is_open &= has_room & has_room.mT
         merits[~is_open.reshape(merits.shape)] = -np.inf
-        touched = is_tabu.any(axis=2)
+        touched: Array = np.count_nonzero(is_tabu, axis=2) > 0
         return merits, (touched[:, :, None] | touched[:, None]).reshape(merits.shape)
 
     def made(self, settings: Array, plan: Array, move: Array) -> Array:
@@ -240,7 +239,7 @@ def _unit_sums(ground: Ground, plans: Plans) -> tuple[Array, Array, Array, Array
 def _beside_the_others(
     ground: Ground, plans: Plans, rows: Array, roots: Array
 ) -> tuple[Array, Array]:
-    """The rows that each observation, and each offered in its place, adds to the rest of its unit."""
+    """The row that each observation, and each offered in its place, adds to its unit's others."""
     parts, intensities, sums, totals = _unit_sums(ground, plans)
     seen = np.resize(ground.seen, intensities.shape[2])
     rest = np.maximum(totals - intensities, 0) + TINY

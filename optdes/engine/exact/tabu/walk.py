@@ -102,7 +102,7 @@ class Walk:
 
 def _agree(values: Array) -> bool:
     agreeing = np.count_nonzero(values > values.max() - _SAME_VALUE)
-    return agreeing >= max(_LEAST_AGREEING, len(values) / 2)
+    return bool(agreeing >= max(_LEAST_AGREEING, len(values) / 2))
 
 
 def _seconds(ground: Ground, units: int) -> float:

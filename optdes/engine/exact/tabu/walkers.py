@@ -64,8 +64,10 @@ class Walkers:
             self._plans = self._plans.take(merits.argmax(axis=1) + each * np.arange(count))
         changed = self._plans.settings != plans.settings
         self._step += 1
-        tenure = self._rng.integers(min(_TENURE[0], self._longest - 1), self._longest, count)
-        np.copyto(self._tabu_until, (self._step + tenure)[:, None, None], where=changed)
+        tenure = self._rng.integers(
+            min(_TENURE[0], self._longest - 1), self._longest, (count, 1, 1)
+        )
+        np.copyto(self._tabu_until, self._step + tenure, where=changed)
         self._arrive(changed.any(axis=2))
 
     def _priced(self, merits: Array, spent: Array, each: int = 1) -> Array:
