@@ -26,7 +26,7 @@ LIMIT_MARGIN = 1e-8  # Newton's method meets an inequality from outside, so it a
 _MOST_POLISHED = 6000  # coordinates; beyond that a Newton step takes seconds
 _MOST_KINDS = 150  # of unit; each is one more column
 _SOFTNESS = 1e-3  # the exchange has brought the plan near enough for that
-_PARTWAY = (0.9, 0.7, 0.4)  # a move that ends in a singular plan is taken in part
+_PARTWAY = (0.9, 0.7, 0.4)  # a move that ends beyond a limit is taken in part
 TIE = 1e-12  # values this close differ by rounding, and the tidier plan wins
 
 
@@ -66,12 +66,13 @@ class PlanSpace(ABC):
     def value(self, layout: Layout) -> float:
         """The log information, or -inf for a plan that is singular or breaks a limit."""
         rows, costs = self._rows(layout), self.costs(layout.points)
-        ones = np.ones(rows.shape[1])
-        smallest = np.linalg.svd(self.objective.root(rows, ones)[0], compute_uv=False)[-1]
-        regular = smallest**2 >= _REGULAR_SLACK * self.least
-        if regular and meets_limits(layout.totals / self.size, costs, _LIMIT_SLACK):
-            return self.objective.value(rows, ones)
+        if self._is_regular(rows) and meets_limits(layout.totals / self.size, costs, _LIMIT_SLACK):
+            return self.objective.value(rows, np.ones(rows.shape[1]))
         return -np.inf
+
+    def _is_regular(self, rows: Array) -> bool:
+        root = self.objective.root(rows, np.ones(rows.shape[1]))[0]
+        return np.linalg.svd(root, compute_uv=False)[-1] ** 2 >= _REGULAR_SLACK * self.least
 
     def polish(self, layout: Layout, pinned: Array, deadline: Deadline) -> Layout:
         """The plan with its points moved to a local optimum, but for the `pinned` coordinates."""
@@ -80,7 +81,14 @@ class PlanSpace(ABC):
         if not free or start.size > _MOST_POLISHED or len(layout.copies) > _MOST_KINDS:
             return layout
         plan, weights = self._movable(layout, pinned), layout.totals / self.size
-        points = polish(plan, start, weights, _SOFTNESS, deadline, fixed_weights=True).points
+
+        def is_regular(points: Array) -> bool:
+            return self._is_regular(self._rows(replace(layout, points=points)))
+
+        allowed = is_regular if self.objective.partial else None  # other criteria see to that
+        points = polish(
+            plan, start, weights, _SOFTNESS, deadline, fixed_weights=True, allowed=allowed
+        ).points
         rounded, unmoved = (round_settings(self.space, x) for x in (points, start))
         rounded[:, pinned] = unmoved[:, pinned] = points[:, pinned]
         partway = [start + share * (points - start) for share in _PARTWAY]

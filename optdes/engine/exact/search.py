@@ -16,7 +16,7 @@ from optdes.engine.exact.restarts import USUAL_RESTARTS
 SMALL_PLAN = 60  # runs; such a plan may lie far from the rounded optimum
 
 # Efforts are about seconds, but are counted in work and not measured.
-_RESTARTING, _RESTARTING_IN_MANY_FACTORS, _FEW_FACTORS = 1.0, 0.2, 5
+_RESTARTING, _RESTARTING_IN_MANY_FACTORS, _FEW_FACTORS = 1.2, 0.2, 5
 _WALKING_PER_TERM, _USUAL_WALK, _ENTRIES_PER_SECOND = 0.12, 4.0, 4000  # of the plan's matrix
 _ROUND = 0.4  # of further walking, between two looks at the result
 _AT_STAKE = 0.005  # in log information; a plan that is nearer its bound gets a shorter walk

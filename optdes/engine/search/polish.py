@@ -1,5 +1,6 @@
 """Moving a design to a local optimum, by Newton's method within the method of multipliers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +30,7 @@ _CRAWL_STEPS, _CRAWL_GAIN, _CRAWL_RESIDUAL = 8, 1e-7, 1e-6
 _PATIENCE = 15  # steps in which the residual must halve, or other methods are quicker
 _MOST_TRIALS = 10
 _SHRINK, _GROW = 4, 8  # of the trust radius, after a step that loses and one that gains
+_MOST_REFUSALS = 6  # trials that gain but are not allowed; by then the design is at that edge
 _SAME_SCALE = 0.1  # a shorter step leaves the local scales as they were
 
 
@@ -61,13 +63,15 @@ def polish(
     *,
     fixed_weights: bool = False,
     needed: float = -np.inf,
+    allowed: Callable[[Array], bool] | None = None,
 ) -> Iterate:
     """A local optimum. Where the objective has kinks, they are first smoothed by `softness`.
 
-    Smoothing only flatters a design, so the work stops if even that falls below `needed`.
+    Smoothing only flatters a design, so the work stops if even that falls below `needed`. It also
+    stops at the edge of the points that are `allowed`.
     """
     smoothing = Smoothing.of(space.objective, softness)
-    descent = _Descent(space, fixed_weights, deadline)
+    descent = _Descent(space, fixed_weights, deadline, allowed)
     if space.objective.is_plain(space.costs(points)):
         return descent.run(smoothing, points, weights, _FINEST_RESIDUAL)
     multipliers, change, bias, failures = None, 1.0, np.inf, 0
@@ -76,7 +80,7 @@ def polish(
         reached = descent.run(smoothing, points, weights, residual)
         points, weights, at = reached.points, reached.weights, reached.expansion
         failures = 0 if reached.stationary else failures + 1
-        if reached.value <= needed or failures == _MOST_FAILURES or deadline.expired:
+        if reached.value <= needed or failures == _MOST_FAILURES or descent.is_over:
             break
         last, multipliers = multipliers, np.append(at.directions @ at.directions.mT, at.multipliers)
         change = 1.0 if last is None else float(np.abs(multipliers - last).max())
@@ -103,9 +107,20 @@ def _bias(space: Movable, design: Iterate) -> float:
 class _Descent:
     """Newton steps on one smoothing, each within a trust radius."""
 
-    def __init__(self, space: Movable, fixed_weights: bool, deadline: Deadline) -> None:
+    def __init__(
+        self,
+        space: Movable,
+        fixed_weights: bool,
+        deadline: Deadline,
+        allowed: Callable[[Array], bool] | None,
+    ) -> None:
         self._space, self._fixed_weights, self._deadline = space, fixed_weights, deadline
         self._noise = max(_NOISE, _NOISE_MARGIN * space.noise)
+        self._allowed, self._refusals = allowed, 0
+
+    @property
+    def is_over(self) -> bool:
+        return self._deadline.expired or self._refusals >= _MOST_REFUSALS
 
     def run(self, smoothing: Smoothing, points: Array, weights: Array, residual: float) -> Iterate:
         """Step until the gradient is shorter than `residual`, or no step helps."""
@@ -115,7 +130,7 @@ class _Descent:
         residuals: list[float] = []
         least_residual, idle, flat = np.inf, 0, False
         for _ in range(_MOST_STEPS):
-            if self._deadline.expired or design.value == -np.inf:
+            if self.is_over or design.value == -np.inf:
                 break
             model = LocalModel(
                 self._space,
@@ -147,7 +162,9 @@ class _Descent:
         for _ in range(_MOST_TRIALS):
             points, weights, kept, length = model.step(self._radius)
             trial = Iterate.at(space, points, weights, smoothing)
-            if trial.value > enough:
+            if trial.value > enough and self._allowed is not None and not self._allowed(points):
+                self._refusals += 1
+            elif trial.value > enough:
                 self._radius = _GROW * self._radius
                 self._scale = self._scale[kept] if length < _SAME_SCALE else space.scales(points)
                 return trial
