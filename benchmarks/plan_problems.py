@@ -12,10 +12,11 @@ TWO, THREE, INTERVAL, CATEGORY = (-1, 1), (-1, 0, 1), (), ("a", "b", "c")
 
 
 @dataclass(frozen=True)
-class Screening:
-    """A normal model under D. `best` is det(M)^(1/p), with M per run and the columns of `matrix`.
+class PlanProblem:
+    """Criterion D. `best` is det(M)^(1/p), with M per run and the columns of `matrix`.
 
-    `must` is the efficiency to be reached by default, within `seconds`.
+    `must` is the efficiency to be reached by default, within `seconds`. With `beta` the model is
+    Poisson's, and otherwise normal.
     """
 
     levels: tuple
@@ -24,6 +25,7 @@ class Screening:
     best: float
     must: float
     seconds: float = 5
+    beta: tuple = ()
 
     @property
     def names(self):
@@ -41,7 +43,8 @@ class Screening:
     def problem(self):
         kinds = {INTERVAL: (-1, 1), CATEGORY: list(CATEGORY)}
         factors = [kinds.get(levels) or od.Levels(*levels) for levels in self.levels]
-        return od.Problem(od.Normal(self.formula), od.Region(dict(zip(self.names, factors))))
+        model = od.Poisson(self.formula, list(self.beta)) if self.beta else od.Normal(self.formula)
+        return od.Problem(model, od.Region(dict(zip(self.names, factors))))
 
     def matrix(self, table):
         """Categories get contrasts that make M the identity for an orthogonal array."""
@@ -60,7 +63,8 @@ class Screening:
             columns += [(a[:, :, None] * b[:, None]).reshape(len(table), -1) for a, b in pairs]
         if self.model == "quadratic":
             columns += [block**2 for block in blocks]
-        return np.hstack(columns)
+        f = np.hstack(columns)
+        return f * np.exp(f @ self.beta / 2)[:, None] if self.beta else f
 
     def efficiency(self, table):
         f = self.matrix(table)
@@ -70,23 +74,33 @@ class Screening:
 
 
 MIXED = (CATEGORY,) * 7 + (TWO,) * 8
-# Where `best` is 1, it is orthogonality, which the last three need not allow.
-SCREENING = {
-    "11 two-level, 12 runs": Screening((TWO,) * 11, "linear", 12, 1, 1),
-    "12 two-level, 13 runs": Screening((TWO,) * 12, "linear", 13, 0.976692, 1),
-    "15 two-level, 16 runs": Screening((TWO,) * 15, "linear", 16, 1, 1),
-    "19 two-level, 20 runs": Screening((TWO,) * 19, "linear", 20, 1, 0.97),
-    "20 two-level, 24 runs": Screening((TWO,) * 20, "linear", 24, 1, 0.99),
-    "Quadratic, 8 three-level, 50 runs": Screening(
+SLOPES = (0, 1, -1, 0.5, 0.8, 0.3, -0.3, 0.2, 0.4, -0.2, 0.1, -0.5, 0.3, -0.2, -0.4)
+# Where `best` is 1, it is orthogonality, which 15 categories need not allow. For three and four
+# intervals it is the best that any of the tools has found.
+PROBLEMS = {
+    "11 two-level, 12 runs": PlanProblem((TWO,) * 11, "linear", 12, 1, 1),
+    "12 two-level, 13 runs": PlanProblem((TWO,) * 12, "linear", 13, 0.976692, 1),
+    "15 two-level, 16 runs": PlanProblem((TWO,) * 15, "linear", 16, 1, 1),
+    "19 two-level, 20 runs": PlanProblem((TWO,) * 19, "linear", 20, 1, 0.97),
+    "20 two-level, 24 runs": PlanProblem((TWO,) * 20, "linear", 24, 1, 0.99),
+    "Quadratic, 8 three-level, 50 runs": PlanProblem(
         (THREE,) * 8, "quadratic", 50, 0.516640, 0.99, 10
     ),
-    "Quadratic, 10 intervals, 72 runs": Screening(
+    "Quadratic, 10 intervals, 72 runs": PlanProblem(
         (INTERVAL,) * 10, "quadratic", 72, 0.498175, 0.99, 10
     ),
-    "8 categories, 18 runs": Screening(MIXED[:8], "linear", 18, 1, 1),
-    "15 categories, 24 runs": Screening(MIXED, "linear", 24, 1, 0.93),
-    "30 two-level, 40 runs": Screening((TWO,) * 30, "linear", 40, 1, 0.95, 10),
-    "15 categories with interactions, 400 runs": Screening(MIXED, "interactions", 400, 1, 0.75, 60),
+    "Quadratic, 3 intervals, 11 runs": PlanProblem(
+        (INTERVAL,) * 3, "quadratic", 11, 0.447689, 0.999
+    ),
+    "Poisson quadratic, 4 intervals, 18 runs": PlanProblem(
+        (INTERVAL,) * 4, "quadratic", 18, 0.619090, 0.999, beta=SLOPES
+    ),
+    "8 categories, 18 runs": PlanProblem(MIXED[:8], "linear", 18, 1, 1),
+    "15 categories, 24 runs": PlanProblem(MIXED, "linear", 24, 1, 0.93),
+    "30 two-level, 40 runs": PlanProblem((TWO,) * 30, "linear", 40, 1, 0.95, 10),
+    "15 categories with interactions, 400 runs": PlanProblem(
+        MIXED, "interactions", 400, 1, 0.75, 60
+    ),
 }
 
 

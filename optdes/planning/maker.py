@@ -13,13 +13,9 @@ from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
 from optdes.compiled.anchors import relative_rows
 from optdes.compiled.layout import Layout
-from optdes.compiled.problem import CompiledProblem
-from optdes.compiled.units.rules import UnitRules
 from optdes.engine.exact.lattice import Lattice, Resolution
 from optdes.engine.exact.planner import NoPlanError, Options, Planner
 from optdes.engine.exact.search import best_plan
-from optdes.engine.proved import Obstacle, Proof
-from optdes.engine.scenarios import DEFAULT_TOL, find_optimum, overtaken, rough_optimum
 from optdes.engine.search.assessment import plan_covariance, plan_information
 from optdes.engine.search.optimum import Optimum, efficiency_against
 from optdes.errors import OptdesError, listing
@@ -27,6 +23,7 @@ from optdes.inputs.sheets import Sheet, spare_name
 from optdes.output.sensitivity import Sensitivity
 from optdes.planning.quotas import SIZES_IN_A_ROW, Quotas
 from optdes.planning.result import Plan, PlanSource
+from optdes.planning.rivals import TIGHT, Rivals
 from optdes.problem import Problem
 from optdes.units import Units
 
@@ -34,17 +31,7 @@ SPANNED = 1e-7  # existing runs estimate a direction if they reach this far, rel
 ROUNDING = 1e-12  # a budget that is a multiple of a price buys that many, whatever its last digit
 _STEP_DIGITS = 6  # of a size, beyond which it is rounding error
 _FIRST_GUESS = 4  # times the smallest size
-_FEW_COORDINATES = 12
-_ROUGH_TOL = 1e-4  # about what rounding to a hundred units loses anyway
-# A plan with few runs for its many terms falls well short of the optimum, which need not be fine.
-_FEW_RUNS_PER_TERM, _FEW_TERMS, _SMALL_PLAN_TOL = 4, 15, 3e-3
-_LARGE_MODELS = (50, 80)  # terms beyond which such a plan, and any plan, gets only a rough optimum
-_OPTIMUMS_SHARE, _BEFORE_TIGHTENING = 0.5, 0.8  # of a time limit
-
-_TIGHT = 1e-5  # a bound this near 1, or this near another, needs no more work
-_LARGEST_TIGHTENED = 100  # observations; a larger unit loses next to nothing by being whole
-_MOST_TIGHTENING_WORK = 50_000  # guesses times slots times coordinates: some ten seconds
-_TIGHTENING_ACCURACY = 0.05  # of what the first bound leaves open
+_BEFORE_TIGHTENING = 0.8  # of a time limit
 _WORTH_A_PROOF = 0.01  # what a searched bound must gain to replace a proved one
 _LONGEST_NUMBER = 15  # digits; a longer label is a code, and new units need not count on from it
 
@@ -101,9 +88,7 @@ class PlanMaker:
         )
         seed = checks.whole(seed, "seed", 0)
         self._options = Options(done, max_replicates, lattice, restarts, seed, n_jobs)
-        self._optimum: Optimum | None = None
-        self._optimum_tol, self.time_share = math.inf, 0.0
-        self._obstacle: Obstacle | None = None  # to a proof, which need not be met twice
+        self._rivals, self.time_share = Rivals(problem, self._options, self._prove, monitor), 0.0
         self._quotas, self.patience = Quotas(compiled), SIZES_IN_A_ROW if problem.limits else 1
         self._set_sizes()
         self.done = 0.0 if done is None else compiled.grouping.cost(done) / self.step
@@ -204,7 +189,8 @@ class PlanMaker:
         self._check_quotas(size)
         optimum = self._bounding_optimum(size * self._per_unit)
         new = self._searched(Planner(optimum, size, self._per_unit, self._options, self._monitor))
-        optimum = self._after(optimum, new)
+        if not self._grouped:
+            optimum = self._rivals.after(optimum, new)
         design = optimum.design
         return self._plan(
             new, optimum, Sensitivity(optimum.space, design.certificate, design.value)
@@ -212,15 +198,6 @@ class PlanMaker:
 
     def _searched(self, planner: Planner) -> Layout:
         return best_plan(planner, self._options, self._monitor, self._monitor.part(self.time_share))
-
-    def _after(self, optimum: Optimum, new: Layout) -> Optimum:
-        """A plan that beats an unfinished optimum may well be the true one, and show it."""
-        design, weights = optimum.design, new.totals / new.size
-        if design.gap < _TIGHT or self._grouped or optimum.worst is not None:
-            return optimum
-        if optimum.space.value(new.points, weights) < design.value:
-            return optimum
-        return overtaken(optimum, new.points, weights, self._monitor.inner())
 
     def _plan(self, new: Layout, optimum: Optimum, sensitivity: Sensitivity) -> Plan:
         problem, compiled, names = self._problem, self._problem.compiled, self._problem.parameters
@@ -245,6 +222,7 @@ class PlanMaker:
             _obstacle=optimum.proof.obstacle,
             _new=new,
             _existing=done,
+            _rivals_bound=optimum.bound,
         )
 
     def _assess(self, new: Layout, optimum: Optimum) -> tuple[float, float]:
@@ -254,75 +232,22 @@ class PlanMaker:
         return value, efficiency_against(value, optimum.ceiling)
 
     def _bounding_optimum(self, cost: float) -> Optimum:
-        """The best approximate use of this cost, which no exact plan can beat."""
-        compiled, tol = self._problem.compiled, self._tolerance(cost)
-        # The cost matters only beside existing runs, and for how fine the optimum need be.
-        is_known = self._optimum is not None and self._options.existing is None
-        if self._optimum is None or not is_known or tol < self._optimum_tol:
-            self._optimum_tol = tol
-            self._optimum = self._find_optimum(compiled, cost, tol, self._prove)
-        return self._optimum
-
-    def _tolerance(self, cost: float) -> float:
-        """How fine an optimum a plan of this cost needs; infinite if a rough one will do."""
-        compiled, runs = self._problem.compiled, cost / self._cheapest * self._per_unit
-        count = len(compiled.fitted_columns)
-        is_simple = compiled.units is None and len(compiled.scenario.representatives) == 1
-        is_small = runs <= _FEW_RUNS_PER_TERM * count
-        if is_simple and not self._prove and count > _LARGE_MODELS[0 if is_small else 1]:
-            return math.inf
-        if is_small and count > _FEW_TERMS:
-            return _SMALL_PLAN_TOL
-        return _ROUGH_TOL if _has_many_coordinates(compiled) else DEFAULT_TOL
-
-    def _find_optimum(
-        self, compiled: CompiledProblem, cost: float, tol: float, prove: bool | None
-    ) -> Optimum:
-        if (done := self._options.existing) is not None:
-            compiled = compiled.with_existing(done, cost)
-        # Worst cases are measured against the region's own optima, if it has any.
-        own = self._problem.compiled if compiled.lack is None else compiled
-        n_jobs = self._options.n_jobs
-        monitor = self._monitor.part(_OPTIMUMS_SHARE)
-        if tol == math.inf:
-            return rough_optimum(compiled, monitor)
-        prove = prove if self._obstacle is None else False
-        optimum = find_optimum(
-            compiled,
-            monitor,
-            tol,
-            n_jobs=n_jobs,
-            standard=own,
-            prove=prove,
-            simplify=tol < _SMALL_PLAN_TOL,
-        )
-        if self._obstacle is not None and not compiled.is_exhaustive:
-            return replace(optimum, proof=Proof(None, self._obstacle))
-        self._obstacle = optimum.proof.obstacle
-        return optimum
+        return self._rivals.for_cost(cost, cost / self._cheapest * self._per_unit)
 
     def tighten(self, plan: Plan) -> Plan:
         """The plan with the bound against whole units, if that is the tighter.
 
         The approximate optimum splits a unit's observations as no real unit can.
         """
-        problem, compiled = self._problem, self._problem.compiled
-        shortfall = 1 - plan.efficiency_bound
-        if not self._grouped or shortfall < _TIGHT or self._per_unit > _LARGEST_TIGHTENED:
+        compiled, shortfall = self._problem.compiled, 1 - plan.efficiency_bound
+        optimum = self._rivals.of_whole_units(plan.runs, shortfall) if self._grouped else None
+        if optimum is None:
             return plan
-        whole = compiled.with_whole_units(UnitRules(Units(), problem.model, problem.region))
-        coordinates = np.count_nonzero(whole.domain.sources >= 0)
-        work = len(compiled.scenario.rule()[0]) * whole.grouping.stack * coordinates
-        if work > _MOST_TIGHTENING_WORK and not whole.domain.is_listed:
-            return plan
-        tol = _TIGHTENING_ACCURACY * shortfall if _has_many_coordinates(whole) else DEFAULT_TOL
-        briefly = None if self._prove else self._prove  # the plan has a bound already
-        optimum = self._find_optimum(whole, plan.runs, tol, briefly)
         value, bound = self._assess(plan._new, optimum)
         is_proof, proved = optimum.proof.obstacle is None, optimum.proved_bound(value)
-        gain = _TIGHT
+        gain = TIGHT
         if plan.bound_is_proof and not is_proof:
-            gain = np.inf if self._prove else _WORTH_A_PROOF if compiled.is_exhaustive else _TIGHT
+            gain = np.inf if self._prove else _WORTH_A_PROOF if compiled.is_exhaustive else TIGHT
         if bound <= plan.efficiency_bound + gain:
             return plan
         return replace(
@@ -334,6 +259,7 @@ class PlanMaker:
             ),
             _obstacle=optimum.proof.obstacle,
             _against_units=True,
+            _rivals_bound=optimum.bound,
         )
 
     def _sheet(self, layout: Layout) -> pd.DataFrame:
@@ -350,13 +276,6 @@ class PlanMaker:
         if self._grouped:
             table.insert(0, spare_name("unit", factors.names), units[order] + self._first_unit)
         return table
-
-
-def _has_many_coordinates(compiled: CompiledProblem) -> bool:
-    """Whether its points are units whose last digits come dear."""
-    coordinates = np.count_nonzero(compiled.domain.sources >= 0)
-    is_searched = compiled.units is not None and not compiled.domain.is_listed
-    return is_searched and bool(coordinates > _FEW_COORDINATES)
 
 
 def _next_unit(sheet: Sheet) -> int:

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 
 _NEXT_TO_ONE = 0.9999  # a bound above this needs no excuse
+_ROUGH = 0.99  # an optimum with a lower bound than this accounts for a part of the plan's
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +92,7 @@ class Plan(DesignResult):
     _existing: Layout | None = field(kw_only=True)
     _groups: Population | None = field(default=None, kw_only=True)
     _against_units: bool = field(default=False, kw_only=True)
+    _rivals_bound: float = field(default=1.0, kw_only=True)
 
     @property
     def _whole(self) -> Layout:
@@ -138,6 +140,11 @@ class Plan(DesignResult):
         note = f"The bound is against the approximate optimum{rival}."
         if self.efficiency_bound >= _NEXT_TO_ONE:
             return note
+        if self._rivals_bound < _ROUGH:
+            note += (
+                f" That optimum is known only to within {1 - self._rivals_bound:.0%}, and the "
+                "bound may be too low by as much."
+            )
         return (
             f"{note} What the plan lacks may be the price of {cause}, or a better plan may exist; "
             "with a `time_limit` the search goes on looking for one."

@@ -1,10 +1,11 @@
 """The exact plans of one size: the settings on offer, their starts, and their last improvement."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from optdes.common.arrays import Array, spread_sample, squared_norms
+from optdes.common.arrays import Array, spread_sample
 from optdes.common.monitor import Monitor
 from optdes.compiled.layout import Layout
 from optdes.engine.exact.exchange import Exchange
@@ -215,8 +216,7 @@ class Planner:
         return design.points[chosen], np.full(_MENU, 1 / _MENU)
 
     def _offered_shares(self) -> Array:
-        points, shares = self._support()
-        return np.bincount(self._nearest(points, self._offered), shares, len(self._offered))
+        return np.bincount(self._nearest, self._support()[1], len(self._offered))
 
     def _near(self, points: Array) -> Array:
         domain, lattice = self._domain, self._lattice
@@ -227,16 +227,19 @@ class Planner:
         lines = lattice.snapped(lines[spread_sample(len(lines), self._menu_size)])
         return np.vstack([lattice.around(points) if len(lattice.axes) else points, lines])
 
-    def _nearest(self, points: Array, settings: Array) -> Array:
-        reach = self._domain.yardstick
-        return np.array([squared_norms((settings - point) / reach).argmin() for point in points])
+    @cached_property
+    def _nearest(self) -> Array:
+        """The setting on offer that is nearest to each point of the support."""
+        from scipy.spatial.distance import cdist
+
+        points, reach = self._support()[0], self._domain.yardstick
+        return cdist(points / reach, self._offered / reach, "sqeuclidean").argmin(axis=1)
 
     def _rounding(self) -> Array:
         """Slots with the optimum's shares, as nearly as whole numbers allow."""
-        points, shares = self._support()
-        counts = efficient_rounding(shares, self._runs)
+        counts = efficient_rounding(self._support()[1], self._runs)
         # Dealt out like cards, every unit gets nearly the optimal shares.
-        deck = np.repeat(self._nearest(points, self._offered), counts)
+        deck = np.repeat(self._nearest, counts)
         return deck.reshape(self._per_unit, self._units).T
 
     def improved(self, layout: Layout, is_exchanged: bool) -> Layout:

@@ -12,13 +12,16 @@ from optdes.common.monitor import Monitor
 from optdes.compiled.layout import Layout
 from optdes.engine.exact.planner import Options, Planner
 from optdes.engine.exact.restarts import USUAL_RESTARTS
+from optdes.engine.exact.tabu import Walk
 
 SMALL_PLAN = 60  # runs; such a plan may lie far from the rounded optimum
 
 # Efforts are about seconds, but are counted in work and not measured.
 _RESTARTING, _RESTARTING_IN_MANY_FACTORS, _FEW_FACTORS = 1.2, 0.2, 5
-_WALKING_PER_TERM, _USUAL_WALK, _ENTRIES_PER_SECOND = 0.12, 4.0, 4000  # of the plan's matrix
+_WALKING_PER_TERM, _ENTRIES_PER_SECOND = 0.11, 4000  # entries of the plan's matrix
+_USUAL_WALK, _USUAL_WALK_ON_INTERVALS = 4.0, 3.0  # there, polishing follows
 _ROUND = 0.4  # of further walking, between two looks at the result
+_BEFORE_POLISHING = 0.85  # of the time that is left
 _AT_STAKE = 0.005  # in log information; a plan that is nearer its bound gets a shorter walk
 
 _MET, _NEARLY_MET = 1e-7, 3e-3  # below the optimum's value, and below an unfinished one's ceiling
@@ -49,30 +52,35 @@ class _Search:
         is_small &= space.domain.has_intervals
         self._finalists = _FINALISTS_IF_SMALL if is_small else _FINALISTS
         self._restarts = None if optimum.is_rough else planner.restarts()
+        self._walk: Walk | None = None
 
     @property
     def _is_done(self) -> bool:
         return self._value >= self._goal
 
     def as_usual(self) -> None:
-        planner, count, compiled = self._planner, self._count, self._planner.optimum.compiled
+        planner, count = self._planner, self._count
         if self._restarts is not None:
             self._restart(0, self._monitor)
             if planner.runs > SMALL_PLAN and (rounded := planner.rounded()) is not None:
                 self._finish(rounded, is_exchanged=True)
-        is_wanted = not self._is_done and (count != 0 or self.best is None)
-        self._walk = planner.walk(self.best) if is_wanted else None
-        terms = len(compiled.fitted_columns)
-        effort = min(_WALKING_PER_TERM * terms, _USUAL_WALK)
-        effort = max(effort, planner.runs * terms / _ENTRIES_PER_SECOND)
-        effort *= min((self._goal - self._value) / _AT_STAKE, 1.0)
-        for repeat in range(max(math.ceil((count or 0) / USUAL_RESTARTS), 1)):
-            self._walk_to(effort * (repeat + 1), self._monitor, to_agreement=True)
+        if not self._is_done and (count != 0 or self.best is None):
+            self._walk, effort = planner.walk(self.best), self._walking_effort()
+            for repeat in range(max(math.ceil((count or 0) / USUAL_RESTARTS), 1)):
+                self._walk_to(effort * (repeat + 1), self._monitor, is_usual=True)
         if self._restarts is not None and count != 0:
             self._restart(1, self._monitor)
-            is_wide = len(compiled.regression.factors) > _FEW_FACTORS and self._walk is not None
-            effort = _RESTARTING_IN_MANY_FACTORS if is_wide else _RESTARTING
+            is_wide = len(planner.optimum.compiled.regression.factors) > _FEW_FACTORS
+            effort = _RESTARTING_IN_MANY_FACTORS if is_wide and self._walk else _RESTARTING
             self._restart(count or self._restarts.affordable(effort), self._monitor)
+
+    def _walking_effort(self) -> float:
+        optimum = self._planner.optimum
+        terms = len(optimum.compiled.fitted_columns)
+        most = _USUAL_WALK_ON_INTERVALS if optimum.space.domain.has_intervals else _USUAL_WALK
+        effort = min(_WALKING_PER_TERM * terms, most)
+        effort = max(effort, self._planner.runs * terms / _ENTRIES_PER_SECOND)
+        return effort * min((self._goal - self._value) / _AT_STAKE, 1.0)
 
     def go_on(self, monitor: Monitor) -> None:
         """Until the bound is met or the time is up."""
@@ -81,7 +89,7 @@ class _Search:
             restarts = None  # on levels, the walk reaches all that they do
         while (walk or restarts) and not (self._is_done or monitor.deadline.expired):
             if walk is not None:
-                self._walk_to(walk.seconds + _ROUND, monitor, to_agreement=False)
+                self._walk_to(walk.seconds + _ROUND, monitor, is_usual=False)
             if restarts is not None:
                 self._restart(restarts.made + restarts.affordable(_ROUND / 2), monitor)
 
@@ -93,11 +101,15 @@ class _Search:
             for slots in self._restarts.batch(last, monitor):
                 self._consider(self._planner.layout_of(slots), "restart", is_exchanged=True)
 
-    def _walk_to(self, seconds: float, monitor: Monitor, to_agreement: bool) -> None:
+    def _walk_to(self, seconds: float, monitor: Monitor, is_usual: bool) -> None:
         if (walk := self._walk) is None or self._is_done:
             return
         goal = self._goal if self._planner.has_few_guesses else np.inf
-        walk.run(seconds, goal, monitor, to_agreement=to_agreement)
+        if is_usual and self._planner.optimum.space.domain.has_intervals:
+            monitor = monitor.part(_BEFORE_POLISHING)
+        walk.run(seconds, goal, monitor, to_agreement=is_usual)
+        if not is_usual and monitor.deadline.expired:
+            return  # a longer search would not see the plans of a round that was cut short
         for settings in walk.plans(self._finalists):
             self._consider(self._planner.layout_of_walk(settings), "walk", walk.is_exact)
 

@@ -125,8 +125,7 @@ class UnitPlanner(Planner):
         settings = self._offered
         counts = efficient_rounding(self._shares, self._filled)
         slots = np.full((self._runs, 1), self._coding.counts(settings).sum(axis=1).argmin())
-        nearest = self._nearest(self._support()[0], settings)
-        slots[: self._filled, 0] = np.repeat(nearest, counts)  # any others stay empty
+        slots[: self._filled, 0] = np.repeat(self._nearest, counts)  # any others stay empty
         return slots
 
     def _moves_freely(self) -> bool:

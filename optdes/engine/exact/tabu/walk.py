@@ -25,6 +25,7 @@ _IDLE_PER_CELL, _LEAST_IDLE = 3, 100  # steps without a record, after which a wa
 _IDLE_IN_A_WINDOW = 6
 _LEAST_AGREEING = 4  # and half of the walkers: with so many on one value, it is taken for the best
 _SAME_VALUE = 1e-7
+_FIRST_CLIMB = 0.1  # gains the most, and is made even if time is up; so is a first plan
 
 
 class Walk:
@@ -79,7 +80,7 @@ class Walk:
         while self.seconds < seconds:
             walkers = self._walkers
             best = walkers.best.max()
-            is_late = monitor.deadline.expired and best > -np.inf  # any plan is better than none
+            is_late = monitor.deadline.expired and self.seconds > _FIRST_CLIMB and best > -np.inf
             is_met = best >= goal and walkers.idle[walkers.best.argmax()] > 0
             if is_met or is_late or (to_agreement and _agree(walkers.best)):
                 return
