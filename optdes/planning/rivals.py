@@ -17,7 +17,8 @@ from optdes.problem import Problem
 from optdes.units import Units
 
 TIGHT = 1e-5  # a bound this near 1, or this near another, needs no more work
-_OPTIMUMS_SHARE = 0.5  # of the time that is left
+_OPTIMUMS_SHARE, _ROUGH_SHARE = 0.5, 0.1  # of the time that is left
+_HURRY = 3.0  # seconds; in fewer, the optimum for many terms would leave none for the plan
 
 _FEW_COORDINATES = 12
 _UNITS_TOL = 1e-4  # about what rounding to a hundred units loses anyway
@@ -81,9 +82,11 @@ class Rivals:
         is_simple = compiled.units is None and len(compiled.scenario.representatives) == 1
         is_small = runs <= _FEW_RUNS_PER_TERM * terms
         is_large = terms > (_MANY_TERMS_IF_SMALL if is_small else _MANY_TERMS)
-        if is_simple and is_large and not self._prove:
+        is_screening = is_small and terms > _FEW_TERMS
+        is_hurried = is_screening and self._monitor.deadline.remaining < _HURRY
+        if is_simple and (is_large or is_hurried) and not self._prove:
             return math.inf
-        if is_small and terms > _FEW_TERMS:
+        if is_screening:
             return _SMALL_PLAN_TOL
         return _UNITS_TOL if _has_many_coordinates(compiled) else DEFAULT_TOL
 
@@ -92,12 +95,11 @@ class Rivals:
     ) -> Optimum:
         if (done := self._options.existing) is not None:
             compiled = compiled.with_existing(done, cost)
-        monitor = self._monitor.part(_OPTIMUMS_SHARE)
         if tol == math.inf:
-            return rough_optimum(compiled, monitor)
+            return rough_optimum(compiled, self._monitor.part(_ROUGH_SHARE))
         optimum = find_optimum(
             compiled,
-            monitor,
+            self._monitor.part(_OPTIMUMS_SHARE),
             tol,
             n_jobs=self._options.n_jobs,
             # Worst cases are measured against the region's own optima, if it has any.

@@ -16,6 +16,7 @@ from optdes.engine.search.induced import InducedSpace
 from optdes.regions.grids import product
 
 _WORK = 1.2e8  # settings times q², for a step of some hundredths of a second
+_MOST_SAMPLED = 20_000
 _LEAST_PER_COLUMN = 60  # settings; chance adds about 5 * sqrt(2 / settings) to the gap
 _ROUNDS, _STEPS, _STEPS_IF_DEAR = 4, 12, 3
 _NEW_SHARE = 0.01  # of the weight, for the peaks that join the sample after a round
@@ -27,7 +28,7 @@ _PEAKS = 30
 def rough_design(space: InducedSpace, monitor: Monitor) -> CertifiedDesign:
     """It ignores any limits, so its ceiling holds, but its weights may break them."""
     size = space.objective.size
-    affordable = int(_WORK / size**2)
+    affordable = min(int(_WORK / size**2), _MOST_SAMPLED)
     points = _sample(space, max(affordable, _LEAST_PER_COLUMN * size))
     steps = _STEPS if len(points) < 2 * affordable else _STEPS_IF_DEAR
     rows, weights = space.candidates(points).matrix, np.full(len(points), 1 / len(points))
