@@ -134,22 +134,36 @@ class Domain:
 
         Steps grow from a fraction of `scale` to the whole range, so no steepness is missed.
         """
-        lines, factors = [], list(self.factors)
+        lines, along, factors = [], [], list(self.factors)
         for axis in self.line_axes(points):
             if (factor := factors[axis]).low < factor.high and (axes is None or axis in axes):
                 values = self._stations(axis, factor, points[:, axis], scale[:, axis], ratio)
                 line = np.repeat(points[:, None], values.shape[1], axis=1)
                 line[:, :, axis] = values
                 lines.append(line)
+                along.append(axis)
         if not len(self.boundary):
             return [(line, np.ones(line.shape[:2], dtype=bool)) for line in lines]
         flat = np.vstack([points[:0], *(line.reshape(-1, len(self.factors)) for line in lines)])
-        moved, inside = self.pull(flat, self.width)
+        metrics = [self._metric(line, axis) for line, axis in zip(lines, along)]
+        moved, inside = self.pull(flat, np.vstack([points[:0], *metrics]))
         ends = np.cumsum([line.shape[0] * line.shape[1] for line in lines])
         return [
             (part.reshape(line.shape), mask.reshape(line.shape[:2]))
             for line, part, mask in zip(lines, np.split(moved, ends), np.split(inside, ends))
         ]
+
+    def _metric(self, line: Array, axis: int) -> Array:
+        """For pulling in each setting: the first beyond a boundary goes back along its line.
+
+        It then marks where the line leaves the region, which may be a vertex.
+        """
+        metric = np.tile(self.width, (*line.shape[:2], 1))
+        if self.width[axis] and not self.boundary.equalities.any():
+            inside = self.contains(line.reshape(-1, line.shape[2])).reshape(line.shape[:2])
+            padded = np.pad(inside, ((0, 0), (1, 1)))
+            metric[~inside & (padded[:, :-2] | padded[:, 2:])] *= np.arange(line.shape[2]) == axis
+        return metric.reshape(-1, line.shape[2])
 
     def around(self, points: Array, scale: Array, ratio: float = 2.0) -> Array:
         """The points and the feasible settings on the lines through them."""

@@ -101,6 +101,13 @@ class Stencil:
         self._movable[:, axes] *= ~(upper | lower)
         return basis, hessian
 
+    def along_walls(self) -> Array:
+        """As from `restrict`, the directions that keep each point on every boundary it touches."""
+        level = np.zeros((len(self.points), self.size, self.size))
+        self.restrict(np.zeros(level.shape[:2]), level)
+        normals, slack = self.walls
+        return self.restrict(np.einsum("kmd,km->kd", normals, slack <= _TOUCHING), level)[0]
+
     def _along_constraints(self, gradient: Array, hessian: Array) -> tuple[Array, ...]:
         boundary, axes, count = self._boundary, self._axes, len(self._boundary)
         local = boundary.linearise(self.points)

@@ -63,3 +63,9 @@ def test_levels_too_many_to_list_are_exchanged():
     region = od.Region({f"x{i}": od.Levels(range(5)) for i in range(15)})
     points, _ = peaks_of(lambda *x: -np.square(np.transpose(x) - best).sum(axis=1), region)
     assert points[0].tolist() == best.tolist()
+
+
+def test_a_line_marks_where_it_leaves_the_region():
+    domain = Domain(od.Region({"x": (0, 1), "y": (0, 1)}, ["x + 2*y <= 1.37"]), [], {}, 1)
+    found = domain.around(np.array([[1.0, 0.0]]), np.full((1, 2), 0.1))
+    assert np.abs(found - [1, 0.185]).max(axis=1).min() < 1e-9

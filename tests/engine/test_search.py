@@ -14,6 +14,7 @@ from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.local_optima import LocalOptima
 from optdes.engine.search.polish import Iterate, polish
 from optdes.engine.search.simplify import simplify_design
+from optdes.engine.search.singular import made_singular
 from optdes.engine.search.support import drop_dependent, merge_neighbours, round_settings
 from optdes.engine.search.worst_case import worst_cases
 from optdes.engine.stopping import Stop
@@ -23,8 +24,8 @@ from optdes.engine.weights.working_set import maximise
 from tests.truth import QUADRATIC, line, paper
 
 
-def induced(criterion="D", formula=QUADRATIC):
-    compiled = od.Problem(od.Normal(formula), line(-1, 1), criterion).compiled
+def induced(criterion="D", formula=QUADRATIC, region=None):
+    compiled = od.Problem(od.Normal(formula), region or line(-1, 1), criterion).compiled
     return InducedSpace(compiled, compiled.scenario.centre[None])
 
 
@@ -164,3 +165,19 @@ def test_local_optima_and_the_worst_case_between_grid_points():
     scan = np.linalg.slogdet(matrices)[1] / 2 + 1 + np.log(-slopes)
     assert 0 < scan.argmin() < 20_000
     assert worst.values[0] == pytest.approx(scan.min(), abs=1e-7)
+
+
+def test_settings_that_barely_miss_a_common_level_are_put_on_it():
+    """For the slope in y, any one level of x will do, and two close levels lose much."""
+    space = induced(od.Criterion("c", of="y"), "x + y", od.Region({"x": (0, 1), "y": (-1, 1)}))
+    points, weights = np.array([[0.3, -1], [0.3, 1], [0.3 + 1e-8, 1]]), np.array([2, 1, 1]) / 4
+    moved = made_singular(space, points, weights)
+    assert np.ptp(moved[:, 0]) < 1e-14
+    assert space.value(moved, weights) == pytest.approx(0, abs=1e-9)  # a variance of 1
+    assert space.value(points, weights) == pytest.approx(-np.log(1.5), abs=1e-6)
+
+
+def test_a_setting_within_its_last_digits_of_a_bound_is_put_on_it():
+    space = induced(region=line(1 / 7, 1 / 3))
+    points = np.array([[1 / 7 + 1e-10], [1 / 3 - 1e-10]])
+    assert round_settings(space, points).ravel().tolist() == [1 / 7, 1 / 3]

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import special
 
 import optdes as od
 from benchmarks import robustness
@@ -60,16 +59,6 @@ def test_e_with_many_tied_eigenvalues_has_the_known_value():
 
 
 @pytest.mark.filterwarnings("ignore::optdes.ConvergenceWarning")
-def test_the_worst_case_holds_when_the_run_is_cut_short():
-    result = od.solve(robustness.guarded_logistic(), time_limit=1e-9)
-    m, b = np.meshgrid(np.linspace(-5, 5, 4001), np.linspace(1.5, 2, 6))
-    z = b[..., None] * (result.design.points.x.to_numpy() - m[..., None])
-    loads, best = result.design.weights * special.expit(z) * special.expit(-z), 1.5434046
-    determinants = loads.sum(-1) * (loads * z**2).sum(-1) - (loads * z).sum(-1) ** 2
-    scan = np.sqrt(determinants.min()) / (best * special.expit(best) * special.expit(-best))
-    assert scan * result.efficiency_bound <= result.value <= scan * 1.001
-
-
 def test_the_quick_projection_is_the_general_one():
     rng = np.random.default_rng(0)
     normal, (least, most) = rng.normal(size=(200, 4)), rng.random((2, 200, 4)) * [[[-1]], [[1]]]
@@ -102,15 +91,26 @@ def test_a_level_whose_variance_hardly_counts_is_still_observed(criterion):
     assert od.evaluate(result.problem, two_arms).efficiency == 0
 
 
-def test_a_maximin_search_that_is_cut_short_reports_its_true_worst_case():
+@pytest.mark.parametrize("slopes", [(1, 3), (1.5, 2)])
+def test_a_maximin_search_that_is_cut_short_reports_its_true_worst_case(slopes):
     model = od.Binomial(mean="1/(1 + exp(-b*(x - m)))", beta={"b": 2, "m": 0})
-    ranges = od.Maximin({"m": (-5, 5), "b": (1, 3)})
+    ranges = od.Maximin({"m": (-5, 5), "b": slopes})
     with pytest.warns(od.ConvergenceWarning):
         result = od.solve(od.Problem(model, line(-10, 10), robust=ranges), time_limit=0.01)
-    m, b = np.meshgrid(np.linspace(-5, 5, 4001), np.linspace(1, 3, 5))
+    m, b = np.meshgrid(np.linspace(-5, 5, 4001), np.linspace(*slopes, 5))
     z = b[..., None] * (result.design.points.x.to_numpy() - m[..., None])
     moments = [(result.design.weights * z**k / (2 + 2 * np.cosh(z))).sum(axis=2) for k in range(3)]
     best = 1.5434046 / (2 + 2 * np.cosh(1.5434046))  # two points at these logits are optimal
     efficiencies = np.sqrt(moments[0] * moments[2] - moments[1] ** 2) / best
     assert result.value == pytest.approx(efficiencies.min(), rel=1e-4)
     assert result.value <= efficiencies.min() * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("low", [0.1, 5, 1000])
+def test_a_singular_optimum_is_singular_to_the_last_digits(low):
+    """Settings a hair off a common level would estimate a square badly, at the target's cost."""
+    region = od.Region({"x": (low, low + 1 / 3), "y": (-1, 1), "z": (0, 1)})
+    model = od.Poisson("x + y + z + I(x**2) + I(y**2) + y:z", [0, 0, 1, -1, 0, 0.3, 0.5])
+    result = od.solve(od.Problem(model, region, od.Criterion("Ds", of=["z", "y:z"])))
+    assert result.converged
+    assert od.evaluate(result.problem, result).value == pytest.approx(result.value, abs=1e-6)

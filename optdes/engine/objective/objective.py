@@ -12,7 +12,8 @@ from optdes.engine.objective import means, stacks
 from optdes.engine.objective.certificate import Certificate
 
 # Rows are whitened, so these sizes are relative to a design that spans every direction.
-_NULL = 1e-7  # a direction that neither design nor target reaches beyond this is absent
+# A direction is absent if the design reaches it only by rounding, and the target hardly at all.
+UNREACHED, _NULL = 1e-10, 1e-7
 _REGULAR = 1e-3  # below this singular value, the gradient is too unsteady to certify a design
 _LOST = 1e-14  # of the largest singular value: an SVD resolves nothing smaller
 _DEPENDENT = 1e-12  # the same for rows scaled to one length, with room for that scaling
@@ -56,18 +57,21 @@ class Objective:
             parts.append(np.broadcast_to(identity, (len(rows), *identity.shape)))
         return triangular_root(np.concatenate(parts, axis=1))
 
-    def values(self, rows: Array, weights: Array) -> Array:
+    def values(self, rows: Array, weights: Array, unreached: float = UNREACHED) -> Array:
         """Each guess's log information, by a generalised inverse; -inf if K is not estimable."""
         _, sizes, axes = np.linalg.svd(self.root(rows, weights))
         loads = axes @ self.targets
         # Each target counts by its own size, since their variances may differ by any factor.
-        unloaded = (np.square(loads) <= _NULL**2 * squared_norms(loads.mT)[:, None]).all(axis=2)
-        absent = (sizes < _NULL) & unloaded & self.partial
+        reach = (np.abs(loads) / np.sqrt(squared_norms(loads.mT) + TINY)[:, None]).max(axis=2)
+        absent = (sizes < max(unreached, _LOST_ERRORS * self.rounding)) & (reach <= _NULL)
+        absent &= self.partial
         lost = ~absent & (sizes <= max(_LOST, _LOST_ERRORS * self.rounding) * sizes[:, :1])
         spread = loads / np.where(absent | lost, np.inf, sizes)[:, :, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = -2 * np.log(np.linalg.svd(spread, compute_uv=False))
             values = means.log_mean(logs, 1 / logs.shape[1], self.order)
+        # Leaving out a part of the target flatters a design, to first order, so it pays for that.
+        values = values - 2 * np.sqrt(squared_norms(reach * absent))
         for node in np.flatnonzero(lost.any(axis=1)):
             stack = np.vstack([stacks.weighted(rows[node], weights), self.fixed[node]])
             values[node] = self._faint_value(stack, self.targets[node])
@@ -92,6 +96,10 @@ class Objective:
 
     def value(self, rows: Array, weights: Array) -> float:
         return float(self.pooled(self.values(rows, weights)))
+
+    def value_if_singular(self, rows: Array, weights: Array) -> float:
+        """As `value`, once the directions that the design barely reaches have been made null."""
+        return float(self.pooled(self.values(rows, weights, _NULL)))
 
     def feasible_value(self, rows: Array, weights: Array, costs: Array) -> float:
         """The design's value, or -inf if it breaks a limit."""

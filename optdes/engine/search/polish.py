@@ -101,7 +101,7 @@ def _bias(space: Movable, design: Iterate) -> float:
     certificate = objective.certificate(at.directions, at.multipliers)
     level = certificate.ceiling(float(design.weights @ certificate.sensitivity(rows, costs)))
     excess = (design.weights @ costs).max(initial=0.0)
-    return max(abs(level - objective.value(rows, design.weights)), excess)
+    return max(abs(level - objective.value_if_singular(rows, design.weights)), excess)
 
 
 class _Descent:

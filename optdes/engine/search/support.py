@@ -13,6 +13,7 @@ from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Smoothing, stacks
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.polish import FIRM, Iterate, polish
+from optdes.engine.search.singular import made_singular
 from optdes.engine.weights.simplify import NO_WEIGHT, independent_weights
 
 COINCIDENT = 1e-3  # joining points this close costs about the square of it, which is no loss
@@ -100,12 +101,14 @@ def move_support(
 
 
 def round_settings(space: InducedSpace, points: Array) -> Array:
-    """Make exact the coordinates that are short decimals, such as 2, but for their last digits."""
+    """Make exact the coordinates that are bounds or short decimals, but for their last digits."""
     domain, scale = space.domain, space.scales(points)
     with np.errstate(divide="ignore"):
         digits = np.clip(_SHORT_DIGITS - np.floor(np.log10(scale)), -300, 300).astype(int)
     short = np.vectorize(lambda x, n: round(float(x), int(n)), otypes=[float])(points, digits)
     short = np.where(np.abs(short - points) <= _LAST_DIGITS * scale, short, points)
+    for bound in (domain.factors.low, domain.factors.high):
+        short = np.where(np.abs(bound - points) <= _LAST_DIGITS * scale, bound, short)
     short = np.clip(short, domain.factors.low, domain.factors.high)
     with np.errstate(invalid="ignore"):
         rows = np.abs(space.rows(short, strict=False) - space.rows(points))
@@ -119,6 +122,6 @@ def rounded(space: InducedSpace, design: Iterate) -> Iterate:
     points = design.points
     if space.stack > 1:
         points = _canonical(space, points, _SAME_SETTING)[0]
-    points = round_settings(space, points)
+    points = made_singular(space, round_settings(space, points), design.weights)
     weights = within_limits(design.weights, space.costs(points))
     return replace(design, points=points[weights > 0], weights=weights[weights > 0])
