@@ -5,17 +5,22 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from optdes.common import checks
 from optdes.common.arrays import Array
+from optdes.common.frozen import FrozenDict
+from optdes.common.labelled import are_names, as_frame, by_label, snapshot
 from optdes.errors import OptdesError
 from optdes.inputs.factors import FactorSpec
 from optdes.inputs.tables import TableSource
 from optdes.regions import Region
 
+Vector: TypeAlias = ArrayLike | Mapping[str, float]
 # Each entry is a parameter or term, an expression in the parameters, or a coefficient vector.
-Targets: TypeAlias = str | Sequence[str | ArrayLike] | ArrayLike
+Targets: TypeAlias = str | Sequence[str | Vector] | Vector
+ReadTarget: TypeAlias = str | tuple[float, ...] | Mapping[str, float]
 
 _ORDERS = {"D": 0, "Ds": 0, "DA": 0, "A": 1, "c": 1, "L": 1, "I": 1, "E": np.inf}
 _MEANINGS = {0: "-log det C, maximised", 1: "tr C, minimised"}
@@ -29,8 +34,9 @@ class Criterion:
         name: D, Ds or DA for the determinant of C; A, c or L for its trace; I for the mean
             variance of the prediction; E for its largest eigenvalue.
         of: The targets: parameters, terms, coefficient vectors, or expressions in the parameters.
-            By default all parameters, and for Ds all but the intercept.
-        B: For L, the matrix in tr(B C).
+            A vector may go by name, with 0 for the rest. By default all parameters, and for Ds
+            all but the intercept.
+        B: For L, the matrix in tr(B C). A data frame is matched to the targets by name.
         over: For I, where to average: a `Region`, a table of settings, or other ranges or values
             for some factors. By default the problem's region.
 
@@ -57,7 +63,8 @@ class Criterion:
         if self.of is not None:
             object.__setattr__(self, "of", read_targets(self.of, "of"))
         if self.B is not None:
-            object.__setattr__(self, "B", checks.finite_array(self.B, "B", 2))
+            object.__setattr__(self, "B", _read_matrix(self.B))
+        object.__setattr__(self, "over", snapshot(self.over))
 
     @classmethod
     def read(cls, criterion: "str | Criterion") -> "Criterion":
@@ -87,19 +94,37 @@ class Criterion:
             return rank * np.exp(-log_information) if self.order == 1 else np.exp(log_information)
 
 
-def read_targets(given: Any, name: str) -> tuple[str | tuple[float, ...], ...]:
+def read_targets(given: Any, name: str) -> tuple[ReadTarget, ...]:
     """A list of texts and vectors; one alone need not be wrapped in a list."""
-    if isinstance(given, Mapping) or not np.iterable(given) or not len(given := _listed(given)):
+    entries = _listed(given)
+    if not entries:
         raise OptdesError(f"`{name}` must list parameter names, expressions or vectors.")
-    if all(checks.is_number(entry) for entry in given):
-        given = [given]
-    return tuple(
-        entry
-        if isinstance(entry, str)
-        else tuple(checks.finite_array(entry, f"Each vector in `{name}`", 1).tolist())
-        for entry in given
-    )
+    return tuple(entry if isinstance(entry, str) else _vector(entry, name) for entry in entries)
 
 
 def _listed(given: Any) -> list[Any]:
-    return [given] if isinstance(given, str) else list(given)
+    if (frame := as_frame(given)) is not None:  # each row is a vector, unless only rows have names
+        frame = frame.T if are_names(frame.index) and not are_names(frame.columns) else frame
+        return [row for _, row in frame.iterrows()]
+    if isinstance(given, str | Mapping):
+        return [given]
+    entries = list(given) if np.iterable(given) else []
+    if entries and all(map(checks.is_number, entries)):
+        return [given if isinstance(given, pd.Series) else entries]
+    return entries
+
+
+def _vector(entry: Any, name: str) -> tuple[float, ...] | Mapping[str, float]:
+    if (named := by_label(entry)) is None:
+        return tuple(checks.finite_array(entry, f"Each vector in `{name}`", 1).tolist())
+    return FrozenDict({key: checks.finite(x, f"'{key}' in `{name}`") for key, x in named.items()})
+
+
+def _read_matrix(given: Any) -> Array | pd.DataFrame:
+    """Read-only, and with its labels if they are names."""
+    frame = as_frame(given)
+    matrix = checks.finite_array(given if frame is None else frame, "B", 2)
+    if frame is None or not are_names(frame.columns) or matrix.shape[0] != matrix.shape[1]:
+        return matrix
+    rows = frame.index if are_names(frame.index) else frame.columns
+    return pd.DataFrame(matrix, rows, frame.columns, copy=False)

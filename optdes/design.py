@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.common.display import table_html, table_text
+from optdes.common.labelled import as_frame
 from optdes.errors import OptdesError
 from optdes.inputs.factors import Factors
 from optdes.inputs.sheets import spare_name
 from optdes.inputs.tables import as_table
+from optdes.inputs.tables.spelling import fold
 
 Points: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike
 _TYPED_SUM = 0.02  # shares typed to two digits may miss their total by this
@@ -26,8 +28,8 @@ class Design:
 
     Args:
         points: A table with a column per factor, or rows in the order of the region's factors.
-        weights: Shares, percentages or counts; by default equal. They are scaled to sum to 1, and
-            points without weight are left out.
+        weights: Shares, percentages or counts; by default the table's column `weight` or `count`,
+            or else equal. They are scaled to sum to 1, and points without weight are left out.
 
     Example:
         >>> import optdes as od
@@ -39,16 +41,18 @@ class Design:
     """
 
     def __init__(self, points: Points, weights: ArrayLike | None = None) -> None:
-        frame = _frame(points)
-        shares = np.ones(len(frame))
-        if weights is not None:
-            shares = checks.finite_array(weights, "weights", 1)
+        frame = read_points(points)
+        # Only a problem can tell a column of weights from a factor of that name; see `_on`.
+        self._table = frame if weights is None else None
+        if weights is None and (header := _evident_shares(frame)) is not None:
+            frame, weights = frame.drop(columns=header), frame[header]
+        shares = np.ones(len(frame)) if weights is None else _weights_of(frame, weights)
         if len(shares) != len(frame):
             raise OptdesError(f"The design has {len(frame)} points but {len(shares)} weights.")
         if (shares < 0).any() or not shares.any():
             raise OptdesError("A design's weights cannot be negative, and one must be positive.")
         total = shares.sum()
-        if (shares % 1).any() and min(abs(total - 1), abs(total / 100 - 1)) > _TYPED_SUM:
+        if (shares % 1).any() and not _is_whole(total):
             raise OptdesError(
                 f"The weights sum to {total:g}. Give shares that sum to 1, percentages or counts."
             )
@@ -60,6 +64,16 @@ class Design:
         """The `factors`' encoded `points` with `weights`, in an order that noise cannot change."""
         order = sort_order(factors, points)
         return cls(factors.frame(points[order]), weights[order])
+
+    def _on(self, factors: Factors) -> "Design":
+        """The design as read by one who knows which of its columns are factors."""
+        if (table := self._table) is None:
+            return self
+        headers = {fold(header): header for header in table.columns}
+        for name in ("count", "weight"):
+            if (header := headers.get(spare_name(name, factors.names))) is not None:
+                return Design(table.drop(columns=header), table[header])
+        return Design(table, np.ones(len(table)))
 
     @property
     def points(self) -> pd.DataFrame:
@@ -86,14 +100,7 @@ class Design:
 
     def encoded(self, factors: Factors) -> Array:
         """The points as floats in the order of `factors`, a category as its level's index."""
-        frame = self._points
-        if all(isinstance(name, int) for name in frame.columns):
-            if frame.shape[1] != len(factors):
-                raise OptdesError(
-                    f"Each point needs {len(factors)} values, for {', '.join(factors.names)}."
-                )
-            frame = frame.set_axis(factors.names, axis=1)
-        return factors.encode(as_table(frame, what="the design"))
+        return encode_points(self._points, factors)
 
     def __repr__(self) -> str:
         return table_text(self.to_frame())
@@ -116,7 +123,42 @@ def noiseless_ranks(factors: Factors, points: Array) -> Array:
     return ranks
 
 
-def _frame(points: Any) -> pd.DataFrame:
+def encode_points(frame: pd.DataFrame, factors: Factors) -> Array:
+    if all(isinstance(name, int) for name in frame.columns):
+        if frame.shape[1] != len(factors):
+            raise OptdesError(
+                f"Each point needs {len(factors)} values, for {', '.join(factors.names)}."
+            )
+        frame = frame.set_axis(factors.names, axis=1)
+    return factors.encode(as_table(frame, what="the design"))
+
+
+def _evident_shares(frame: pd.DataFrame) -> str | None:
+    """The column that `to_frame` would have written, if it holds shares or percentages."""
+    headers = [header for header in frame.columns if fold(header).rstrip("_") == "weight"]
+    if not headers or frame.shape[1] == 1:
+        return None
+    column = frame[header := max(headers, key=len)]
+    is_shares = column.dtype.kind in "iuf" and column.min() >= 0 and _is_whole(column.sum())
+    return header if is_shares else None
+
+
+def _is_whole(total: float) -> bool:
+    return min(abs(total - 1), abs(total / 100 - 1)) <= _TYPED_SUM
+
+
+def _weights_of(frame: pd.DataFrame, weights: Any) -> Array:
+    """One for each row. A series with the table's own row labels goes by those."""
+    if isinstance(weights, pd.Series) and weights.index.is_unique:
+        is_labelled = not frame.index.equals(pd.RangeIndex(len(frame)))
+        if is_labelled and len(frame) == len(weights) and set(frame.index) == set(weights.index):
+            weights = weights.loc[frame.index]
+    return checks.finite_array(weights, "weights", 1)
+
+
+def read_points(points: Any) -> pd.DataFrame:
+    if (table := as_frame(points)) is not None:
+        points = table
     try:
         if isinstance(points, str) or (not isinstance(points, Mapping) and not len(points)):
             raise ValueError

@@ -1,12 +1,11 @@
 """The frozen problem that every verb is a function of."""
 
-import dataclasses
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from optdes.common import checks
+from optdes.common import checks, memory
 from optdes.common.threads import one_thread
 from optdes.compiled.problem import CompiledProblem
 from optdes.criteria import Criterion
@@ -60,7 +59,7 @@ class Problem:
             object.__setattr__(self, "units", self.units._among(self.region.factors.names))
         criterion, given = Criterion.read(self.criterion), self.limits or ()
         limits: tuple[Any, ...] = tuple(given) if isinstance(given, list | tuple) else (given,)
-        with one_thread():
+        with one_thread(), memory.explained():
             compiled = CompiledProblem(
                 self.model, self.region, criterion, limits, self.robust, self.units
             )
@@ -116,8 +115,7 @@ def _describe_model(model: Model) -> str:
     family = f"{model.family} ({model.link} link)" if len(model.links) > 1 else model.family
     function = model.formula or model.mean
     text = function if isinstance(function, str) else "a callable"
-    shared = {option.name for option in dataclasses.fields(Model)}
-    own = [option.name for option in dataclasses.fields(model) if option.name not in shared]
+    own = [name for name in model._arguments() if name not in Model._arguments()]
     values = {name: getattr(model, name) for name in [*own, "offset", "exposure"]}
     known = {n: v for n, v in values.items() if isinstance(v, str) or checks.is_number(v)}
     if known.get("overdispersion") == 0:

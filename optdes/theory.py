@@ -11,7 +11,7 @@ from optdes.common import checks
 from optdes.common.arrays import EPS, Array
 from optdes.compiled.estimands import Estimands
 from optdes.criteria import Targets, read_targets
-from optdes.design import Design, Points
+from optdes.design import Design, Points, read_points
 from optdes.errors import NoClosedFormError, OptdesError
 from optdes.models import Poisson, PoissonGamma
 from optdes.models.formula import read_formula
@@ -63,8 +63,8 @@ def unit_information(problem: Problem, settings: Points) -> pd.DataFrame:
         >>> od.unit_information(problem, [0, 0, 0]).Intercept.round(4).tolist()
         [0.75, 0.0]
     """
-    design = Design(settings)
-    return _information(problem, design, len(design))
+    table = read_points(settings)
+    return _information(problem, Design(table, np.ones(len(table))), len(table))
 
 
 def population_information(
@@ -103,7 +103,7 @@ def population_information(
 def _information(problem: Problem, design: Design, count: float) -> pd.DataFrame:
     checks.instance(problem, Problem, "The problem")
     checks.instance(design, Design, "The design")
-    regression = problem.compiled.regression
+    regression, design = problem.compiled.regression, design._on(problem.region.factors)
     f, logs = regression.intensity(design.encoded(regression.factors), regression.theta[None])
     roots = np.exp(logs / 2) * np.sqrt(count * design.weights)
     rows = f * roots[:, :, None]
@@ -135,7 +135,8 @@ def is_identifiable(problem: Problem, design: Design, of: Targets | None = None)
     estimands = compiled.target.estimands
     if of is not None:
         estimands = Estimands(read_targets(of, "of"), problem.parameters)
-    points, targets = design.encoded(problem.region.factors), estimands(theta[None, :-1])[1][0]
+    factors = problem.region.factors
+    points, targets = design._on(factors).encoded(factors), estimands(theta[None, :-1])[1][0]
     return bool(compiled.by_setting.estimable(points, targets).all())
 
 

@@ -5,9 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from optdes.common import checks
 from optdes.common.display import number
+from optdes.common.frozen import FrozenDict
+from optdes.common.labelled import as_frame, snapshot
 from optdes.errors import OptdesError, listing
 from optdes.inputs.expressions import Expression
 from optdes.inputs.tables import TableSource
@@ -55,7 +58,7 @@ class Units:
         checked = {
             "between": _between(self.between),
             "schedule": _schedule(self.schedule),
-            "sequences": getattr(self.sequences, "copy", lambda: self.sequences)(),
+            "sequences": snapshot(self.sequences),
             "retention": _retention(self.retention),
             "sizes": _sizes(self.sizes),
             "cost": _cost(self.cost, "cost"),
@@ -112,7 +115,8 @@ def _values(values: Sequence[float | str]) -> str:
 def _listed(given: Any, name: str, example: str) -> list[Any]:
     if isinstance(given, str | Mapping | set) or not np.iterable(given):
         raise OptdesError(f"{name} must be a list, as in {example}, not {str(given)[:80]}.")
-    return [value.item() if isinstance(value, np.generic) else value for value in given]
+    values = given.to_numpy() if isinstance(given, pd.Series) else given  # which keeps their type
+    return [str(value) if isinstance(value, np.str_) else value for value in values]
 
 
 def _between(given: Any) -> tuple[str, ...]:
@@ -125,6 +129,8 @@ def _between(given: Any) -> tuple[str, ...]:
 
 
 def _schedule(given: Any) -> dict[str, tuple[float | str, ...]]:
+    if (frame := as_frame(given)) is not None:
+        given = dict(frame.items())
     if not isinstance(given, Mapping | None):
         raise OptdesError("`schedule` must map factors to values, as in {'week': [0, 4, 8]}.")
     schedule = {}
@@ -132,7 +138,7 @@ def _schedule(given: Any) -> dict[str, tuple[float | str, ...]]:
         what = f"The schedule of '{name}'"
         schedule[name] = tuple(
             str(value)
-            if isinstance(value, str | bool)
+            if isinstance(value, str | bool | np.bool_)
             else checks.finite(value, f"{what}, at each visit,")
             for value in _listed(values, what, "[0, 4, 8]")
         )
@@ -143,7 +149,7 @@ def _schedule(given: Any) -> dict[str, tuple[float | str, ...]]:
             f"The schedule has values of the wrong length: {found}. Give each factor one value "
             "for every observation of a unit."
         )
-    return schedule
+    return FrozenDict(schedule)
 
 
 def _retention(given: Any) -> tuple[float, ...] | None:

@@ -1,5 +1,7 @@
 """What each command does. All checks on output paths come before the work."""
 
+import codecs
+import io
 import sys
 import time
 from argparse import Namespace
@@ -15,6 +17,7 @@ from optdes.common import checks
 from optdes.errors import OptdesError
 from optdes.evaluation.evaluate import evaluate
 from optdes.inference.fit import fit
+from optdes.inference.problem_text import escaped
 from optdes.inputs.expressions import Expression
 from optdes.inputs.tables import check_outputs, table_format, write_bytes, write_table
 from optdes.output.figures import FORMATS, figure_bytes
@@ -166,13 +169,21 @@ def _fit(arguments: Namespace) -> None:
     comments = "\n".join(f"# {line}".rstrip() for line in str(found).splitlines())
     if arguments.output is not None:
         text = f"{comments}\n\n{found.problem_file(arguments.m, beta=beta)}\n"
-        write_bytes(arguments.output, text.encode())
+        write_bytes(arguments.output, escaped(text).encode())
     if arguments.json:
         print(to_json(found, model=model, units_table=units))
     elif arguments.output is not None:
         print(f"{found}\n\n{arguments.output} holds a problem laid out like the pilot.")
     else:
-        print("\n\n".join(filter(None, [comments, model, units])))
+        _print_toml("\n\n".join(filter(None, [comments, model, units])))
+
+
+def _print_toml(text: str) -> None:
+    """TOML is UTF-8. On any other console, only ASCII is sure to reach a file as that."""
+    is_other = codecs.lookup(getattr(sys.stdout, "encoding", None) or "utf-8").name != "utf-8"
+    if is_other and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="ascii")
+    print(escaped(text, to_ascii=is_other))
 
 
 def _constant(text: str, name: str) -> float:

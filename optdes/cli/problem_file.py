@@ -146,7 +146,7 @@ def _factor(name: str, spec: Any) -> Any:
 
 
 def _model(table: Any) -> Model:
-    options = {kind: [f.name for f in dataclasses.fields(kind)] for kind in FAMILIES.values()}
+    options = {kind: kind._arguments() for kind in FAMILIES.values()}
     model = _section(
         table, "[model]", ["family", *(key for keys in options.values() for key in keys)]
     )

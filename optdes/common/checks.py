@@ -1,5 +1,6 @@
 """Checks of scalar and array arguments, with the messages users see."""
 
+import datetime
 import math
 import numbers
 from collections.abc import Iterable
@@ -10,25 +11,41 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.errors import OptdesError, unknown
 
+TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+TIME_REMEDY = "Convert it to a number in a unit of your choice, such as days since the start."
+
 
 def is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
+
+
+def as_written(values: Any) -> Any:
+    """Single precision as the decimals that it shows: 0.1, and not 0.10000000149."""
+    dtype = getattr(values, "dtype", None)
+    is_single = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
+    if not is_single:
+        return values
+    distinct, places = np.unique(values, return_inverse=True)
+    decimals = distinct.astype(str).astype(float)[places.ravel()].reshape(np.shape(values))
+    return decimals if decimals.ndim else float(decimals)
 
 
 def finite(value: Any, name: str) -> float:
+    if isinstance(value := as_written(value), TIMES):
+        raise OptdesError(f"{name} is {value}, a date, time or duration. {TIME_REMEDY}")
     if not is_number(value) or abs(value) > 1e308 or math.isnan(value):
         raise OptdesError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 
 
 def positive(value: Any, name: str) -> float:
-    if not is_number(value) or not 0 < value < 1e308:
+    if not is_number(value := as_written(value)) or not 0 < value < 1e308:
         raise OptdesError(f"{name} must be a positive finite number, not {value!r}.")
     return float(value)
 
 
 def probability(value: Any, name: str) -> float:
-    if not is_number(value) or not 0 < value < 1:
+    if not is_number(value := as_written(value)) or not 0 < value < 1:
         raise OptdesError(f"{name} must be a number strictly between 0 and 1, not {value!r}.")
     return float(value)
 
@@ -56,7 +73,7 @@ def finite_array(values: Any, name: str, ndim: int) -> Array:
     """A read-only float copy with `ndim` axes and no NaN or infinity."""
     shape = "a list of numbers" if ndim == 1 else "a matrix of numbers"
     try:
-        array = np.array(values)
+        array = as_written(np.array(values))
         if array.dtype.kind not in "iufO":
             raise TypeError
         array = array.astype(float)

@@ -4,6 +4,7 @@ import contextlib
 import copy
 from collections.abc import Iterator
 
+from optdes.common import memory
 from optdes.common.deadline import Deadline
 from optdes.common.progress import ProgressLine
 from optdes.common.threads import one_thread
@@ -41,7 +42,7 @@ class Monitor:
     def running(self) -> Iterator["Monitor"]:
         """Work on one BLAS thread, and leave no progress line behind."""
         try:
-            with one_thread():
+            with one_thread(), memory.explained():
                 yield self
         finally:
             self._line.clear()

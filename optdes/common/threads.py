@@ -1,7 +1,10 @@
 """The number of threads that linear algebra uses."""
 
+import contextlib
 import functools
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -13,6 +16,27 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_thread() -> AbstractContextManager[object]:
-    """The matrices are small, so threads cost time and make the last digits vary by machine."""
-    return _pools().limit(limits=1, user_api="blas")
+class _SharedLimit:
+    """BLAS has one setting for the whole process, so the last call to end puts it back."""
+
+    def __init__(self) -> None:
+        self._lock, self._calls = threading.Lock(), 0
+        self._limit: Any = None
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._calls:
+                self._limit = _pools().limit(limits=1, user_api="blas")
+            self._calls += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._calls -= 1
+                if not self._calls:
+                    self._limit.restore_original_limits()
+
+
+# The matrices are small, so threads cost time and make the last digits vary by machine.
+one_thread = _SharedLimit()

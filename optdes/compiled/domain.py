@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from optdes.common.arrays import TINY, Array, spread_sample
+from optdes.common.memory import batches
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factor
 from optdes.regions import Region, grids
@@ -18,6 +19,7 @@ _SETTINGS_PER_BREAK = 100  # grid points that are copied onto each break
 _MOST_LEVELS_ON_A_LINE = 64  # a factor with more is crossed in doubling jumps
 _FIRST_STEP = 1 / 8  # of the local scale, over which a function hardly changes
 _EVEN_STATIONS = 17  # on every line, for features far from the point it passes through
+_USUAL_STATIONS = 40  # with the geometric steps
 _MOST_NEIGHBOUR_INTERVALS = 5  # in more dimensions no grid point is near another
 _MOST_NEIGHBOUR_FACTORS = 8
 LEVELS_APART = 1e3  # in ranges of an interval, so that neighbours share their levels
@@ -48,7 +50,7 @@ class Domain:
         all_breaks_known: bool = False,
     ) -> None:
         """The roots of `breaks`, at these `parameters`, cut intervals into cells."""
-        self.region, self.factors = region, region.factors
+        self.region, self.factors, self._columns = region, region.factors, columns
         self.boundary: Boundary = region.boundary
         self.sources = np.arange(len(self.factors))
         self.width = (self.factors.high - self.factors.low) * self.factors.continuous
@@ -166,8 +168,17 @@ class Domain:
         return metric.reshape(-1, line.shape[2])
 
     def around(self, points: Array, scale: Array, ratio: float = 2.0) -> Array:
-        """The points and the feasible settings on the lines through them."""
-        return np.vstack([points, *(line[ok] for line, ok in self.lines(points, scale, ratio))])
+        """The points, and the feasible settings on lines through as many as there is room for."""
+        some = self.line_batches(points)[0]
+        lines = self.lines(points[some], scale[some], ratio)
+        return np.vstack([points, *(line[ok] for line, ok in lines)])
+
+    def line_batches(self, points: Array) -> list[slice]:
+        """Runs of these points, whose lines have room in memory along with their rows."""
+        factors = list(self.factors)
+        counts = [len(factors[axis].levels) or _USUAL_STATIONS for axis in self.line_axes(points)]
+        stations = np.minimum(counts, _MOST_LEVELS_ON_A_LINE).sum()
+        return batches(len(points), stations * max(len(factors), self._columns))
 
     def _stations(self, axis: int, factor: Factor, x: Array, scale: Array, ratio: float) -> Array:
         if factor.levels:

@@ -1,59 +1,74 @@
 """Functions of the parameters that are to be estimated or tested."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from optdes.common.arrays import Array
+from optdes.criteria import ReadTarget
 from optdes.errors import OptdesError, listing
 from optdes.inputs.expressions import Expression, differentiate
-from optdes.models.names import term_positions
+from optdes.models.names import position, positions, term_positions
 
 
 class Estimands:
     """Functions of the parameters, with their gradients as the columns of K."""
 
-    def __init__(self, wanted: Sequence[str | tuple[float, ...]], names: Sequence[str]) -> None:
+    def __init__(self, wanted: Sequence[ReadTarget], names: Sequence[str]) -> None:
         self._names = list(names)
+        self._symbols = [name.replace("`", "") for name in names]  # as an expression can hold them
         self.labels: list[str] = []
         self._parts: list[Array | Expression] = []
         for entry in wanted:
             if isinstance(entry, str):
                 self._add_text(entry.strip())
-            elif len(entry) != len(names):
-                raise OptdesError(
-                    f"The vector {list(entry)} needs one coefficient for each of "
-                    f"{listing(names, 100)}."
-                )
             else:
-                self.labels.append("(" + ", ".join(f"{value:g}" for value in entry) + ")")
-                self._parts.append(np.array(entry))
+                vector = self._vector(entry)
+                self.labels.append("(" + ", ".join(f"{value:g}" for value in vector) + ")")
+                self._parts.append(vector)
+
+    def _vector(self, entry: tuple[float, ...] | Mapping[str, float]) -> Array:
+        if isinstance(entry, Mapping):
+            vector = np.zeros(len(self._names))
+            vector[positions(entry, self._names, "parameter")] = list(entry.values())
+            return vector
+        if len(entry) != len(self._names):
+            raise OptdesError(
+                f"The vector {list(entry)} needs one coefficient for each of "
+                f"{listing(self._names, 100)}."
+            )
+        return np.array(entry)
 
     def _add_text(self, text: str) -> None:
-        if re.search(r"[=<>]", re.sub(r"\(.*\)|\[.*\]|`.*`", "", text)):
-            raise OptdesError(f"Name a quantity, not '{text[:200]}'; for x = 0.5 write 'x - 0.5'.")
         try:
-            positions = term_positions(text, self._names)
+            found = term_positions(text, self._names)
         except OptdesError:
-            # Names such as lot[T.B] or I(x ** 2) are not syntax, so they are quoted first.
-            odd = sorted((n for n in self._names if not n.isidentifier()), key=len, reverse=True)
-            source = text
-            if odd:
-                spaced = [r"\s*".join(map(re.escape, name.replace(" ", ""))) for name in odd]
-                pattern = (
-                    r"`[^`]*`|(?<![\w\]])(?:" + "|".join(f"({s})" for s in spaced) + r")(?!\w)"
-                )
-                source = re.sub(
-                    pattern, lambda m: f"`{odd[m.lastindex - 1]}`" if m.lastindex else m[0], text
-                )
-            if source == text and re.search(r"[\[:]", text):
+            source = self._quoted(text)
+            if re.search(r"[=<>]", re.sub(r"`[^`]*`|\(.*\)|\[.*\]", "", source)):
+                raise OptdesError(
+                    f"Name a quantity, not '{text[:200]}'; for x = 0.5 write 'x - 0.5'."
+                ) from None
+            if "`" not in source and re.search(r"[\[:]", text):
                 raise
-            self._parts.append(Expression(source).check(self._names, {}, "parameter"))
+            self._parts.append(Expression(source).check(self._symbols, {}, "parameter"))
             self.labels.append(text)
         else:
-            self._parts += list(np.eye(len(self._names))[positions])
-            self.labels += [self._names[j] for j in positions]
+            self._parts += list(np.eye(len(self._names))[found])
+            self.labels += [self._names[j] for j in found]
+
+    def _quoted(self, text: str) -> str:
+        """With backticks round names such as lot[T.B] or I(x ** 2), which are not syntax."""
+        odd = sorted((name for name in self._names if not name.isidentifier()), key=len)[::-1]
+        spaced = ["(" + r"\s*".join(map(re.escape, name.replace(" ", ""))) + ")" for name in odd]
+        pattern = r"`([^`]*)`|(?<![\w\]])(?:" + "|".join([*spaced, "(?!)"]) + r")(?!\w)"
+
+        def quoted(match: re.Match[str]) -> str:
+            if match[1] is not None:
+                return f"`{self._symbols[position(match[1], self._names)]}`"
+            return f"`{self._symbols[self._names.index(odd[(match.lastindex or 0) - 2])]}`"
+
+        return re.sub(pattern, quoted, text)
 
     @property
     def is_linear(self) -> bool:
@@ -66,7 +81,7 @@ class Estimands:
         gradients = np.empty((*betas.shape, len(self._parts)))
         for j, part in enumerate(self._parts):
             if isinstance(part, Expression):
-                at = dict(zip(self._names, betas.T))
+                at = dict(zip(self._symbols, betas.T))
                 values[:, j], gradients[:, :, j] = differentiate(part, at, (len(betas),))
             else:
                 values[:, j], gradients[:, :, j] = betas @ part, part

@@ -10,6 +10,7 @@ import numpy as np
 
 from optdes.common.arrays import TINY, Array, spread_sample, squared_norms
 from optdes.common.linalg import triangular_root
+from optdes.common.memory import batches
 from optdes.compiled.domain import Domain
 from optdes.compiled.stencil import Stencil
 
@@ -66,12 +67,11 @@ def find_peaks(
         local = values >= values[domain.neighbours].max(axis=1)
         starts = highest(domain.grid[local], values[local], most)[0]
     if len(seeds):
-        crests = _crests(domain, height, seeds, scales(seeds))
-        starts = np.vstack([starts, highest(*crests, most)[0]])
+        starts = np.vstack([starts, _crests(domain, height, seeds, scales(seeds), most)])
     if len(domain.factors) > _DENSE_GRID_FACTORS or len(domain.grid) < _DENSE_GRID_POINTS:
         starts = exchange_coordinates(domain, height, scales, starts)
         if len(domain.boundary) and not domain.has_intervals:
-            starts = np.vstack([starts, _trade_levels(domain, height, np.vstack([starts, seeds]))])
+            starts = np.vstack([starts, _traded(domain, height, np.vstack([starts, seeds]))])
     return ascend(domain, height, scales, np.vstack([starts, seeds]), noise)
 
 
@@ -82,8 +82,8 @@ def nearby_peaks(
     starts = starts[_apart(starts, _SAME_PEAK * scales(starts))]
     axes = np.flatnonzero(~domain.factors.continuous)
     if len(axes):
-        crests = _crests(domain, height, starts, np.zeros_like(starts), axes)
-        starts = np.vstack([starts, highest(*crests, len(starts))[0]])
+        crests = _crests(domain, height, starts, np.zeros_like(starts), len(starts), axes)
+        starts = np.vstack([starts, crests])
     scale = scales(starts)
     points, heights, _ = _climb(domain, height, starts, scale, noise, _GRACE_STEPS)
     return _different(points, heights, scale)
@@ -142,22 +142,35 @@ def _profiles(
 
 
 def _crests(
-    domain: Domain, height: Height, points: Array, scale: Array, axes: Array | None = None
-) -> tuple[Array, Array]:
-    """The local maxima along the lines through the points."""
-    found = [(points[:0], np.empty(0))]
-    for line, values in _profiles(domain, height, points, scale, axes):
-        padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
-        crest = (values > padded[:, :-2]) & (values >= padded[:, 2:])
-        crest &= (line != points[:, None]).any(axis=2)
-        found.append((line[crest], values[crest]))
-    crests, heights = zip(*found)
-    return np.vstack(crests), np.concatenate(heights)
+    domain: Domain,
+    height: Height,
+    points: Array,
+    scale: Array,
+    most: int,
+    axes: Array | None = None,
+) -> Array:
+    """The highest local maxima along the lines through the points."""
+    best = points[:0], np.empty(0)
+    for run in domain.line_batches(points):
+        found = [best]
+        for line, values in _profiles(domain, height, points[run], scale[run], axes):
+            padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
+            crest = (values > padded[:, :-2]) & (values >= padded[:, 2:])
+            crest &= (line != points[run, None]).any(axis=2)
+            found.append((line[crest], values[crest]))
+        crests, heights = zip(*found)
+        best = highest(np.vstack(crests), np.concatenate(heights), most)
+    return best[0]
 
 
 def exchange_coordinates(domain: Domain, height: Height, scales: Scales, starts: Array) -> Array:
     """Coordinate exchange, which crosses valleys and changes levels as no gradient can."""
     points = np.unique(starts, axis=0)
+    ends = [_exchanged(domain, height, scales, points[run]) for run in domain.line_batches(points)]
+    return np.unique(np.vstack(ends), axis=0)
+
+
+def _exchanged(domain: Domain, height: Height, scales: Scales, points: Array) -> Array:
     values, todo = height(points), np.arange(len(points))
     for _ in range(_EXTRA_PASSES + len(domain.factors)):
         here, rows = points[todo], np.arange(len(todo))
@@ -182,10 +195,16 @@ def exchange_coordinates(domain: Domain, height: Height, scales: Scales, starts:
         points[todo[better]], values[todo[better]] = best[better], heights[better]
         if not len(todo := todo[going]):
             break
-    return np.unique(points, axis=0)
+    return points
 
 
-def _trade_levels(domain: Domain, height: Height, starts: Array) -> Array:
+def _traded(domain: Domain, height: Height, starts: Array) -> Array:
+    points = np.unique(starts, axis=0)
+    runs = batches(len(points), _MOST_TRADES * points.shape[1])
+    return np.vstack([_trade_levels(domain, height, points[run]) for run in runs])
+
+
+def _trade_levels(domain: Domain, height: Height, points: Array) -> Array:
     """Changes of two factors at once: against a constraint, one must give for the other to gain.
 
     Only the pairs are tried whose two changes, each on its own, add up to the most.
@@ -196,7 +215,6 @@ def _trade_levels(domain: Domain, height: Height, starts: Array) -> Array:
     changes = spread_sample(len(levels), _MOST_CHANGES)
     axes, levels, each = axes[changes], levels[changes], np.arange(len(changes))
     first, second = np.nonzero(axes[:, None] < axes)
-    points = np.unique(starts, axis=0)
     values, todo = height(points), np.arange(len(points))
     for _ in range(_EXTRA_PASSES + len(factors) if len(first) else 0):
         singles = np.repeat(points[todo, None], len(levels), axis=1)
@@ -234,6 +252,15 @@ def _climb(
     domain: Domain, height: Height, starts: Array, scale: Array, noise: float, steps: int
 ) -> tuple[Array, Array, Array]:
     """Newton's method from each start. Also says which stopped short of a stationary point."""
+    runs = batches(len(starts), Stencil.most_nodes(scale) * starts.shape[1])
+    ends = [_climb_together(domain, height, starts[run], scale[run], noise, steps) for run in runs]
+    points, values, stuck = map(np.concatenate, zip(*ends))
+    return points, values, stuck
+
+
+def _climb_together(
+    domain: Domain, height: Height, starts: Array, scale: Array, noise: float, steps: int
+) -> tuple[Array, Array, Array]:
     points, values = starts.copy(), height(starts)
     stuck, todo = np.zeros(len(points), dtype=bool), np.flatnonzero(scale.any(axis=1))
     for step in range(steps):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from optdes.common import checks
 from optdes.common.arrays import TINY, Array
@@ -38,7 +39,7 @@ class Prediction:
     def __init__(self, regression: Regression, region: Region, over: Any, guesses: Array) -> None:
         self._regression, self._region = regression, region
         self._over = region if over is None else over
-        if isinstance(over, Mapping):
+        if isinstance(over, Mapping) and not _are_columns(over, region):
             self._over = _narrowed(region, over)
         budget, most = _NODES_LOCAL if len(guesses) == 1 else _NODES_ROBUST
         goal = _GOAL_ON_A_BOX
@@ -105,6 +106,21 @@ def _difference(first: tuple[Array, Array], second: tuple[Array, Array]) -> floa
     _, sizes, axes = np.linalg.svd(both, full_matrices=False)
     one, two = np.split(axes * (sizes > _SPANNED * sizes[:, :1])[:, :, None], 2, axis=2)
     return 2 * float(np.abs(np.linalg.eigvalsh(one @ one.mT - two @ two.mT)).max())
+
+
+def _are_columns(over: Mapping[str, Any], region: Region) -> bool:
+    """Whether a mapping is a table. One that can be read as ranges and levels is not."""
+    columns = [list(x) for x in over.values() if is_list_like(x) and not isinstance(x, Mapping)]
+    if len(columns) < len(over) or len({len(column) for column in columns}) != 1:
+        return False
+    has_weights = "weight" in over and "weight" not in region.factors.names
+    return has_weights or not all(map(_is_extent, columns))
+
+
+def _is_extent(values: list[Any]) -> bool:
+    if all(map(checks.is_number, values)):
+        return len(values) == 2
+    return len(set(map(str, values))) == len(values)
 
 
 def _narrowed(region: Region, over: Mapping[str, Any]) -> Region:

@@ -23,6 +23,7 @@ from optdes.compiled.units.rules import NO_SIZE, UnitRules
 from optdes.criteria import Criterion
 from optdes.errors import OptdesError, listing
 from optdes.models import Model, Regression
+from optdes.models.collinearity import Collinearity
 from optdes.regions import Region, grids
 from optdes.units import Units
 
@@ -34,6 +35,8 @@ _GUESSES_AT_ONCE = 64  # bounds the memory of those checks
 _NO_SLACK = 1e-12  # of a cost's range: within this, a limit is met with equality
 _UNREACHED = 1e-9  # the relative size of a direction that a design's settings do not span
 _MISSED = 1e-7  # a target with more than this share in such directions is not estimable
+_TOO_STEEP = "Check that beta is in the factors' units, or centre a factor that lies far from zero."
+_NARROW = "Narrow the prior or the ranges, so that they leave out this guess."
 
 
 @dataclass(frozen=True)
@@ -117,7 +120,7 @@ class CompiledProblem:
         self.columns, self.lack = self._told_apart(f, probe)
         if self.lack is None:
             rows = relative_rows(regression, anchors[0], theta)[0][:, self.columns]
-            check_full_rank(rows, self._column_names, "where the information lies")
+            check_full_rank(rows, self._column_names, "where the information lies", _TOO_STEEP)
         if robust is not None:
             self._check_guesses(probe)
 
@@ -149,14 +152,15 @@ class CompiledProblem:
         """The columns, and what the region lacks of them that runs made elsewhere could supply."""
         regression, theta = self.regression, self.scenario.centre
         names, where = regression.names, self._where(theta)
+        advice = Collinearity(regression, probe, theta)
         try:
-            return estimable_columns(f, self._targets, names, where), None
+            return estimable_columns(f, self._targets, names, where, advice), None
         except OptdesError as refusal:
             if self.has_fixed_blocks or self._is_restricted:
                 raise
             lack = str(refusal)
         wider = outlying_terms(regression, self.domain.region, probe, theta)
-        return estimable_columns(wider, self._targets, names, where), lack
+        return estimable_columns(wider, self._targets, names, where, advice), lack
 
     def check_estimable(self) -> None:
         """Refuse a region that cannot estimate the target, unless existing runs complete it."""
@@ -316,7 +320,7 @@ class CompiledProblem:
         for part in np.array_split(nodes, 1 + len(nodes) // _GUESSES_AT_ONCE):
             roots = triangular_root(regression.linearise(probe, part)[1][:, :, self.columns])
             for theta, root in zip(part, roots):
-                check_full_rank(root, self._column_names, self._where(theta))
+                check_full_rank(root, self._column_names, self._where(theta), _NARROW)
 
     def _check_limits(self) -> tuple[Array, Array]:
         """A typical size for each cost, and points on which the limits can be met."""
@@ -340,7 +344,7 @@ class CompiledProblem:
         if is_tight and not (usable := usable_rows(costs / widest)).all():
             f = self.contrasts(points[usable])
             where = f"at the settings that the limit {listing(sources)} leaves"
-            estimable_columns(f, self._targets, self.regression.names, where)
+            estimable_columns(f, self._targets, self.regression.names, where, "Relax that limit.")
         # A multiplier is about 1 over the room that its limit leaves, which so sets the scale.
         sizes = np.array([typical, -costs.min(axis=0)])
         return np.where(sizes > _NO_SLACK * widest, sizes, widest).min(axis=0), points[weights > 0]

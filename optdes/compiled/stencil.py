@@ -48,6 +48,12 @@ class Stencil:
         self._pairs = i, j = np.triu_indices(len(axes) if len(axes) <= _MOST_CROSSED else 0, 1)
         self.nodes = points + np.concatenate([0 * points[None], a, b, a[i] + a[j], b[i] + b[j]])
 
+    @staticmethod
+    def most_nodes(scale: Array) -> int:
+        """For one of the points that have these scales."""
+        size = int(scale.any(axis=0).sum())
+        return 1 + 2 * size + (size * (size - 1) if size <= _MOST_CROSSED else 0)
+
     @property
     def size(self) -> int:
         return len(self._axes)

@@ -1,13 +1,16 @@
 """A criterion on named parameters: its K at any guess."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from optdes.common.arrays import TINY, Array
 from optdes.compiled.estimands import Estimands
 from optdes.criteria import Criterion, read_targets
 from optdes.errors import OptdesError
+from optdes.models.names import positions
 
 _DEPENDENT = 1e-12  # the relative size below which a target adds nothing to the others
 _TYPING_ERROR = 1e-9  # how far B, scaled to a unit diagonal, may miss symmetry or definiteness
@@ -42,9 +45,9 @@ class Target:
                 f"The {criterion.name} criterion needs {'one target' if count else 'a target'}, as "
                 f"in Criterion('{criterion.name}', of=['{names[-1]}']); for several use A or DA."
             )
-        self._mixing = (
-            np.eye(count) if criterion.B is None else _root(np.asarray(criterion.B), count)
-        )
+        self._mixing = np.eye(count)
+        if criterion.B is not None:
+            self._mixing = _root(_in_order(criterion, self.estimands.labels), count)
         self.rank = _rank(self._as_stated(theta[None])[0][0])
         if not self.rank:
             raise OptdesError("The criterion is zero for every design; check `B` or `over`.")
@@ -68,6 +71,17 @@ def _rank(targets: Array) -> int:
     for axis in (1, 0):
         targets = targets / (np.abs(targets).max(axis=axis, keepdims=True) + TINY)
     return int(np.linalg.matrix_rank(targets, rtol=_DEPENDENT))
+
+
+def _in_order(criterion: Criterion, targets: list[str]) -> Array:
+    """B in the order of the targets. Vectors have no names, so for them its own order stands."""
+    matrix: Any = criterion.B
+    given = () if criterion.of is None else read_targets(criterion.of, "of")
+    are_vectors = len(given) > 0 and not any(isinstance(entry, str) for entry in given)
+    if not isinstance(matrix, pd.DataFrame) or are_vectors:
+        return np.asarray(matrix)
+    rows, columns = (np.argsort(positions(axis, targets, "target in B")) for axis in matrix.axes)
+    return matrix.to_numpy()[np.ix_(rows, columns)]
 
 
 def _root(matrix: Array, count: int) -> Array:

@@ -42,6 +42,7 @@ class UserDesign:
             return cls(*groups.pooled(factors), layout, groups, runs)
         source = source.design if isinstance(source, Result) else source
         if isinstance(source, Design):
+            source = source._on(factors)
             return cls(source.encoded(factors), source.weights)
         if isinstance(source, Plan):
             return cls._of_runs(Sheet(source.table, factors, "the plan"), grouped)

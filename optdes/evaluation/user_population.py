@@ -26,7 +26,7 @@ def read_population(rules: UnitRules, source: DesignSource) -> Population:
     if isinstance(source, Plan):
         source = source.table
     if isinstance(source, Design):
-        source = _as_table(source, rules)
+        source = _as_table(source._on(rules.factors), rules)
     names = [*rules.factors.names, "unit", "group", "share", "weight", "count"]
     table = as_table(source, names, "the design")
     labelled = read_groups(table, rules.factors)

@@ -27,6 +27,7 @@ from optdes.inference.pilot import Pilot
 from optdes.inference.result import Fit
 from optdes.inputs.tables import TableSource
 from optdes.models import FAMILIES, Poisson, Regression
+from optdes.models.collinearity import Collinearity
 from optdes.models.formula import FittedFormula, Formula, read_formula
 
 _OTHER_NAMES = {"gaussian": "normal", "bernoulli": "binomial", "logistic": "binomial"}
@@ -173,7 +174,8 @@ class _Terms:
                 "infinite. Correct the row or change the term."
             )
         root = triangular_root(f)
-        check_full_rank(root, names, f"in {rows.table.source}")
+        advice = Collinearity(regression, rows.points, regression.theta)
+        check_full_rank(root, names, f"in {rows.table.source}", advice)
         transform = whitening(root)
         return cls(names, offset + np.log(rows.exposures), f, transform, f @ transform)
 

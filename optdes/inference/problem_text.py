@@ -25,6 +25,16 @@ def toml(value: object) -> str:
     return text.removesuffix(".0") if isinstance(value, float) else text
 
 
+def escaped(text: str, to_ascii: bool = False) -> str:
+    """Without the control characters that TOML forbids, and if asked with nothing beyond ASCII."""
+
+    def escape(match: re.Match[str]) -> str:
+        code = ord(match[0])
+        return f"\\u{code:04X}" if code <= 0xFFFF else f"\\U{code:08X}"
+
+    return re.sub(r"[^\t\n -~]" if to_ascii else r"[\0-\x08\x0b-\x1f\x7f]", escape, text)
+
+
 def _key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_]+", name) else toml(name)
 

@@ -11,7 +11,7 @@ from optdes.common import caps, checks
 from optdes.common.arrays import Array
 from optdes.enclosures.symbols import Graph, Symbol
 from optdes.errors import OptdesError, unknown
-from optdes.inputs.expressions import Expression
+from optdes.inputs.expressions import Expression, quote
 from optdes.inputs.tables import Table
 
 TYPED_DIGITS = 1e-6  # results print seven digits, and a setting copied from one is off by less
@@ -41,12 +41,13 @@ def _read_levels(values: tuple[Any, ...]) -> tuple[float | str, ...]:
     if len(values) == 1 and isinstance(values[0], Iterable) and not isinstance(values[0], str):
         if isinstance(values[0], range):
             values = (values[0][: caps.LEVELS + 1],)
-        values = tuple(values[0])
+        listed = values[0]  # a column's own array keeps its precision
+        values = tuple(listed.to_numpy() if isinstance(listed, pd.Series | pd.Index) else listed)
     if not 0 < len(values) <= caps.LEVELS:
         raise OptdesError(f"A factor needs between 1 and {caps.LEVELS:,} levels.")
-    if not all(isinstance(value, str) for value in values):
-        values = tuple(checks.finite(value, "Each numeric level") for value in values)
-    return values
+    if all(isinstance(value, str | bool | np.bool_) for value in values):
+        return tuple(map(str, values))
+    return tuple(checks.finite(value, "Each numeric level") for value in values)
 
 
 # An interval (low, high), a list of categories, or numeric levels.
@@ -55,13 +56,17 @@ FactorSpec: TypeAlias = Sequence[float] | Sequence[str] | Levels | Mapping[str, 
 
 @dataclass(frozen=True)
 class Factor:
-    """An interval, or numeric `levels`, or categories with `labels`."""
+    """An interval, or numeric `levels`, or categories with `labels`.
+
+    `is_time` marks categories that were found as dates, times or durations, and not declared.
+    """
 
     name: str
     low: float
     high: float
     levels: tuple[float, ...] = ()
     labels: tuple[str, ...] = ()
+    is_time: bool = False
 
     @classmethod
     def numeric(cls, name: str, values: Any) -> "Factor":
@@ -85,13 +90,15 @@ class Factor:
                 raise unknown(f"key of the factor {name}", key, ["levels"])
             spec = Levels(spec.get("levels", ()))
         if getattr(spec, "ndim", None) == 1:  # an array or a column
-            spec = list(spec)
+            spec = list(np.asarray(spec))
         listed = isinstance(spec, list | tuple) and len(spec) > 0
         if listed and all(isinstance(value, str | bool | np.bool_) for value in spec):
-            spec = Levels([str(value) for value in spec])
+            spec = Levels(spec)
         if isinstance(spec, Levels):
             build = cls.categorical if isinstance(spec.values[0], str) else cls.numeric
             return build(name, spec.values)
+        if listed and any(isinstance(value, checks.TIMES) for value in spec):
+            raise _time_as_number(name, "give them as strings")
         if not listed or len(spec) != 2:
             raise OptdesError(
                 f"The factor '{name}' is {str(spec)[:80]}. Give an interval as a pair of numbers, "
@@ -101,9 +108,17 @@ class Factor:
         low, high = checks.interval(spec, f"the factor '{name}'")
         return cls(name, low, high, (low,) if low == high else ())
 
+    @classmethod
+    def observed(cls, table: Table, name: str) -> "Factor":
+        """A column as a factor whose levels are the values that occur."""
+        if (values := table.column(name)).dtype != object:
+            return cls.numeric(name, values)
+        found = cls.categorical(name, table.level_order(name))
+        return replace(found, is_time=table.holds_times(name))
+
     def restricted(self, values: Array) -> "Factor":
         """The factor with only these of its values; categories keep their numbers."""
-        return replace(Factor.numeric(self.name, values), labels=self.labels)
+        return replace(Factor.numeric(self.name, values), labels=self.labels, is_time=self.is_time)
 
     @property
     def level_names(self) -> list[str]:
@@ -136,13 +151,7 @@ class Factors:
     @classmethod
     def observed(cls, table: Table, names: Iterable[str]) -> "Factors":
         """The named columns as factors whose levels are the values that occur."""
-        columns = {name: table.column(name) for name in names}
-        return cls(
-            Factor.categorical(name, table.level_order(name))
-            if values.dtype == object
-            else Factor.numeric(name, values)
-            for name, values in columns.items()
-        )
+        return cls(Factor.observed(table, name) for name in dict.fromkeys(names))
 
     def __iter__(self) -> Iterator[Factor]:
         return iter(self._factors.values())
@@ -156,10 +165,17 @@ class Factors:
         return self._factors[name]
 
     def checked(self, expression: Expression, parameters: Collection[str] = ()) -> Expression:
+        self.refuse_times(expression.numeric)
         numeric = [factor.name for factor in self if not factor.labels]
         labels = {factor.name: factor.labels for factor in self if factor.labels}
         kind = "factor or parameter" if parameters else "factor"
         return expression.check([*numeric, *parameters], labels, kind)
+
+    def refuse_times(self, names: Collection[str]) -> None:
+        """Refuse dates and the like among factors that are used as if they were numbers."""
+        for factor in self:
+            if factor.is_time and factor.name in names:
+                raise _time_as_number(factor.name, f"write C({quote(factor.name)}) in the formula")
 
     def columns(self, points: Array) -> dict[str, Array]:
         """A copy of each factor's column as users see it, with categories as text."""
@@ -211,6 +227,13 @@ class Factors:
 
     def describe(self, point: Array) -> str:
         return describe(self.setting(point))
+
+
+def _time_as_number(name: str, as_levels: str) -> OptdesError:
+    return OptdesError(
+        f"The factor '{name}' holds dates, times or durations. {checks.TIME_REMEDY} If each is a "
+        f"level with an effect of its own, {as_levels}."
+    )
 
 
 def describe(values: Mapping[str, Any]) -> str:

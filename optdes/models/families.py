@@ -1,23 +1,22 @@
 """The response families. Each says how much one observation tells about its predictor eta."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar, TypeAlias
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any, ClassVar, cast
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
 from optdes.common import checks
 from optdes.common.arrays import Array
+from optdes.common.frozen import FrozenDict
 from optdes.errors import OptdesError
 from optdes.inputs.expressions import Expression
+from optdes.models.coefficients import Coefficients, fixed_alpha, read_coefficients
 from optdes.models.formula import read_formula
 from optdes.models.links import LINKS
 from optdes.models.unit_effect import GammaEffect, NormalEffect, UnitEffect
-
-Coefficients: TypeAlias = Sequence[float] | Mapping[str, float] | Array | pd.Series
 
 # Beyond these predictors an observation has long carried no information, and the formulas overflow.
 _LAST_PROBIT, _LAST_CLOGLOG = 1e6, 30
@@ -31,7 +30,7 @@ class Model:
         formula: The terms, as a Wilkinson formula such as "1 + x + x:lot", or as a callable from
             a mapping of factor columns to an n x p array.
         beta: The guess of the coefficients: a list, with the intercept first and then the terms as
-            written, or a mapping by name.
+            written; a mapping or series by name; or the results of a statsmodels fit.
         mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
         link: One of the family's `links`; by default the first.
         offset: A number or an expression in the factors, added to the linear predictor.
@@ -74,7 +73,7 @@ class Model:
             elif text is not None and not callable(text):
                 raise OptdesError(f"A formula or mean must be text or a callable, not {text!r}.")
         self._set("link", checks.choice(self.link or self.links[0], "link", self.links))
-        self._set("beta", _coefficients(self.beta))
+        self._set("beta", read_coefficients(self.beta, self.link))
         if self.offset is not None and self.mean is not None:
             raise OptdesError("A nonlinear mean takes no offset; write it into the mean.")
         if self.exposure is not None and not self.counts:
@@ -87,6 +86,15 @@ class Model:
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
+
+    @property
+    def _guess(self) -> Mapping[str, float] | tuple[float, ...]:
+        """`beta` as it was read; empty if there is none."""
+        return cast(Any, self.beta) or ()
+
+    @classmethod
+    def _arguments(cls) -> list[str]:
+        return [option.name for option in fields(cls) if not option.name.startswith("_")]
 
     @property
     def unit_effect(self) -> UnitEffect | None:
@@ -112,14 +120,6 @@ class Model:
 
 def _unit_size(m: object) -> int | None:
     return None if m is None else checks.whole(m, "m, the number of observations per unit,")
-
-
-def _coefficients(beta: Any) -> Mapping[str, float] | tuple[float, ...] | None:
-    if beta is None:
-        return None
-    if hasattr(beta, "items") and all(isinstance(name, str) for name, _ in beta.items()):
-        return {name: checks.finite(value, f"beta for '{name}'") for name, value in beta.items()}
-    return tuple(checks.finite_array(beta, "beta", 1).tolist())
 
 
 @dataclass(frozen=True)
@@ -153,8 +153,11 @@ class Poisson(Model):
         return rng.poisson(mean)
 
 
-class _SameAsShape(float):
-    """A rate left to its default, which follows the shape when that is varied."""
+class _Marked(float):
+    """A value that a model also keeps as `_own`, and so knows again after `dataclasses.replace`.
+
+    Handed to any other model, it is just a number.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -187,6 +190,7 @@ class PoissonGamma(Model):
     shape: float = None  # type: ignore[assignment]  # required; checked below for a clearer message
     rate: float = None  # type: ignore[assignment]
     overdispersion: float = 0
+    _own: float | None = field(default=None, repr=False, compare=False)  # a rate left to default
 
     family = "poisson-gamma"
     counts = True
@@ -195,8 +199,9 @@ class PoissonGamma(Model):
         super().__post_init__()
         self._set("m", _unit_size(self.m))
         self._set("shape", checks.positive(self.shape, "shape"))
-        tied = isinstance(self.rate, _SameAsShape | None)
-        self._set("rate", _SameAsShape(self.shape) if tied else checks.positive(self.rate, "rate"))
+        follows_shape = self.rate is None or self.rate is self._own
+        self._set("_own", _Marked(self.shape) if follows_shape else None)
+        self._set("rate", self._own or checks.positive(self.rate, "rate"))
         if not checks.is_number(self.overdispersion) or not 0 <= self.overdispersion < np.inf:
             raise OptdesError(
                 f"overdispersion must be a variance, 0 or more, not {self.overdispersion!r}. To "
@@ -221,7 +226,7 @@ class PoissonGamma(Model):
         return rng.poisson(mean)
 
     def log_unit_mean(self, shape: Array) -> Array:
-        return np.log(shape / (shape if isinstance(self.rate, _SameAsShape) else self.rate))
+        return np.log(shape / (self.rate if self._own is None else shape))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -231,7 +236,7 @@ class NegativeBinomial(Model):
     Args:
         formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
         beta: The guess of the coefficients, as a list or by name.
-        shape: The smaller it is, the more the counts vary. statsmodels' `alpha` in `beta` will do.
+        shape: The smaller it is, the more the counts vary. NB2's `alpha` in `beta` will do.
         mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
         link: Only "log".
         offset: A number or an expression in the factors, added to the linear predictor.
@@ -247,20 +252,24 @@ class NegativeBinomial(Model):
     """
 
     shape: float = None  # type: ignore[assignment]
+    _own: float | None = field(default=None, repr=False, compare=False)  # gives way to an alpha
 
     family = "negative-binomial"
     counts = True
 
     def __post_init__(self) -> None:
+        alpha = fixed_alpha(self.beta)
         super().__post_init__()
-        if self.mean is None and isinstance(self.beta, dict) and "alpha" in self.beta:
+        if self.mean is None and isinstance(self.beta, Mapping) and "alpha" in self.beta:
             # statsmodels lists the dispersion 1 / shape among the coefficients.
             names = read_formula(self.formula).names if isinstance(self.formula, str) else []
             if "alpha" not in names:
-                alpha = self.beta.pop("alpha")
-                if self.shape is None:
-                    self._set("shape", 1 / checks.positive(alpha, "alpha"))
-        self._set("shape", checks.positive(self.shape, "shape"))
+                alpha = (beta := dict(self.beta)).pop("alpha")
+                self._set("beta", FrozenDict(beta))
+        if alpha is not None and (self.shape is None or self.shape is self._own):
+            self._set("shape", 1 / checks.positive(alpha, "alpha"))
+        self._set("_own", _Marked(checks.positive(self.shape, "shape")))
+        self._set("shape", self._own)
 
     def log_intensity(self, eta: Array, shape: Array) -> Array:
         return -np.logaddexp(-eta, -np.log(shape))

@@ -3,16 +3,14 @@
 import ast
 import functools
 import re
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
-from formulaic.parser import DefaultFormulaParser
-
 from optdes.common import caps
 from optdes.errors import OptdesError
-from optdes.inputs.expressions import Expression, parse, quote, with_powers
+from optdes.inputs.expressions import Expression, parse, quote
+from optdes.models.grammar import Grammar
 from optdes.models.variables import Variable, variable
 
 
@@ -39,6 +37,12 @@ class Formula:
         """The factors that the right-hand side mentions."""
         parts = [part.argument for term in self.terms for part in term] + list(self.offsets)
         return list(dict.fromkeys(name for part in parts for name in part.names))
+
+    @property
+    def bare_factors(self) -> set[str]:
+        """The factors that stand as they are in a term."""
+        parts = [part for term in self.terms for part in term if part.kind == "plain"]
+        return {part.factor for part in parts if part.factor is not None}
 
     @property
     def coded_factors(self) -> set[str]:
@@ -73,11 +77,10 @@ def read_formula(text: str) -> Formula:
     response, right = _expand(text)
     terms: list[tuple[Variable, ...]] = []
     offsets = []
-    for term in right:
-        if str(term) == "1":
+    for sources in right:
+        if not sources:
             terms.insert(0, ())
             continue
-        sources = [_source(factor, text) for factor in term.factors]
         match parse(sources[0]):
             case ast.Call(ast.Name("offset"), [argument], []) if len(sources) == 1:
                 offsets.append(Expression(argument))
@@ -97,7 +100,8 @@ def _source(factor: Any, text: str) -> str:
     return quote(factor.expr) if factor.eval_method.value == "lookup" else factor.expr
 
 
-def _expand(text: str) -> tuple[str | None, list[Any]]:
+def _expand(text: str) -> tuple[str | None, list[list[str]]]:
+    """The response, and for each term the texts that it multiplies; the intercept has none."""
     if not text.strip() or len(text) > caps.EXPRESSION_LENGTH:
         raise OptdesError(f"A formula needs between 1 and {caps.EXPRESSION_LENGTH:,} characters.")
     if grouping := re.search(r"(?:^|[~+])\s*\([^()|]*\|+\s*([^()|]*?)\s*\)", text):
@@ -106,20 +110,25 @@ def _expand(text: str) -> tuple[str | None, list[Any]]:
             f"for each unit, pass unit='{grouping[1]}' (or --unit); to plan for one, use "
             "PoissonGamma or Normal with unit_sigma."
         )
-    parser, source = DefaultFormulaParser(), with_powers(text)
+    grammar = Grammar(text)
+
+    def sources(term: Any) -> list[str]:
+        return [grammar.restored(_source(factor, text)) for factor in term.factors]
+
     try:
-        with warnings.catch_warnings(action="ignore"):
-            _count_terms(parser.get_ast(source), text)
-            parts = parser.get_terms(source)
-        if not hasattr(parts, "lhs"):
-            return None, list(parts.root)
-        return _response([f for term in parts.lhs for f in term.factors], text), list(parts.rhs)
-    except OptdesError:
-        raise
+        _count_terms(grammar.tree(), text)
+        parts, response = grammar.terms(), None
+        if hasattr(parts, "lhs"):
+            response = _response([source for term in parts.lhs for source in sources(term)], text)
+        right = parts.root if response is None else parts.rhs
+        return response, [[] if str(term) == "1" else sources(term) for term in right]
+    except OptdesError as error:
+        raise OptdesError(grammar.restored(str(error))) from None
     except (RecursionError, MemoryError):
         raise _too_many(text) from None
     except Exception as error:  # formulaic lets many kinds out for bad syntax
-        reason = re.split(r"\n| \(tip| \(<unknown>", str(error))[0][:200].rstrip(".")
+        message = grammar.restored(str(error))
+        reason = re.split(r"\n| \(tip| \(<unknown>", message)[0][:200].rstrip(".")
         raise OptdesError(
             f"Cannot read the formula '{text[:200]}': {reason}. A formula cannot run code. Write "
             "terms such as '1 + x + x:z', arithmetic as in I(2*x), and names with spaces in "
@@ -127,8 +136,8 @@ def _expand(text: str) -> tuple[str | None, list[Any]]:
         ) from None
 
 
-def _response(factors: list[Any], text: str) -> str:
-    match [parse(_source(factor, text)) for factor in factors]:
+def _response(sources: list[str], text: str) -> str:
+    match [parse(source) for source in sources]:
         case [ast.Name(name)]:
             return name
         case [_, _, *_] | [ast.Call(ast.Name("cbind" | "c"))]:

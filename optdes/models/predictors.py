@@ -69,9 +69,15 @@ def call_user(function: Callable[..., Any], role: str, *args: Any) -> Any:
 class LinearPredictor:
     """eta = f(x)'beta with f from a formula."""
 
-    def __init__(self, text: str, factors: Factors, given: list[str]) -> None:
+    def __init__(self, text: str, factors: Factors, given: list[str], count: int) -> None:
+        """beta has `count` values, and the names `given` if it has any."""
         formula = read_formula(text)
         self._terms = Terms(formula, factors, given)
+        if count != len(self._terms.names):  # so beta does not show that levels were meant
+            factors.refuse_times(formula.bare_factors)
+        if count > len(self._terms.names):
+            whole = Terms(formula, factors, given, whole_splines=True)
+            self._terms = whole if count == len(whole.names) else self._terms
         self.names, self.breaks = self._terms.names, self._terms.breaks
         self.offsets = list(formula.offsets)
         loose = [p.label for term in formula.terms for p in term if p.takes_bounds_from_region]
@@ -144,12 +150,12 @@ class NonlinearPredictor:
         self._expression: Expression | None = None
         self.breaks: list[Expression] = []
         self.offsets: list[Expression] = []
-        if not model.beta or len(model.beta) > caps.PARAMETERS:
+        if not 0 < len(model._guess) <= caps.PARAMETERS:
             raise OptdesError(
                 f"A nonlinear mean needs beta, the guess of its parameters by name (at most "
                 f"{caps.PARAMETERS}), as in beta={{'e0': 1, 'emax': 5}}."
             )
-        self.names = [str(n) if self._by_name else f"b{j}" for j, n in enumerate(model.beta)]
+        self.names = [str(n) if self._by_name else f"b{j}" for j, n in enumerate(model._guess)]
         if isinstance(model.mean, str):
             self._read(Expression(model.mean))
         for name in set(self.names) & set(factors.names):

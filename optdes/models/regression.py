@@ -15,7 +15,7 @@ from optdes.inputs.tables import TableSource
 from optdes.models.families import Model, Normal
 from optdes.models.formula import response_of
 from optdes.models.links import LINKS
-from optdes.models.names import in_order, key
+from optdes.models.names import in_order, parts
 from optdes.models.predictors import (
     CallablePredictor,
     LinearPredictor,
@@ -35,7 +35,7 @@ class Regression:
         if model.formula is None:
             self._predictor = NonlinearPredictor(model, factors)
         elif isinstance(model.formula, str):
-            self._predictor = LinearPredictor(model.formula, factors, given)
+            self._predictor = LinearPredictor(model.formula, factors, given, len(model._guess))
         else:
             self._predictor = CallablePredictor(model.formula, factors, given, probe)
         self.names = self._predictor.names
@@ -54,22 +54,22 @@ class Regression:
 
     @property
     def intercept(self) -> int | None:
-        keys = [key(name) for name in self.names]
-        return keys.index(key("Intercept")) if key("Intercept") in keys else None
+        named = [j for j, name in enumerate(self.names) if parts(name) == parts("Intercept")]
+        return named[0] if named else None
 
     def sheet(self, source: TableSource, what: str) -> Sheet:
         """A user's table of runs for this model."""
         return Sheet(source, self.factors, what, response_of(self.model.formula))
 
     def _beta(self, required: bool) -> list[float]:
-        beta, count = self.model.beta, len(self.names)
+        beta, count = self.model._guess, len(self.names)
         if isinstance(beta, Mapping):
             return in_order(beta, self.names)
-        if beta is None and (isinstance(self.model, Normal) or not required):
+        if self.model.beta is None and (isinstance(self.model, Normal) or not required):
             return [0.0] * count
-        if beta is None or len(beta) != count:
+        if len(beta) != count:
             raise OptdesError(
-                f"beta has {len(beta or ())} values, but the model needs a guess for each of its "
+                f"beta has {len(beta)} values, but the model needs a guess for each of its "
                 f"{count} coefficients: {listing(self.names, 100)}."
             )
         return list(beta)

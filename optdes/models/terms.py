@@ -17,8 +17,9 @@ from optdes.enclosures.symbols import Graph
 from optdes.errors import OptdesError, unknown
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factor, Factors
+from optdes.inputs.tables.spelling import find_level
 from optdes.models.formula import Formula
-from optdes.models.names import implied_baseline, key, level_key
+from optdes.models.names import implied_baseline, parts
 from optdes.models.variables import Basis, Variable, basis
 
 _SAME_LEVEL = 1e-9  # relatively: a level may have been through a file
@@ -66,9 +67,19 @@ class _Coded:
 class Terms:
     """Calling this costs microseconds, where a call to formulaic costs milliseconds."""
 
-    def __init__(self, formula: Formula, factors: Factors, given: Collection[str] = ()) -> None:
-        """`given` are the user's coefficient names; they reveal each baseline level."""
-        self._factors, self._given = factors, given
+    def __init__(
+        self,
+        formula: Formula,
+        factors: Factors,
+        given: Collection[str] = (),
+        whole_splines: bool = False,
+    ) -> None:
+        """`given` are the user's coefficient names; they reveal each baseline level.
+
+        A natural spline's columns add up to 1, so it drops its first as a category would, unless
+        `whole_splines` are asked for.
+        """
+        self._factors, self._given, self._whole_splines = factors, given, whole_splines
         self._blocks: dict[tuple[str, bool], _Numeric | _Coded] = {}
         self._products: list[list[tuple[str, bool]]] = []
         self.names: list[str] = []
@@ -98,9 +109,9 @@ class Terms:
         """The terms as symbols, from the columns as symbols."""
         values = {label: block.recorded(graph, columns) for label, block in self._blocks.items()}
         return [
-            math.prod(parts)
+            math.prod(symbols)
             for product in self._products
-            for parts in itertools.product(*[values[label] for label in reversed(product)])
+            for symbols in itertools.product(*[values[label] for label in reversed(product)])
         ]
 
     @property
@@ -120,17 +131,20 @@ class Terms:
             return bool(self._factors[part.factor].labels)
         return part.kind == "C"
 
+    def _spans_a_constant(self, part: Variable) -> bool:
+        return self._is_categorical(part) or (part.kind == "cr" and not self._whole_splines)
+
     def _coded(self, formula: Formula) -> list[list[tuple[Variable, bool]]]:
         """The products to build, each variable marked if it drops a level to avoid overlap."""
         _check_size(len(formula.terms))
-        parts = {part.label: part for term in formula.terms for part in term}
-        if not any(self._is_categorical(part) for part in parts.values()):
+        spanning = {p.label: self._spans_a_constant(p) for term in formula.terms for p in term}
+        if not any(spanning.values()):
             return [[(part, False) for part in term] for term in formula.terms]
         # formulaic decides the coding on stand-in names, so it never evaluates the user's text.
-        alias = {label: f"v{i}" for i, label in enumerate(parts)}
+        alias = {label: f"v{i}" for i, label in enumerate(spanning)}
         data = {
-            alias[label]: pd.Categorical(["a", "b"]) if self._is_categorical(part) else [0.0, 1.0]
-            for label, part in parts.items()
+            alias[label]: pd.Categorical(["a", "b"]) if spans else [0.0, 1.0]
+            for label, spans in spanning.items()
         }
         texts = [":".join(alias[part.label] for part in term) or "1" for term in formula.terms]
         spec = formulaic.model_matrix(" + ".join(["0", *texts]), pd.DataFrame(data)).model_spec
@@ -147,17 +161,18 @@ class Terms:
             self._blocks[part.label, reduced] = (
                 self._categorical(part, reduced)
                 if self._is_categorical(part)
-                else self._numeric(part)
+                else self._numeric(part, reduced)
             )
         return self._blocks[part.label, reduced]
 
-    def _numeric(self, part: Variable) -> _Numeric:
-        argument, columns = self._factors.checked(part.argument), basis(part, self._factors)
+    def _numeric(self, part: Variable, reduced: bool) -> _Numeric:
+        argument = self._factors.checked(part.argument)
+        columns = basis(part, self._factors, reduced)
         if part.kind == "plain":
             return _Numeric([part.label], argument, columns)
         # patsy numbers a basis from 0 and formulaic from 1; follow the user's names.
-        last = key(f"{part.label}[{columns.size}]")
-        first = int(any(last <= key(name) for name in self._given))
+        last = parts(f"{part.label}[{reduced + columns.size}]")
+        first = reduced + any(last <= parts(name) for name in self._given)
         names = [f"{part.label}[{first + i}]" for i in range(columns.size)]
         return _Numeric(names, argument, columns)
 
@@ -175,10 +190,10 @@ class Terms:
             return _Coded([f"{part.label}[{label}]" for label in labels], index, factor, contrasts)
         base = implied_baseline(factor.name, labels, self._given)
         if "baseline" in part.options:
-            keys, wanted = [level_key(label) for label in labels], part.options["baseline"]
-            if level_key(wanted) not in keys:
+            wanted = str(part.options["baseline"])
+            if (found := find_level(wanted, labels)) is None:
                 raise unknown(f"level of {factor.name}", wanted, labels)
-            base = keys.index(level_key(wanted))
+            base = found
         if "sum" in part.options:
             contrasts[base] = -1
         else:

@@ -60,7 +60,7 @@ class Basis:
 def variable(source: str) -> Variable:
     tree = parse(source)
     match tree:
-        case ast.Call(ast.Name("C"), [ast.Name() as name, *coding], keywords):
+        case ast.Call(ast.Name("C" | "factor"), [ast.Name() as name, *coding], keywords):
             return Variable(source, Expression(name), "C", _coding(source, coding, keywords))
         case ast.Call(ast.Name(kind), [argument, *rest], keywords) if kind in _BASES:
             return Variable(source, Expression(argument), kind, _options(kind, rest, keywords))
@@ -113,8 +113,8 @@ def _options(kind: str, args: list[ast.expr], keywords: list[ast.keyword]) -> di
     return options
 
 
-def basis(part: Variable, factors: Factors) -> Basis:
-    """The columns of a numeric variable."""
+def basis(part: Variable, factors: Factors, reduced: bool) -> Basis:
+    """The columns of a numeric variable; of a `reduced` natural spline, all but the first."""
     options = part.options
     if part.kind == "plain":
         return Basis(itemgetter((slice(None), None)), _alone, 1)
@@ -125,9 +125,10 @@ def basis(part: Variable, factors: Factors) -> Basis:
 
     knots = _knots(part, factors)
     if part.kind == "cr":
-        natural = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+        kept = np.eye(len(knots))[:, int(reduced) :]
+        natural = CubicSpline(knots, kept, bc_type="natural")
         recorded = partial(_recorded_spline, natural, knots, 3, True)
-        return Basis(partial(_linear_tails, natural), recorded, len(knots))
+        return Basis(partial(_linear_tails, natural), recorded, kept.shape[1])
     degree = options["degree"]
     padded = np.pad(knots, degree, mode="edge")
     kept = np.eye(len(padded) - degree - 1)[:, 0 if options["include_intercept"] else 1 :]

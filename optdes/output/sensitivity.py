@@ -9,7 +9,7 @@ import numpy as np
 from optdes.common.arrays import Array, squared_norms
 from optdes.compiled.units.population import Population
 from optdes.compiled.units.reading import read_groups, read_run_sheet
-from optdes.design import Design, Points
+from optdes.design import Design, Points, encode_points, read_points
 from optdes.engine.objective import Certificate
 from optdes.engine.search.induced import InducedSpace
 from optdes.inputs.sheets import Sheet
@@ -27,7 +27,7 @@ class Sensitivity:
     caption = "Sensitivity"
     reading = (
         "The sensitivity shows what an extra observation at each setting would add. A design is "
-        "optimal if it nowhere exceeds 1. The marks are the design's settings, with their shares."
+        "optimal if it nowhere exceeds 1. The marks are the design's settings."
     )
     reading_for_plans = f"{reading} The function is that of the approximate optimum."
 
@@ -43,7 +43,7 @@ class Sensitivity:
         self._certificate = certificate.relative_to(value) if value > -np.inf else certificate
 
     def __call__(self, settings: Points) -> Array:
-        return self.at_encoded(Design(settings).encoded(self._space.domain.factors))
+        return self.at_encoded(encode_points(read_points(settings), self._space.domain.factors))
 
     def at_encoded(self, points: Array, strict: bool = True) -> Array:
         return self._space.sensitivity(self._certificate, points, strict)
@@ -53,17 +53,19 @@ class Sensitivity:
         design: Design,
         ax: "Axes | Array | None" = None,
         new_figure: "Callable[..., Figure] | None" = None,
+        runs: int | None = None,
     ) -> "Axes | Array":
-        from optdes.output.plots.design import DesignPlot  # matplotlib takes most of a second
+        """With a number of `runs`, the marks show those and not shares."""
+        from optdes.output.plots.design import plot_design  # matplotlib takes most of a second
+        from optdes.output.plots.view import View
 
         domain = self._space.domain
         points, weights = design.encoded(domain.factors), design.weights
         if self._worst is not None:
             points, weights = np.vstack([points, self._worst]), np.append(weights, 0.0)
-        plot = DesignPlot(
-            domain.region, self.at_encoded, points, weights, self._space.scales(points)
-        )
-        return plot.draw(ax, new_figure)
+        scale = self._space.scales(points)
+        view = View(domain.region, self.at_encoded, points, weights, scale, runs)
+        return plot_design(view, ax, new_figure)
 
 
 class UnitSensitivity(Sensitivity):
@@ -102,6 +104,7 @@ class UnitSensitivity(Sensitivity):
         design: Design,
         ax: "Axes | Array | None" = None,
         new_figure: "Callable[..., Figure] | None" = None,
+        runs: int | None = None,
     ) -> "Axes | Array":
         from optdes.output.plots.population import plot_population
 
@@ -131,7 +134,7 @@ class DesignResult(Displayed):
         Returns:
             The axes drawn on, or an array of them.
         """
-        return self.sensitivity.plot(self.design, ax)
+        return self.sensitivity.plot(self.design, ax, runs=getattr(self, "runs", None))
 
     def _draw(self, new_figure: "Callable[..., Figure]") -> "Axes | Array":
-        return self.sensitivity.plot(self.design, new_figure=new_figure)
+        return self.sensitivity.plot(self.design, None, new_figure, getattr(self, "runs", None))

@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from optdes.common import checks
 from optdes.common.arrays import Array
+from optdes.common.labelled import are_names, as_frame, by_label
 from optdes.errors import OptdesError
 from optdes.inputs.expressions import quote
 from optdes.inputs.factors import TYPED_DIGITS, Factor, Factors, FactorSpec
@@ -171,7 +173,14 @@ def _names(names: Sequence[str]) -> Sequence[str]:
 
 
 def _coordinates(rows: Any, names: Sequence[str]) -> Array:
+    """By name where the rows have names, and otherwise by position."""
     count = len(_names(names))
+    if isinstance(rows, list | tuple) and rows and all(map(by_label, rows)):
+        rows = pd.DataFrame(map(by_label, rows))
+    frame = rows if isinstance(rows, Mapping) else as_frame(rows)
+    if frame is not None and are_names(frame.keys()):
+        table = as_table(frame, names, "the coordinates")
+        return np.column_stack([table.numbers(name) for name in names])
     array = checks.finite_array(rows, "The coordinates", 2)
     if array.shape[1] != count:
         raise OptdesError(f"Give {count} coordinates for each point, one for each factor.")

@@ -193,7 +193,8 @@ def assess(wald: WaldTest, layout: Layout) -> tuple[Power, Signal]:
     problem, compiled, hypothesis = wald.problem, wald.problem.compiled, wald.hypothesis
     rows = layout.raw_rows(compiled.regression, compiled.scenario.centre[None])[0]
     columns = compiled.fitted_columns
-    check_full_rank(rows[:, columns], [problem.parameters[j] for j in columns], "in this plan")
+    names, remedy = [problem.parameters[j] for j in columns], "Add runs at other settings."
+    check_full_rank(rows[:, columns], names, "in this plan", remedy)
     signal = wald.signal(layout)
     if (freedom := signal.freedom()) < 1:
         raise OptdesError(

@@ -5,6 +5,7 @@ import pandas as pd
 
 from optdes.common import checks
 from optdes.common.arrays import Array
+from optdes.common.labelled import as_frame
 from optdes.compiled.units.reading import read_run_sheet
 from optdes.errors import OptdesError
 from optdes.inputs.sheets import Sheet
@@ -51,10 +52,11 @@ def simulate(
             f"The plan has a column '{response}' already; name another as `response`."
         )
     points, units = sheet.points(), None
-    frame = source.copy() if isinstance(source, pd.DataFrame) else regression.factors.frame(points)
+    own = as_frame(source)
+    frame = regression.factors.frame(points) if own is None else own.copy()
     if regression.has_units:
         units = pd.factorize(sheet.unit_labels)[0]
-        if not isinstance(source, pd.DataFrame):
+        if own is None:
             frame.insert(0, sheet.headers["unit"], sheet.unit_labels)
     frame[response] = draw(problem.model, means(regression, points, theta), units, theta, rng)
     if (rules := problem.compiled.rules) is not None and units is not None:

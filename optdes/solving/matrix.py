@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from optdes.common import caps, checks
 from optdes.common.arrays import Array
 from optdes.common.display import at_least, number
+from optdes.common.labelled import as_frame
 from optdes.common.linalg import estimable_columns, triangular_root
 from optdes.common.monitor import Monitor
 from optdes.common.spanning import prospect
@@ -82,7 +83,7 @@ def optimal_weights(
     """Find weights on the rows g of a matrix, whose information is the weighted sum of g g'.
 
     Args:
-        rows: An N x p array. Its columns are named b0, b1, ... unless it is a DataFrame; the
+        rows: An N x p array. Its columns are named b0, b1, ... unless it is a data frame; the
             first is the intercept for Ds. A float64 array is not copied.
         criterion: A name or a `Criterion`, whose targets are linear in the columns.
         method: "auto", "cvxpy", "newton", "fedorov-wynn", "multiplicative" or a `FedorovWynn`.
@@ -102,11 +103,10 @@ def optimal_weights(
         >>> od.optimal_weights([[1, -1], [1, 0], [1, 1]]).weights.round(6).tolist()
         [0.5, 0.0, 0.5]
     """
-    matrix, criterion = _matrix(rows), Criterion.read(criterion)
+    frame = as_frame(rows)
+    matrix, criterion = _matrix(rows if frame is None else frame), Criterion.read(criterion)
     method, tol = read_method(method), checks.probability(tol, "tol")
-    names = [
-        str(name) for name in getattr(rows, "columns", [f"b{j}" for j in range(matrix.shape[1])])
-    ]
+    names = [f"b{j}" for j in range(matrix.shape[1])] if frame is None else list(map(str, frame))
     with Monitor(time_limit, progress).running() as monitor:
         start, first_scan = prospect(matrix)
         target = _target(criterion, names, matrix)

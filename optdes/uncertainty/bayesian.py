@@ -12,6 +12,7 @@ from scipy import special
 from optdes.common import checks
 from optdes.common.arrays import TINY, Array
 from optdes.common.display import rough
+from optdes.common.labelled import snapshot
 from optdes.errors import OptdesError, listing
 from optdes.inputs.tables import TableSource
 from optdes.models import Regression
@@ -23,9 +24,9 @@ from optdes.uncertainty.guesses import (
     check_distinct,
     check_shape,
     describe_table,
-    snapshot,
     tabled,
 )
+from optdes.uncertainty.marginals import Marginal
 
 _GAUSS_NODES = {1: 16, 2: 10, 3: 7, 4: 5}  # per parameter; with more parameters, Sobol points
 _SOBOL_NODES = 512
@@ -36,9 +37,9 @@ _CORNER_SAMPLE = 64  # has every corner of up to about five parameters
 
 
 class Distribution(Protocol):
-    """A frozen distribution of scipy.stats, which gives them no public class."""
+    """A distribution of scipy.stats, which gives them no public class."""
 
-    def rvs(self) -> ArrayLike: ...
+    def entropy(self) -> ArrayLike: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,8 @@ class Bayesian:
         uniform: (low, high) by parameter.
         normal: (mean, standard deviation) by parameter.
         draws: A table or file with a column per parameter and, optionally, `weight`.
-        distributions: A frozen scipy.stats distribution by parameter, or a frozen multivariate
-            normal by a tuple of parameters.
+        distributions: A scipy.stats distribution by parameter, frozen or of the newer kind, or a
+            frozen multivariate normal by a tuple of parameters.
         seed: Scrambles the Sobol points that integrate over more than four parameters.
 
     Example:
@@ -98,9 +99,8 @@ class Bayesian:
 
 def _describe_frozen(key: str | tuple[str, ...], frozen: Any) -> str:
     names = [key] if isinstance(key, str) else list(key)
-    if hasattr(frozen, "dist"):
-        low, middle, high = map(rough, frozen.ppf([0.025, 0.5, 0.975]))
-        return f"{names[0]} {frozen.dist.name}, median {middle}, 95% between {low} and {high}"
+    if not hasattr(frozen, "cov"):
+        return f"{names[0]} {Marginal.of(key, frozen).describe()}"
     spreads = np.sqrt(frozen.cov.diagonal())
     each = [
         f"{name} (mean {rough(mean, 4)}, sd {rough(spread)})"
@@ -135,7 +135,7 @@ class Prior:
         self._normal = [normal for where, normal, _ in self._parts for _ in where]
         for where, normal, mapping in self._parts:
             if len(regression.names) in where and normal:
-                lowest = -np.inf if isinstance(mapping, tuple) else mapping.support()[0] + TINY
+                lowest = -np.inf if isinstance(mapping, tuple) else mapping.below(0.0) + TINY
                 check_shape(np.array([[lowest]]))
         self.is_exact = not self._normal
 
@@ -151,17 +151,11 @@ class Prior:
             scale = np.sqrt(frozen.cov.diagonal()) + TINY
             sizes, axes = np.linalg.eigh(frozen.cov / np.outer(scale, scale))
             self._add(where, True, frozen.mean, (scale[:, None] * axes * np.sqrt(sizes.clip(0))).T)
-        elif len(where) > 1 or not hasattr(getattr(frozen, "dist", None), "pdf"):
-            raise OptdesError(
-                f"The prior of {key!r} must be a frozen continuous scipy.stats distribution, such "
-                "as stats.gamma(2), or a multivariate normal. Give any other prior as draws."
-            )
-        elif not np.isfinite(frozen.median()):
-            raise OptdesError(f"The distribution of {key!r} has invalid arguments.")
-        elif frozen.dist.name == "uniform":
-            self._add(where, False, [frozen.ppf(0)], [[frozen.ppf(1) - frozen.ppf(0)]])
+        elif (marginal := Marginal.of(key, frozen)).name == "uniform":
+            low, high = marginal.below(0.0), marginal.below(1.0)
+            self._add(where, False, [low], [[high - low]])
         else:
-            self._parts.append((where, True, frozen))
+            self._parts.append((where, True, marginal))
 
     def rule(self, level: int = 0) -> tuple[Array, Array]:
         """Guesses and their masses. No two levels share a node, so each can check the last."""
@@ -204,6 +198,5 @@ class Prior:
             if isinstance(mapping, tuple):
                 thetas[:, :, where] = mapping[0] + z @ mapping[1]
             else:
-                lower, upper = mapping.ppf(special.ndtr(z)), mapping.isf(special.ndtr(-z))
-                thetas[:, :, where] = np.where(z < 0, lower, upper)
+                thetas[:, :, where] = mapping.at(z)
         return check_shape(thetas.reshape(-1, thetas.shape[2]))

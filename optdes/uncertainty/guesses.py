@@ -11,6 +11,7 @@ import numpy as np
 from optdes.common import caps
 from optdes.common.arrays import TINY, Array, squared_norms
 from optdes.common.display import rough
+from optdes.common.labelled import snapshot
 from optdes.errors import OptdesError, OptdesWarning, listing
 from optdes.inputs.tables import as_table
 from optdes.models import Regression
@@ -22,11 +23,7 @@ _SAME = 1e-12  # relatively: guesses this close differ by rounding
 def by_name(given: Any, kind: str) -> dict[Any, Any]:
     if not isinstance(given, Mapping | None):
         raise OptdesError(f"`{kind}` must map parameter names to values, not {str(given)[:80]}.")
-    return dict(given or {})
-
-
-def snapshot(table: Any) -> Any:
-    return table.copy() if hasattr(table, "copy") else table
+    return snapshot(given or {})
 
 
 def tabled(source: Any, regression: Regression, what: str) -> tuple[list[int], Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from optdes.common import caps, checks
 from optdes.common.arrays import Array, squared_norms
+from optdes.common.labelled import snapshot
 from optdes.errors import OptdesError
 from optdes.inputs.factors import Factor, Levels
 from optdes.inputs.tables import TableSource
@@ -22,7 +23,6 @@ from optdes.uncertainty.guesses import (
     check_shape,
     describe_table,
     extremes,
-    snapshot,
     tabled,
 )
 

@@ -43,6 +43,7 @@ class UnitDomain(Domain):
     ) -> None:
         """`shape` is the numbers of guesses and of parameters, and `anchors` are settings."""
         self.settings, self.region, self._anchors = settings, settings.region, anchors
+        self._columns = shape[1]
         self._rules, slots, self.is_smooth = rules, rules.largest, settings.is_smooth
         if not rules.is_ordered:
             wanted = max(_LEAST_SLOTS, _SLOTS_PER_PARAMETER * shape[1])

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from optdes.common.arrays import EPS, GOLDEN, Array, squared_norms
+from optdes.common.memory import batches
 from optdes.compiled.layout import LOG_RANGE
 from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import Certificate, Objective, precondition, stacks
@@ -163,11 +164,17 @@ class InducedSpace:
 
     def scales(self, points: Array) -> Array:
         """For each coordinate, the distance over which the rows change by about their own size."""
+        sample = self if len(self.thetas) <= _SCALE_GUESSES else self._few_guesses
+        each = int(np.count_nonzero(self.domain.width)) * max(
+            points.shape[1], sample.stored_size(1)
+        )
+        return np.vstack([sample._scales(points[run]) for run in batches(len(points), each)])
+
+    def _scales(self, points: Array) -> Array:
         low, high = self.domain.cell(points)
         scale, least = high - low, _LEAST_SCALE * np.abs(points)
         toward = np.where(high - points >= points - low, 1.0, -1.0)
-        sample = self if len(self.thetas) <= _SCALE_GUESSES else self._few_guesses
-        base = stacks.end_to_end(sample.rows(points))
+        base = stacks.end_to_end(self.rows(points))
         size = np.sqrt(squared_norms(base).mean(axis=0)) + _FAINT_ROW
         rows, axes = np.nonzero(scale)
         for _ in range(_SCALE_PASSES):
@@ -175,7 +182,7 @@ class InducedSpace:
                 break
             probes = points[rows]
             probes[np.arange(len(rows)), axes] += _PROBE * (toward * scale)[rows, axes]
-            change = stacks.end_to_end(sample.rows(probes, strict=False)) - base[:, rows]
+            change = stacks.end_to_end(self.rows(probes, strict=False)) - base[:, rows]
             rate = 1 / _PROBE * np.sqrt(squared_norms(change).mean(axis=0)) / size[rows]
             steep = (rate > _STEEP) & (scale > least)[rows, axes]
             rows, axes = rows[steep], axes[steep]

@@ -1,8 +1,5 @@
 """Weights on a working set, by cvxpy. No solver status is trusted: answers are checked here."""
 
-import contextlib
-import io
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -190,15 +187,15 @@ class _Program:
     def _solve(self, solver: str, options: dict[str, Any]) -> bool:
         import cvxpy as cp
 
-        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        try:  # a solver that is missing or fails leaves the work to the next
             data, chain, inverse = self._problem.get_problem_data(solver, solver_opts=options)
-            try:
-                answer = interruptible(
-                    lambda: chain.solve_via_data(self._problem, data, solver_opts=options)
-                )
-                if solver == "SCS" and answer["info"]["status_val"] == _SCS_INTERRUPTED:
-                    raise KeyboardInterrupt  # cvxpy would call it a failure
-                self._problem.unpack_results(answer, chain, inverse)
-            except (cp.SolverError, ValueError):
-                return False
+            answer = interruptible(
+                lambda: chain.solve_via_data(self._problem, data, solver_opts=options)
+            )
+            if solver == "SCS" and answer["info"]["status_val"] == _SCS_INTERRUPTED:
+                raise KeyboardInterrupt  # cvxpy would call it a failure
+            # `unpack_results` would warn of an inaccuracy that is measured here anyway.
+            self._problem.unpack(chain.invert(answer, inverse))
+        except (cp.SolverError, ValueError, ImportError):
+            return False
         return self._variable.value is not None

@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from typing import Any
 
 _POLL_SECONDS = 0.002  # the longest that SCS keeps the signal from us
+_ONE_AT_A_TIME = threading.Lock()  # calls that overlap would restore each other's handler
 
 
 def interruptible(call: Callable[[], Any]) -> Any:
@@ -17,12 +18,14 @@ def interruptible(call: Callable[[], Any]) -> Any:
     """
     handler = signal.getsignal(signal.SIGINT)
     if handler is None or threading.current_thread() is not threading.main_thread():
-        return call()
+        with _ONE_AT_A_TIME:
+            return call()
     outcome: Future[Any] = Future()
 
     def work() -> None:
         try:
-            outcome.set_result(call())
+            with _ONE_AT_A_TIME:
+                outcome.set_result(call())
         except BaseException as error:  # Clarabel's panics are not Exceptions
             outcome.set_exception(error)
 

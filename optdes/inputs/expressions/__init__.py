@@ -2,14 +2,14 @@
 
 from optdes.inputs.expressions.dual import differentiate, value_and_slopes
 from optdes.inputs.expressions.expression import Expression
-from optdes.inputs.expressions.syntax import literal, parse, quote, with_powers
+from optdes.inputs.expressions.syntax import as_python, literal, parse, quote
 
 __all__ = [
     "Expression",
+    "as_python",
     "differentiate",
     "literal",
     "parse",
     "quote",
     "value_and_slopes",
-    "with_powers",
 ]

@@ -3,7 +3,6 @@
 import ast
 import keyword
 import re
-import warnings
 from typing import Any
 
 from optdes.common import caps
@@ -14,6 +13,12 @@ _STRING = r"""'[^']*'|"[^"]*\""""
 _TOKEN = re.compile(rf"{_STRING}|`([^`]*)`|(?<![\w.])([^\W\d]\w*)")
 # As in R and pandas, these bind more loosely than comparisons; in Python they would not.
 _LOGIC = re.compile(rf"{_STRING}|`[^`]*`|(&&?|\|\|?|~|!(?!=))")
+# ^ is a power, as R users mean it. Python would warn of "1or" and of a backslash before a letter.
+_RESPELT = re.compile(
+    rf"({_STRING})|`[^`]*`|[^\W\d]\w*|(\^)|([\d.])(?=(?:and|or|not|i[fns]|else|for)\b)"
+)
+_ESCAPE = re.compile(r"""(\\[\\'"abfnrtvxNuU0-3])|\\""")
+_PATSYS_QUOTE = re.compile(rf"""\bQ\(\s*(?:'([^'`]+)'|"([^"`]+)")\s*\)|{_STRING}|`[^`]*`""")
 _WORDS = {"&": "and", "|": "or", "~": "not", "!": "not"}
 _OPERATOR_WORDS = {"and", "or", "not", "in", "True", "False", "None"}
 
@@ -23,9 +28,16 @@ def quote(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
-def with_powers(text: str) -> str:
-    """Read ^ as a power, as R users mean it; Python would give it the wrong precedence."""
-    return re.sub(rf"{_STRING}|`[^`]*`|(\^)", lambda m: "**" if m[1] else m[0], text)
+def as_python(text: str) -> str:
+    """The text as Python's parser reads it rightly, and without a warning."""
+
+    def respelt(match: re.Match[str]) -> str:
+        string, caret, last_digit = match.groups()
+        if string:
+            return _ESCAPE.sub(lambda escape: escape[1] or "\\\\", string)
+        return "**" if caret else f"{last_digit} " if last_digit else match[0]
+
+    return _RESPELT.sub(respelt, text)
 
 
 def parse(text: Any) -> ast.expr:
@@ -47,14 +59,13 @@ def parse(text: Any) -> ast.expr:
         names[stand_in] = name
         return f" {stand_in} "
 
-    source = re.sub(r"[\n\r\t\xa0]", " ", with_powers(text))
+    source = re.sub(r"[\n\r\t\xa0]", " ", as_python(text))
     source = _LOGIC.sub(lambda m: f" {_WORDS[m[1][0]]} " if m[1] else m[0], source)
-    source = re.sub(r"""\bQ\(\s*(?:'([^'`]*)'|"([^"`]*)")\s*\)""", r"`\1\2`", source)
+    source = _PATSYS_QUOTE.sub(lambda m: f"`{m[1] or m[2]}`" if m.lastindex else m[0], source)
     if "#" in _TOKEN.sub("", source):
         raise OptdesError(f"Cannot read '{text[:200]}': remove the # and what follows it.")
     try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(_TOKEN.sub(shield, source).strip(), mode="eval").body
+        tree = ast.parse(_TOKEN.sub(shield, source).strip(), mode="eval").body
     except (RecursionError, MemoryError):
         raise _too_deep(text) from None
     except (SyntaxError, ValueError):

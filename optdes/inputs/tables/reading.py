@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from optdes.common import caps
+from optdes.common.labelled import as_frame
 from optdes.errors import OptdesError
 from optdes.inputs.tables.delimited import read_delimited
 from optdes.inputs.tables.table import Table
@@ -20,15 +21,15 @@ TableSource: TypeAlias = (
 
 
 def as_table(source: TableSource, expected: Sequence[str] = (), what: str = "the table") -> Table:
-    """A file, DataFrame, mapping of columns or list of rows as a `Table`.
+    """A file, data frame, mapping of columns or list of rows as a `Table`.
 
     `expected` holds names the caller will look for, which helps to find a file's header,
     delimiter and sheet. `what` names a table that is not a file in messages.
     """
     if isinstance(source, Table):
         return source
-    if isinstance(source, pd.DataFrame):
-        return Table(source, what, expected, "frame")
+    if (frame := as_frame(source)) is not None:
+        return Table(frame, what, expected, "frame" if frame is source else "values")
     if isinstance(source, (str, os.PathLike)):
         try:
             return _from_file(as_path(source), expected)

@@ -2,19 +2,22 @@
 
 import copy
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from optdes.common import checks
 from optdes.common.arrays import Array
-from optdes.errors import OptdesError, listing, unknown
-from optdes.inputs.tables import numerals
-from optdes.inputs.tables.spelling import as_name, as_text, by_fold, fold
+from optdes.errors import OptdesError, OptdesWarning, listing, unknown
+from optdes.inputs.tables import numerals, times
+from optdes.inputs.tables.spelling import as_name, as_text, by_fold, find_level, fold, is_absent
 
 # Row names have no header; pandas and readr make one up when they read such a file.
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
+_PADDED = re.compile(r"0\d")  # a leading zero, as codes have it
 
 _SLACK_RANGE = (0.005, 0.045)  # of the total; a sum that misses by 5% has lost a row
 _ROUNDING = 1e-9
@@ -32,7 +35,7 @@ class Table:
         origin: Literal["file", "frame", "values"],
         decimal: str | None = ".",
     ) -> None:
-        """A file's `frame` is text, indexed by row number. `decimal` is its usual mark, if any."""
+        """A file's `frame` is indexed by row number. `decimal` is its text's usual mark, if any."""
         self.source = source
         self._expected, self._origin, self._decimal = set(expected), origin, decimal
         self._index = frame.index
@@ -115,6 +118,8 @@ class Table:
         )
         for code, label in enumerate(distinct):
             matches = [label] if levels is None or label in exact else folded.get(fold(label), [])
+            if not matches and levels and (found := find_level(label, levels)) is not None:
+                matches = [levels[found]]
             if not label or len(matches) != 1:
                 where = self.where(int(np.argmax(codes == code)), name)
                 if not label:
@@ -132,16 +137,31 @@ class Table:
         if (values := self._if_numeric(name)) is None:
             return self.labels(name)
         if np.isfinite(values).all():
+            self._warn_of_codes(name, values)
             return values
         advice = " If the column holds categories, start each with a letter."
         return self._finite(name, values, advice if self._tally(name)[1] else "")
+
+    def _warn_of_codes(self, name: str, values: Array) -> None:
+        if self._series(name).dtype.kind in "iuf":
+            return
+        cells = dict(zip(self._texts(name), values.tolist()))
+        plain = {value: cell for cell, value in cells.items() if not _PADDED.match(cell)}
+        for cell in [c for c, value in cells.items() if _PADDED.match(c) and value in plain][:1]:
+            warnings.warn(
+                f"In {self.source}, column '{self.find(name)}', {cell} and {plain[cells[cell]]} "
+                "are read as one number. If they are different categories, start each with a "
+                "letter.",
+                OptdesWarning,
+                stacklevel=2,
+            )
 
     def _if_numeric(self, name: str) -> Array | None:
         """Its floats, if the column is typed as numbers or its text is at least half numbers."""
         series = self._series(name)
         if self._origin != "file" and (
             isinstance(series.dtype, pd.CategoricalDtype)
-            or pd.api.types.infer_dtype(series) == "string"
+            or pd.api.types.infer_dtype(series) in ("string", "boolean")
         ):
             return None
         values = self._floats(name, percent=False)
@@ -158,11 +178,35 @@ class Table:
         return int(counts[numeric].sum()), int(counts[words].sum())
 
     def level_order(self, name: str) -> list[str]:
-        """The labels in use: in a pandas categorical's own order, else sorted."""
+        """The labels in use: in a pandas categorical's own order, in order of time, or sorted."""
         series, used = self._series(name), set(self.labels(name))
         if isinstance(series.dtype, pd.CategoricalDtype):
             return [c for c in dict.fromkeys(map(as_text, series.cat.categories)) if c in used]
-        return sorted(used)
+        labels, *others = self._in_time(name) or [sorted(used)]
+        if others:
+            warnings.warn(
+                f"In {self.source}, the dates of '{self.find(name)}' could have the day or the "
+                f"month first. With the day first, '{labels[0]}' is the first level. To be sure of "
+                "their order, write dates as 2024-12-31.",
+                OptdesWarning,
+                stacklevel=2,
+            )
+        return labels
+
+    def holds_times(self, name: str) -> bool:
+        """Whether the column has dates, times or durations that were not declared categories."""
+        is_declared = isinstance(self._series(name).dtype, pd.CategoricalDtype)
+        return not is_declared and bool(self._in_time(name))
+
+    def _in_time(self, name: str) -> list[list[str]]:
+        """Each order of time that the labels can have, with those that look missing at its end."""
+        series = self._series(name)
+        if isinstance(series.dtype, pd.PeriodDtype):
+            return [[as_text(period) for period in sorted(series.unique())]]
+        used = sorted(set(self.labels(name)))
+        absent = [label for label in used if is_absent(label)]
+        known = [label for label in used if label not in absent]
+        return [order + absent for order in times.orders(known)]
 
     def shares(self, name: str, rows: Array | slice = slice(None)) -> Array:
         """Fractions or percentages, which may be rounded, scaled to sum to 1 over these rows."""
@@ -206,9 +250,18 @@ class Table:
         series = self._series(name)
         if series.dtype == object and self._origin != "file":
             series = series.infer_objects()
-        if series.dtype.kind in "iuf":
+        if series.dtype.kind == "f" and series.dtype.itemsize < 8:
+            return checks.as_written(series.to_numpy(dtype=np.float32, na_value=np.nan))
+        if series.dtype.kind in "iufb":
             return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        return numerals.parse(self._texts(name), percent, self._decimal)
+        if pd.api.types.infer_dtype(series) == "string":
+            return numerals.parse(self._texts(name), percent, self._decimal)
+        # A cell that is typed as a number needs no decimal mark to be guessed.
+        cells, values = np.array(self._texts(name), dtype=object), np.empty(len(series))
+        typed = np.array([checks.is_number(cell) for cell in series])
+        values[typed] = [float(cell or "nan") for cell in cells[typed]]
+        values[~typed] = numerals.parse(cells[~typed].tolist(), percent, self._decimal)
+        return values
 
     def _finite(self, name: str, values: Array, advice: str = "") -> Array:
         if np.isfinite(values).all():
@@ -218,6 +271,10 @@ class Table:
         if not cell:
             gap = "empty" if self._origin == "file" else "empty (NaN)"
             raise OptdesError(f"{where} is {gap}; fill in a number or delete the row.")
+        if times.orders([cell]):
+            raise OptdesError(
+                f"{where}: '{cell}' is a date, time or duration. {checks.TIME_REMEDY}"
+            )
         raise OptdesError(f"{where}: '{cell[:80]}' {numerals.complaint(cell)}.{advice}")
 
 

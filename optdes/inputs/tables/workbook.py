@@ -1,25 +1,38 @@
 """An xlsx workbook as a table."""
 
 import io
-import warnings
-import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from optdes.common import caps
+import numpy as np
+import pandas as pd
+
+from optdes.common import caps, checks
 from optdes.errors import OptdesError, listing
+from optdes.inputs.tables.bare_workbook import cells_only
 from optdes.inputs.tables.layout import Rows, find_header, to_frame
 from optdes.inputs.tables.numerals import usual_mark
 from optdes.inputs.tables.spelling import as_text
 from optdes.inputs.tables.table import Table
-from optdes.inputs.tables.text import too_large
+
+
+class _Numeral(str):
+    """The text of a cell that is typed as a number. Text alone shows where the header is."""
+
+    number: object
+
+
+def _shown(value: object) -> str:
+    if not checks.is_number(value):
+        return as_text(value)
+    cell = _Numeral(as_text(value))
+    cell.number = value
+    return cell
 
 
 def read_workbook(data: bytes, source: str, expected: Sequence[str]) -> Table:
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-            sheets = _sheets(data, source)
+        sheets = _sheets(cells_only(data, source), source)
     except (OptdesError, MemoryError):
         raise
     except Exception:  # openpyxl lets through whatever its zip and XML parsers raise
@@ -36,18 +49,18 @@ def read_workbook(data: bytes, source: str, expected: Sequence[str]) -> Table:
     if len(sheets) > 1:
         source += f", sheet '{best[0]}'"
     frame = to_frame(rows, at, source)
-    return Table(frame, source, expected, "file", usual_mark(frame.to_numpy(), "."))
+    mark = usual_mark(cells := frame.to_numpy(), ".")
+    typed = np.frompyfunc(lambda cell: getattr(cell, "number", cell), 1, 1)(cells)
+    frame = pd.DataFrame(typed, frame.index, frame.columns, dtype=object)
+    return Table(frame, source, expected, "file", mark)
 
 
 def _sheets(data: bytes, source: str) -> dict[str, Rows]:
     """The visible sheets that hold anything, their rows padded to one width."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > caps.TABLE_FILE_BYTES:
-            raise too_large(f"{source}, unpacked,", caps.TABLE_FILE_BYTES)
     found: dict[str, dict[int, list[str]]] = {}
     formulas: dict[tuple[str, int], list[int]] = {}
     for title, number, cells in _rows(data, source, values=False):
-        found.setdefault(title, {})[number] = [as_text(cell.value) for cell in cells]
+        found.setdefault(title, {})[number] = [_shown(cell.value) for cell in cells]
         if columns := [i for i, cell in enumerate(cells) if cell.data_type == "f"]:
             formulas[title, number] = columns
     # openpyxl gives either formulas or their stored values, so formulas cost a second pass.
@@ -59,7 +72,7 @@ def _sheets(data: bytes, source: str) -> dict[str, Rows]:
                     "holds a formula without a stored value; open the workbook in a spreadsheet "
                     "program and save it again."
                 )
-            found[title][number][i] = as_text(cells[i].value)
+            found[title][number][i] = _shown(cells[i].value)
     sheets = {title: Rows() for title in found}
     for title, lines in found.items():
         width = max(map(len, lines.values()))

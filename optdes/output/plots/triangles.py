@@ -1,0 +1,92 @@
+"""The sensitivity over three parts of a mixture, with all else held fixed."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from matplotlib.tri import Triangulation
+
+from optdes.common.arrays import Array
+from optdes.output.plots.axes import plain
+from optdes.output.plots.marks import Marks
+from optdes.output.plots.shading import Shading
+from optdes.output.plots.view import Slice, View
+
+_CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, 3**0.5 / 2]])
+_NAME_OFFSETS = ((0, -26), (0, -26), (0, 28))  # in points, beyond a mark and its label
+_STEPS = 120  # along a side
+_MOST_PARTS_TRIED = 6  # a point's largest, among which its triangle is chosen
+_ROUNDING = 1e-9
+
+
+def mixture_parts(view: View) -> list[int]:
+    """Three or more axes whose amounts have a fixed sum, or none."""
+    for slopes in view.equality_slopes.swapaxes(0, 1):
+        parts = [j for j in view.intervals if slopes[:, j].any()]
+        is_sum = len(parts) > 2 and np.allclose(slopes[:, parts] / slopes[:, parts].flat[0], 1)
+        if is_sum and view.region.factors.low[parts].min() >= 0:
+            return parts
+    return []
+
+
+class Triangles:
+    """Each takes the three parts that show most of the weight that is not yet shown.
+
+    At a corner, one part has all that the lower bounds and the hidden parts leave.
+    """
+
+    def __init__(self, view: View, parts: list[int], most: int) -> None:
+        self._view, self._triples = view, list[list[int]]()
+        self.slices: list[Slice] = []
+        left = np.ones(len(view.points), dtype=bool)
+        while left.any() and len(self.slices) < most:
+            head = max(np.flatnonzero(left), key=lambda i: view.urgency(np.array([i])))
+            through = view.points[head]
+            spare = through - view.region.factors.low
+            largest = sorted(parts, key=lambda j: -spare[j])[:_MOST_PARTS_TRIED]
+            # With the largest part among them, the triangle is more than a point.
+            triples = [sorted([largest[0], *two]) for two in itertools.combinations(largest[1:], 2)]
+            triple = max(
+                triples, key=lambda axes: view.urgency(view.agreeing(through, axes) & left)
+            )
+            members = view.agreeing(through, triple)
+            self._triples.append(triple)
+            self.slices.append(Slice(through, members))
+            left = left & ~members
+
+    def draw(self, ax: Any, number: int, shading: Shading) -> None:
+        view, triple, (through, members) = self._view, self._triples[number], self.slices[number]
+        low = view.region.factors.low[triple]
+        room = max(float((through[triple] - low).sum()), _ROUNDING)
+        steps = [(i, j, _STEPS - i - j) for i in range(_STEPS + 1) for j in range(_STEPS + 1 - i)]
+        shares, points = np.array(steps) / _STEPS, np.tile(through, (len(steps), 1))
+        points[:, triple] = low + room * shares
+        boxed = (points <= view.region.factors.high + _ROUNDING * room).all(axis=1)
+        _shade(
+            ax,
+            shares @ _CORNERS,
+            view.values(points, boxed & view.region.contains(points)),
+            shading,
+        )
+        ax.fill(*_CORNERS.T, fill=False, edgecolor="0.55", linewidth=0.8, zorder=0)
+        for axis, most, corner, offset in zip(triple, low + room, _CORNERS, _NAME_OFFSETS):
+            name = plain(f"{view.factors[axis].name} = {most:.3g}")
+            ax.annotate(name, corner, offset, textcoords="offset points", ha="center", va="center")
+        ax.set(aspect="equal", xlim=(-0.14, 1.14), ylim=(-0.18, 1.08))
+        ax.set_axis_off()
+        ax.apply_aspect()
+        places = (view.points[members][:, triple] - low) / room @ _CORNERS
+        Marks(ax, view, members, places).discs().label()
+        fixed = view.title(through, triple)
+        ax.set_title(fixed and f"with {fixed}", loc="left", fontsize="medium", fontweight="bold")
+
+
+def _shade(ax: Any, places: Array, values: Array, shading: Shading) -> None:
+    """Only what is feasible: areas as such, and lines or single settings as dots."""
+    mesh = Triangulation(*places.T)
+    mesh.set_mask(np.isnan(values)[mesh.triangles].any(axis=1))
+    alone = np.isfinite(values)
+    alone[mesh.get_masked_triangles()] = False
+    if len(mesh.get_masked_triangles()):
+        ax.tripcolor(mesh, np.nan_to_num(values), **shading.of(values))
+    ax.scatter(*places[alone].T, 14, values[alone], **shading.of(values))
