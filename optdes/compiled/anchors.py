@@ -13,6 +13,7 @@ from optdes.errors import OptdesError
 from optdes.models import Regression
 
 _BLOCK = 16_384  # settings at a time, so that no temporary is as large as the result
+_MOST_FACTORISED = 5_000_000  # numbers; pivoting among more takes seconds
 _MOST_PASSES = 12  # and one for each parameter, since a pass may move just one anchor
 _WORTHWHILE_GAIN = 0.05  # in log volume per anchor; they only have to condition the rows
 _FINEST_SHARE = 1e-12  # of a range: the first step of a line through an anchor
@@ -44,13 +45,18 @@ def find_anchors(regression: Regression, domain: Domain, theta: Array) -> Array:
     anchors, log_volume = pool[:0], -np.inf
     for _ in range(_MOST_PASSES + len(regression.names)):
         rows, shift = relative_rows(regression, pool, theta)
+        if rows.size > _MOST_FACTORISED:
+            spanning = prospect(rows)[0]
+            pool, rows = pool[spanning], rows[spanning]
         chosen, reached = spanning_rows(rows)
         reached += len(chosen) * shift / 2
         if reached < log_volume + _WORTHWHILE_GAIN * len(chosen):
             break
         anchors, log_volume = pool[chosen], reached
-        finest = np.maximum(_FINEST_SHARE * domain.width, _FINEST_DIGITS * np.abs(anchors))
-        pool = domain.around(anchors, finest, ratio=4)
+        # The strongest come first, in case there is no room for lines through all.
+        through = anchors[np.argsort(-np.abs(rows[chosen]).max(axis=1), kind="stable")]
+        finest = np.maximum(_FINEST_SHARE * domain.width, _FINEST_DIGITS * np.abs(through))
+        pool = domain.around(through, finest, ratio=4)
     return anchors
 
 

@@ -9,6 +9,7 @@ from pandas.api.types import is_list_like
 from optdes.common import checks
 from optdes.common.arrays import TINY, Array
 from optdes.common.linalg import triangular_root
+from optdes.common.memory import ROOM
 from optdes.errors import OptdesError
 from optdes.inputs.factors import Levels
 from optdes.inputs.tables import as_table
@@ -45,6 +46,7 @@ class Prediction:
         goal = _GOAL_ON_A_BOX
         if isinstance(self._over, Region) and self._over.constraints:
             goal, most = _GOAL_UNDER_CONSTRAINTS, most // _GROWTH
+        most = min(most, ROOM // len(region.factors))
         self._rule = self._nodes(budget)
         coarse = self._root(guesses, self._rule)
         while True:

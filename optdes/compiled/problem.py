@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from optdes.common import memory
 from optdes.common.arrays import TINY, Array, spread_sample
 from optdes.common.linalg import check_full_rank, estimable_columns, triangular_root, whitening
 from optdes.compiled.anchors import check_poles, find_anchors, relative_rows, spanning_units
@@ -32,6 +33,7 @@ _PROBE_POINTS = 200  # of the grid; with the anchors they show which terms are c
 _CHECKED_PAIRS = 2_000_000  # settings times guesses at which a robust model must be defined
 _LEAST_CHECKED_SETTINGS = 2000
 _GUESSES_AT_ONCE = 64  # bounds the memory of those checks
+_MATRICES_PER_GUESS = 30  # each p x p, that a solve holds at once
 _NO_SLACK = 1e-12  # of a cost's range: within this, a limit is met with equality
 _UNREACHED = 1e-9  # the relative size of a direction that a design's settings do not span
 _MISSED = 1e-7  # a target with more than this share in such directions is not estimable
@@ -101,6 +103,10 @@ class CompiledProblem:
         self.units: UnitDomain | None = None
         self.existing: ExistingRuns | None = None
         theta, guesses = self.scenario.centre, self.scenario.representatives
+        if robust is not None:
+            count, size = len(self.scenario.rule()[0]), len(regression.names)
+            what = f"{count:,} values of {size} parameters"
+            memory.require(_MATRICES_PER_GUESS * count * size**2, what, "Use fewer of either.")
 
         self.domain = domain = self._settings_domain(region)
         check_poles(regression, domain, theta)

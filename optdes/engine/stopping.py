@@ -15,6 +15,7 @@ class Stop(Enum):
     TIME_LIMIT = auto()
     STALLED = auto()
     STEP_LIMIT = auto()
+    SIZE_LIMIT = auto()
 
 
 def reason_to_stop(gap: float, tol: float, deadline: Deadline, stalled: bool) -> Stop | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from optdes.common import caps, checks
+from optdes.common import caps, checks, memory
 from optdes.common.arrays import Array
 from optdes.errors import OptdesError, listing
 from optdes.inputs.factors import Factors
@@ -23,6 +23,7 @@ _STRETCHES = [1.0, 1.5, 4.0, 1e6]  # a quarter each: inside, some on faces, most
 _MOST_PROJECTED = 3000  # enough to trace the boundary
 _SPARSE = 200  # feasible points; so few suggest pieces that the grid has missed
 _SEARCHED, _MOST_FOUND = 2**16, 2000
+_COPIES = 3  # of the settings or their rows, that are alive at once
 _MOST_SPARED = 20  # constraints tried when explaining an empty region; each takes a grid
 
 
@@ -136,6 +137,8 @@ def _check_size(count: int, columns: int) -> None:
             f"A grid of {size} points is beyond the limit of {most:,} for this model. Use fewer; "
             "on an interval the support points move off the grid anyway."
         )
+    if (cells := count * columns) > memory.ROOM:
+        memory.require(_COPIES * cells, f"A grid of {count:,} points", "Use fewer.")
 
 
 def _conflict(region: Region) -> list[str]:

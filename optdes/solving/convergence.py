@@ -19,6 +19,7 @@ _REASONS = {
     Stop.TIME_LIMIT: "The time limit was reached; raise time_limit.",
     Stop.STALLED: "Progress stopped; try another method or a finer grid, or raise tol.",
     Stop.STEP_LIMIT: "The limit on steps was reached; try another method, or raise tol.",
+    Stop.SIZE_LIMIT: "It would take more settings than memory holds; raise tol, or make a plan.",
 }
 
 

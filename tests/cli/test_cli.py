@@ -1,7 +1,9 @@
+import io
 import json
 import os
 import subprocess
 import sys
+import tomllib
 
 import pandas as pd
 import pytest
@@ -162,3 +164,16 @@ def test_version(capsys):
     with pytest.raises(SystemExit):
         main(["--version"])
     assert capsys.readouterr().out == f"optdes {od.__version__}\n"
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252", "cp437", "utf-8", "utf-16"])
+def test_a_fit_prints_valid_toml_on_any_console(encoding, tmp_path, monkeypatch):
+    data = pd.DataFrame({"y": [2, 6, 3, 5], "größe": ["é", "対\x7f🐭"] * 2})
+    data.to_csv(tmp_path / "données.csv", index=False)
+    console = io.TextIOWrapper(io.BytesIO(), encoding=encoding)
+    monkeypatch.setattr(sys, "stdout", console)
+    assert (
+        main(["fit", str(tmp_path / "données.csv"), "--formula=y~größe", "--family=poisson"]) == 0
+    )
+    model = tomllib.loads(console.buffer.getvalue().decode("utf-8"))["model"]
+    assert list(model["beta"]) == ["Intercept", "größe[T.対\x7f🐭]"]

@@ -1,9 +1,11 @@
 """Derivatives against finite differences, and duality against brute force."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from optdes.engine.objective import Expansion, Objective
+from optdes.engine.objective import Expansion, Objective, expansion, stacks
 
 SHAPES = [
     (order, pooling, guesses, rank, fixed, stack)
@@ -55,3 +57,16 @@ def test_any_directions_bound_every_design(shape):
         noisy = directions * (1 + 0.2 * rng.normal(size=directions.shape))
         certificate = objective.certificate(noisy, np.empty(0))
         assert certificate.ceiling(certificate.sensitivity(rows, none).max()) >= best
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_pairs_of_rows_give_the_same_products_where_memory_is_short(shape, monkeypatch):
+    objective, rows, _ = random_objective(*shape)
+    rows = rows[:, :3, :2]
+    objective = replace(objective, fixed=np.tile(np.eye(4), (len(rows), 1, 1)))
+    at = Expansion(objective, rows, np.full(3, 1 / 3), np.empty((3, 0)), softness=0.3)
+    expected = at.hessian(), stacks.information_products(rows[0])
+    monkeypatch.setattr(expansion, "ROOM", 0)
+    monkeypatch.setattr(stacks, "ROOM", 0)
+    np.testing.assert_allclose(at.hessian(), expected[0], atol=1e-12)
+    np.testing.assert_allclose(stacks.information_products(rows[0]), expected[1])

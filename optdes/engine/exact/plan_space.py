@@ -13,7 +13,7 @@ from optdes.engine.exact.menu import Menu
 from optdes.engine.objective import Objective
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.local_model import Movable
-from optdes.engine.search.polish import polish
+from optdes.engine.search.polish import has_room, polish
 from optdes.engine.search.support import round_settings
 
 # The least eigenvalue of a plan that counts as regular, in units of one run's information. With
@@ -81,6 +81,8 @@ class PlanSpace(ABC):
         if not free or start.size > _MOST_POLISHED or len(layout.copies) > _MOST_KINDS:
             return layout
         plan, weights = self._movable(layout, pinned), layout.totals / self.size
+        if not has_room(plan, start):
+            return layout
 
         def is_regular(points: Array) -> bool:
             return self._is_regular(self._rows(replace(layout, points=points)))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from optdes.common.arrays import Array, spread_sample
+from optdes.common.linalg import spanning_rows
 from optdes.common.monitor import Monitor
 from optdes.compiled.layout import Layout
 from optdes.engine.exact.exchange import Exchange
@@ -116,8 +117,12 @@ class Planner:
         offered, shares = self._offered, self._offered_shares()
         each = self._observed(offered)
 
-        def draw(rng: np.random.Generator) -> Array:
+        def draw(rng: np.random.Generator, spanning: bool = False) -> Array:
             chosen = rng.choice(len(each), self._runs, p=(1 - _STRAY) * shares + _STRAY / len(each))
+            if spanning:
+                rows = self._quick.observations(each.reshape(-1, each.shape[2]))[0][0]
+                needed = np.unique(spanning_rows(rows)[0] // each.shape[1])[: self._runs]
+                chosen[rng.permutation(self._runs)[: len(needed)]] = needed
             return each[chosen].reshape(-1, each.shape[2])
 
         ground = ground_for(

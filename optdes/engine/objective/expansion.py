@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from optdes.common.arrays import Array, squared_norms
+from optdes.common.memory import ROOM
 from optdes.engine.objective import means, stacks
 from optdes.engine.objective.certificate import Certificate
 from optdes.engine.objective.objective import Objective
@@ -101,25 +102,40 @@ class Expansion:
 
     def hessian(self) -> Array:
         """Second derivatives in the weights."""
-        guesses, _, stack, _ = self._rows.shape
-        if guesses > 1 or stack > 1 or self._order > 1:
+        guesses, count, stack, size = self._rows.shape
+        if guesses == stack == 1 and self._order <= 1:
+            hessian, slopes = self._pair_terms(0)
+            if self._order == 1:
+                hessian += np.outer(slopes, slopes)
+            return self._penalised(hessian, self._costs)
+        # `curvature` takes all guesses at once, but holds a matrix for every atom.
+        if self._order > 1 or count * size**2 <= max(ROOM, (count * stack) ** 2):
             return self.curvature(self._rows, self._rows / 2, self._costs)
-        whitened = self._rows[0, :, 0] @ self._inverse[0]
+        hessian, slopes = np.zeros((count, count)), np.zeros((guesses, count))
+        for node in np.flatnonzero(self.shares > _IDLE).tolist():
+            terms, own = self._pair_terms(node)
+            hessian += self.shares[node] * terms.reshape(count, stack, count, stack).sum(
+                axis=(1, 3)
+            )
+            slopes[node] = stacks.by_atom(own, stack)
+        return self._pooled(hessian, slopes, self._costs)
+
+    def _pair_terms(self, node: int) -> tuple[Array, Array]:
+        """One guess's terms for every two rows, and each row's first derivative."""
+        whitened = stacks.flat(self._rows[node]) @ self._inverse[node]
         # A copy makes numpy call gemm, which beats its symmetric product and mirroring here.
         gram = whitened @ whitened.T.copy()
         if self._plain:
             gram *= gram
             gram *= -1 / self.objective.size
-        else:
-            loaded = whitened @ self._loads[0]
-            weighted = loaded @ loaded.T.copy()
-            gram *= -2
-            if self._order == 0:
-                gram += loaded.shape[1] * weighted
-            gram *= weighted
-            if self._order == 1:
-                gram += np.outer(weighted.diagonal(), weighted.diagonal())
-        return self._penalised(gram, self._costs)
+            return gram, squared_norms(whitened) / self.objective.size
+        loaded = whitened @ self._loads[node]
+        weighted = loaded @ loaded.T.copy()
+        gram *= -2
+        if self._order == 0:
+            gram += loaded.shape[1] * weighted
+        gram *= weighted
+        return gram, weighted.diagonal().copy()
 
     def curvature(self, left: Array, right: Array, cost_slopes: Array) -> Array:
         """Second derivatives along the changes dP = left'right + right'left, one for each stack."""
@@ -130,6 +146,10 @@ class Expansion:
         for start in range(0, len(live), block):
             nodes = live[start : start + block]
             slopes[nodes] = self._add_curvature(hessian, left[nodes], right[nodes], nodes)
+        return self._pooled(hessian, slopes, cost_slopes)
+
+    def _pooled(self, hessian: Array, slopes: Array, cost_slopes: Array) -> Array:
+        """With the terms that come from the guesses' first derivatives."""
         weighted = slopes * np.sqrt(self.shares)[:, None]
         centred = weighted - np.outer(np.sqrt(self.shares), self.shares @ slopes)
         if self._order == 1:

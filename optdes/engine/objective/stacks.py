@@ -7,6 +7,7 @@ rows; a single observation is a stack of one.
 import numpy as np
 
 from optdes.common.arrays import Array, squared_norms
+from optdes.common.memory import ROOM
 
 
 def singles(rows: Array) -> Array:
@@ -56,5 +57,9 @@ def information_products(rows: Array) -> Array:
     if rows.shape[1] == 1:
         products = rows[:, 0] @ rows[:, 0].T.copy()
         return np.square(products, out=products)
+    count, stack, size = rows.shape
+    if count * size**2 > max(ROOM, (count * stack) ** 2):  # then pairs of rows take less memory
+        pairs = information_products(singles(flat(rows)))
+        return pairs.reshape(count, stack, count, stack).sum(axis=(1, 3))
     entries = end_to_end(outer(rows, rows))
     return entries @ entries.T

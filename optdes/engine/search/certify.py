@@ -17,6 +17,12 @@ _LEAST_PEAKS = 30
 _LEAST_PEAKS_ON_LEVELS = 100  # where none is climbed, so that more cost little
 _MOST_PEAKS = 1200  # reached at about 50 parameters
 _SEEDS_PER_PEAK = 4
+_MOST_WORK = 400_000_000  # peaks x factors x terms²; it tells from about 150 terms on
+
+
+def affordable_peaks(space: InducedSpace) -> int:
+    factors = len(space.compiled.regression.factors)
+    return max(_MOST_WORK // (factors * max(factors, space.objective.size) ** 2), _LEAST_PEAKS)
 
 
 def certify(
@@ -33,6 +39,7 @@ def certify(
     domain, size = space.domain, space.objective.size
     most = most or min(
         _MOST_PEAKS,
+        affordable_peaks(space),
         _LEAST_PEAKS + 2 * size if domain.has_intervals else _LEAST_PEAKS_ON_LEVELS + size**2 // 2,
     )
     height = partial(space.sensitivity, certificate)

@@ -13,7 +13,9 @@ from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
 from optdes.compiled.peaks import nearby_peaks
 from optdes.engine.objective import CertifiedDesign, CertifiedWeights
+from optdes.engine.search.certify import affordable_peaks
 from optdes.engine.search.induced import InducedSpace
+from optdes.engine.stopping import Stop
 from optdes.engine.weights import Candidates, find_weights
 from optdes.engine.weights.semidefinite import is_semidefinite
 from optdes.engine.weights.simplify import DUST, Support, carries_weight, most_independent
@@ -24,6 +26,7 @@ _REMEMBERED_PEAKS = 2000
 _SMALL_GRID = 3_000_000  # numbers in its rows; such a grid is cheap to offer at every step
 _NEIGHBOURS = 6e-3  # of the local scale: near enough to pin the slope at a support point
 _LEAST_ADDED, _ADDED_PER_COLUMN = 20, 4  # peaks; the others wait in the pool
+_STARTS_PER_PEAK = 8  # a short climb is that much cheaper than a full search
 _KEPT_PER_COLUMN = 6  # settings without weight, which hold a certificate that is not unique
 
 # The weights are solved this much finer than the gap. Finer ones cost more steps, since their
@@ -38,14 +41,18 @@ _MOST_CONIC_GUESSES = 30  # beyond that, cvxpy takes longer than further steps
 
 
 class Generation:
-    """The pool, and the part of it that the next weights start from."""
+    """The pool, and the part of it that the next weights start from.
+
+    Attributes:
+        is_full: Whether the weights have needed a larger support than there is room for.
+    """
 
     def __init__(self, space: InducedSpace, tol: float, monitor: Monitor) -> None:
         self._space, self._monitor, grid = space, monitor, space.domain.grid
         self._finest = tol / (_TOL_MARGIN if space.objective.smooth else _KINKED_MARGIN)
         self._batch = _LEAST_ADDED + _ADDED_PER_COLUMN * space.objective.size
         self._working = self._dropped = self._peaks = grid[:0]
-        self._margin = _GAP_MARGIN
+        self._margin, self.is_full = _GAP_MARGIN, False
         self._fresh = 0  # of the peaks, which are held newest first
         self._grid = grid if space.stored_size(len(grid)) < _SMALL_GRID else grid[:0]
 
@@ -64,11 +71,13 @@ class Generation:
         pins, idle, best = self._pins(points), 0, None
         for _ in range(_MOST_STEPS):
             accuracy = min(max(gap / self._margin, self._finest), _ROUGHEST_WEIGHTS)
-            best = self._climbed(self._weighed(pins, accuracy)).combined(best)
+            weighed = self._weighed(pins, accuracy)
+            self.is_full |= weighed.stop is Stop.SIZE_LIMIT
+            best = self._climbed(weighed).combined(best)
             gap, last = best.ceiling - max(best.value, known), gap
             self._margin = _BOLD_MARGIN if gap < 2 * accuracy else _GAP_MARGIN
             idle = idle + 1 if gap > _PROGRESS * last else 0
-            if gap <= aim or idle == _MOST_IDLE or self._monitor.deadline.expired:
+            if gap <= aim or idle == _MOST_IDLE or self.is_full or self._monitor.deadline.expired:
                 break
         assert best is not None
         return self._without_dust(best, accuracy)
@@ -93,6 +102,7 @@ class Generation:
         objective, monitor = self._space.objective, self._monitor.inner()
         found, _ = find_weights(objective, candidates, start, "newton", tol, monitor, near=True)
         affordable = len(objective.masses) <= _MOST_CONIC_GUESSES and not monitor.deadline.expired
+        affordable &= found.stop is not Stop.SIZE_LIMIT
         if found.gap > _MISSED * tol and affordable and not is_semidefinite(objective):
             conic, _ = find_weights(objective, candidates, start, "cvxpy", tol, monitor)
             return conic.combined(found)
@@ -110,7 +120,8 @@ class Generation:
         kept += _KEPT_PER_COLUMN * space.objective.size
         self._working, self._dropped, self._fresh = points[:kept], points[kept:], 0
         height = partial(space.sensitivity, certificate)
-        peaks, reached = nearby_peaks(space.domain, height, space.scales, points[used], space.noise)
+        starts = points[used][: _STARTS_PER_PEAK * affordable_peaks(space)]
+        peaks, reached = nearby_peaks(space.domain, height, space.scales, starts, space.noise)
         self.offer(peaks[reached > heights.max()])
         return replace(found, ceiling=max(found.ceiling, certificate.ceiling(reached[0])))
 

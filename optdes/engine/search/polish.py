@@ -7,6 +7,8 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
+from optdes.common.memory import ROOM
+from optdes.compiled.stencil import Stencil
 from optdes.engine.objective import Expansion, Smoothing
 from optdes.engine.objective.expansion import FIRMEST
 from optdes.engine.search.local_model import LocalModel, Movable
@@ -52,6 +54,16 @@ class Iterate:
     @property
     def value(self) -> float:
         return self.expansion.value
+
+
+def has_room(space: Movable, points: Array) -> bool:
+    """Whether Newton's method fits in memory.
+
+    It holds a matrix for every coordinate, and every guess's row at each node for differences.
+    """
+    size, guesses = space.objective.size, len(space.objective.masses)
+    nodes = len(points) * Stencil.most_nodes(space.domain.width[None])
+    return max(2 * points.size * size**2, nodes * guesses * size) <= 4 * ROOM
 
 
 def polish(

@@ -91,6 +91,8 @@ class _Refinement:
             stalls, last_gap = stalls + 1 if best.gap > _PROGRESS * last_gap else 0, best.gap
             if stop := reason_to_stop(best.gap, self._tol, deadline, stalls > _MOST_STALLS):
                 return stop
+            if self._generation.is_full:
+                return Stop.SIZE_LIMIT
             generated = self._generate(current.points, current.weights, min(best.gap, 1.0), best)
             points, weights = generated.points, generated.weights
             gap = max(generated.gap, self._tol)

@@ -12,7 +12,7 @@ from optdes.common.deadline import Deadline
 from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Smoothing, stacks
 from optdes.engine.search.induced import InducedSpace
-from optdes.engine.search.polish import FIRM, Iterate, polish
+from optdes.engine.search.polish import FIRM, Iterate, has_room, polish
 from optdes.engine.search.singular import made_singular
 from optdes.engine.weights.simplify import NO_WEIGHT, independent_weights
 
@@ -88,7 +88,8 @@ def move_support(
     if not space.domain.has_intervals:
         return _unmoved(space, points, weights)
     points, weights = drop_dependent(space, points, weights)
-    if points.size > (_MOST_MOVED if space.objective.order < np.inf else _MOST_MOVED_FOR_E):
+    most = _MOST_MOVED if space.objective.order < np.inf else _MOST_MOVED_FOR_E
+    if points.size > most or not has_room(space, points):
         return _unmoved(space, points, weights)
     for _ in range(_MOST_MEETINGS):
         moved = polish(space, points, weights, softness, deadline, needed=needed)

@@ -7,9 +7,10 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
+from optdes.common.memory import ROOM
 from optdes.common.monitor import Monitor
 from optdes.engine.objective import Certificate, CertifiedWeights, Objective
-from optdes.engine.stopping import reason_to_stop
+from optdes.engine.stopping import Stop, reason_to_stop
 from optdes.engine.weights.candidates import Candidates
 from optdes.engine.weights.simplify import carries_weight, independent_weights, most_independent
 
@@ -35,6 +36,8 @@ _IN_SUPPORT = 0.01  # of the largest weight
 _BOLDNESS = 30
 _SURPLUS = 2  # times the most that a support needs
 _KEPT_BATCHES = 6  # where dropping has proved unwise: this many rounds' worth of additions
+_MOST_ROWS = 5000  # their Hessian takes 200 MB, and seconds to factorise
+_LEAST_PER_COLUMN = 6  # atoms for which there must be room, however many guesses there are
 
 
 def maximise(
@@ -60,6 +63,7 @@ def maximise(
         working.solve(solver, accuracy, deadline)
         gap, violators = working.glance()
         exhausted = gap <= max(scanned_gap / _SCAN_AFTER_GAIN, tol / _SCAN_NEAR_TOL)
+        exhausted |= working.is_full
         if exhausted or not len(violators) or idle > _PATIENCE or deadline.expired:
             found, violators = working.scan()
             best = found.tighter(best) if working.is_plain else found.combined(best)
@@ -70,6 +74,8 @@ def maximise(
             )
             if stop := reason_to_stop(best.gap, tol, deadline, at_limit or idle > _MOST_IDLE):
                 return replace(best, stop=stop)
+            if working.is_full:
+                return replace(best, stop=Stop.SIZE_LIMIT)
             gap = scanned_gap = min(found.gap, 1.0)
             if not len(violators):  # the gap is the solver's own
                 accuracy, gap = accuracy / _TOL_MARGIN, 0.0
@@ -85,6 +91,9 @@ class _WorkingSet:
         self._objective, self._candidates, self._start = objective, candidates, start
         self._indices, self._weights = start, np.full(len(start), 1 / len(start))
         self.is_plain = objective.is_plain(candidates.costs)
+        self.is_full = False  # whether what must stay has left no room for more
+        each = candidates.rows(start[:1]).size
+        self._room = max(min(_MOST_ROWS, 2 * ROOM // each), _LEAST_PER_COLUMN * objective.size)
 
     def solve(self, solver: Solver, accuracy: float, deadline: Deadline) -> None:
         self._rows = self._candidates.rows(self._indices)
@@ -134,7 +143,9 @@ class _WorkingSet:
             kept |= np.isin(self._indices, self._start)
         # With several certificates to choose from, a dropped candidate would only violate again.
         if caution or not one_certificate:
-            most = (_KEPT_BATCHES + caution) * self._batch
+            most = min((_KEPT_BATCHES + caution) * self._batch, self._room // 2)
             kept[np.argsort(-sensitivities, kind="stable")[:most]] = True
+        free = self._room - int(kept.sum())
+        self.is_full, violators = free < self._objective.size, violators[: max(free, 0)]
         self._indices = np.concatenate([self._indices[kept], violators])
         self._weights = np.append(weights[kept] / weights[kept].sum(), np.zeros(len(violators)))

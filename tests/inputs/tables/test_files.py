@@ -1,6 +1,7 @@
 """Files as people save them read like a clean one; ambiguous ones are refused by cell."""
 
 import random
+import re
 import unicodedata
 import zipfile
 
@@ -8,7 +9,7 @@ import openpyxl
 import pytest
 
 from optdes.common import caps
-from optdes.errors import OptdesError
+from optdes.errors import OptdesError, OptdesWarning
 from optdes.inputs.tables import as_table, read_text
 
 NAMES = ["dose", "lot é", "weight"]
@@ -222,3 +223,35 @@ def test_mangled_files_raise_only_our_error(save, workbook):
         except OptdesError:
             pass
     assert readings > 100
+
+
+def test_a_typed_number_is_never_ambiguous(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [("x", "notes"), (1.234, "0,5"), ("2,5", "fine"), (1.5, None)]:
+        book.active.append(row)
+    book.save(tmp_path / "typed.xlsx")
+    assert as_table(tmp_path / "typed.xlsx").numbers("x").tolist() == [1.234, 2.5, 1.5]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_workbooks_styles_and_extensions_raise_no_warning(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [("x",), (1.5,)]:
+        book.active.append(row)
+    book.save(tmp_path / "plain.xlsx")
+    extension = b'<extLst><ext uri="{CCE6A557-97BC-4b89-ADB6-D9C93CAAB3DF}"/></extLst></worksheet>'
+    with (
+        zipfile.ZipFile(tmp_path / "plain.xlsx") as old,
+        zipfile.ZipFile(tmp_path / "new.xlsx", "w") as new,
+    ):
+        for name in old.namelist():
+            part = old.read(name).replace(b"</worksheet>", extension)
+            new.writestr(name, re.sub(rb"<cellStyles.*</cellStyles>", b"", part))
+    assert as_table(tmp_path / "new.xlsx").numbers("x").tolist() == [1.5]
+
+
+def test_codes_that_differ_by_a_leading_zero_are_not_joined_in_silence(save):
+    table = as_table(save("lot,y\n1,3\n01,4\n2,5\n"))
+    assert table.labels("lot", ["01", "1", "2"]).tolist() == ["1", "01", "2"]
+    with pytest.warns(OptdesWarning, match="01 and 1 are read as one number"):
+        table.column("lot")

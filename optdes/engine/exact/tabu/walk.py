@@ -1,6 +1,6 @@
 """A whole search: how many walkers, on how much of the plan at a time, and when they stop."""
 
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from optdes.engine.exact.tabu.ground import Ground, fingerprints
 from optdes.engine.exact.tabu.moves import MENU_IN_A_UNIT, Stations
 from optdes.engine.exact.tabu.plans import Background, Judge
 from optdes.engine.exact.tabu.walkers import BETWEEN_TRIALS, SUGGESTED, Walkers
-
-Draw = Callable[[np.random.Generator], Array]  # the settings of a random plan
 
 # Effort is counted by a model of the seconds, so that a plan does not depend on the machine.
 _PER_STEP, _PER_PROJECTION = 6e-4, 1.2e-3  # whatever the number of walkers
@@ -26,6 +24,12 @@ _IDLE_IN_A_WINDOW = 6
 _LEAST_AGREEING = 4  # and half of the walkers: with so many on one value, it is taken for the best
 _SAME_VALUE = 1e-7
 _FIRST_CLIMB = 0.1  # gains the most, and is made even if time is up; so is a first plan
+
+
+class Draw(Protocol):
+    """A random plan. A `spanning` one holds settings that estimate every parameter."""
+
+    def __call__(self, rng: np.random.Generator, spanning: bool = False) -> Array: ...
 
 
 class Walk:
@@ -50,6 +54,8 @@ class Walk:
         self._patience = max(_LEAST_IDLE, _IDLE_PER_CELL * first.size)
         self.seconds, self.is_exact = 0.0, ground.is_exactly_scored
         if self._window < self._units:
+            if start is None:  # windows would take long to lead out of a singular plan
+                self._settings = draw(self._rng, spanning=True)
             self._walkers = self._in_a_window()
         else:
             starts = np.array([draw(self._rng) for _ in range(count)])
