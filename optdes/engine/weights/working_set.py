@@ -37,7 +37,7 @@ _BOLDNESS = 30
 _SURPLUS = 2  # times the most that a support needs
 _KEPT_BATCHES = 6  # where dropping has proved unwise: this many rounds' worth of additions
 _MOST_ROWS = 5000  # their Hessian takes 200 MB, and seconds to factorise
-_LEAST_PER_COLUMN = 6  # atoms for which there must be room, however many guesses there are
+_FULL = 0.8  # of the room; with less to spare, rounds would gain next to nothing
 
 
 def maximise(
@@ -92,8 +92,9 @@ class _WorkingSet:
         self._indices, self._weights = start, np.full(len(start), 1 / len(start))
         self.is_plain = objective.is_plain(candidates.costs)
         self.is_full = False  # whether what must stay has left no room for more
-        each = candidates.rows(start[:1]).size
-        self._room = max(min(_MOST_ROWS, 2 * ROOM // each), _LEAST_PER_COLUMN * objective.size)
+        # The Hessian comes from pairs of rows, or from a matrix for each atom.
+        by_pairs = _MOST_ROWS // candidates.rows(start[:1]).shape[2]
+        self._room = min(max(by_pairs, 2 * ROOM // objective.size**2), _MOST_ROWS)
 
     def solve(self, solver: Solver, accuracy: float, deadline: Deadline) -> None:
         self._rows = self._candidates.rows(self._indices)
@@ -145,7 +146,7 @@ class _WorkingSet:
         if caution or not one_certificate:
             most = min((_KEPT_BATCHES + caution) * self._batch, self._room // 2)
             kept[np.argsort(-sensitivities, kind="stable")[:most]] = True
-        free = self._room - int(kept.sum())
-        self.is_full, violators = free < self._objective.size, violators[: max(free, 0)]
+        self.is_full = bool(kept.sum() > _FULL * self._room)
+        violators = violators[: max(self._room - int(kept.sum()), 0)]
         self._indices = np.concatenate([self._indices[kept], violators])
         self._weights = np.append(weights[kept] / weights[kept].sum(), np.zeros(len(violators)))
