@@ -112,7 +112,7 @@ class CompiledProblem:
         check_poles(regression, domain, theta)
         anchors = [find_anchors(regression, domain, guess) for guess in guesses]
         self.anchors = np.unique(np.vstack(anchors), axis=0)
-        probe = self._probe()
+        probe = self.probe()
 
         self.prediction = None
         if criterion.name == "I":
@@ -149,7 +149,7 @@ class CompiledProblem:
         known = parameters if nonlinear else {}
         return Domain(region, breaks, known, len(regression.names), all_breaks_known=is_text)
 
-    def _probe(self) -> Array:
+    def probe(self) -> Array:
         """Points that show which terms are collinear."""
         grid = self.domain.grid
         return np.vstack([grid[spread_sample(len(grid), _PROBE_POINTS)], self.anchors])
@@ -204,7 +204,7 @@ class CompiledProblem:
         guesses = self.scenario.representatives
         anchors = [spanning_units(regression, self.grouping, domain.grid, at) for at in guesses]
         self.anchors = np.unique(np.vstack(anchors), axis=0)
-        self._keep_contrasts(self._probe())
+        self._keep_contrasts(self.probe())
 
     def _keep_contrasts(self, probe: Array) -> None:
         """Narrow the columns to those that the units can tell apart."""

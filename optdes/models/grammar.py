@@ -7,9 +7,9 @@ from typing import Any
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet
 
-from optdes.inputs.expressions import as_python
+from optdes.inputs.expressions import as_python, literal, parse
 
-_SPECIAL = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|\bas\.(factor)\b""")
+_SPECIAL = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`|\bas\.factor\b""")
 
 
 class _Operators(DefaultOperatorResolver):  # type: ignore[misc]
@@ -29,9 +29,10 @@ def _by_degree(operator: Any) -> Any:
 
 
 class Grammar:
-    """One formula for formulaic, in which plain words stand in for names in backticks.
+    """One formula for formulaic, in which plain words stand in for what it would stumble on.
 
-    Left to itself, formulaic makes up such words with numpy's global random generator.
+    It counts the brackets inside a level's text, and for a name in backticks it draws on numpy's
+    global random generator.
     """
 
     def __init__(self, text: str) -> None:
@@ -40,12 +41,17 @@ class Grammar:
         self._source = _SPECIAL.sub(self._plain, as_python(text))
 
     def _plain(self, match: re.Match[str]) -> str:
-        name, r_function = match.groups()
-        if name is None:
-            return r_function or match[0]
-        if name.isidentifier() and not keyword.iskeyword(name):
-            return match[0]
-        return f" {self._stand_ins.setdefault(match[0], f'_quoted{len(self._stand_ins)}_')} "
+        text, name = match.groups()
+        if text is not None:
+            is_harmless = not set(text) & set("()[]{}")
+            return text if is_harmless else self._stand_in(repr(literal(parse(text))))
+        if name is not None:
+            is_harmless = name.isidentifier() and not keyword.iskeyword(name)
+            return match[0] if is_harmless else self._stand_in(match[0])
+        return "factor"
+
+    def _stand_in(self, text: str) -> str:
+        return f" {self._stand_ins.setdefault(text, f'_quoted{len(self._stand_ins)}_')} "
 
     def tree(self) -> Any:
         return self._parser.get_ast(self._source)

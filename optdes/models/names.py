@@ -62,12 +62,14 @@ def implied_baseline(factor: str, levels: Sequence[str], names: Iterable[str]) -
 
 
 def _by_value(name: str) -> frozenset[Part]:
-    """With levels by what they mean. statsmodels codes a truth value, which here is 0 or 1."""
+    return frozenset(part._replace(level=level_key(part.level)) for part in parts(name))
+
+
+def _truth_as_number(name: str) -> frozenset[Part]:
+    """statsmodels codes a truth value as a category, which here may be a plain 0 or 1."""
+    truths = {part.variable for part in parts(name) if (part.coding, part.level) == ("T", "True")}
     return frozenset(
-        Part(variable, "", "")
-        if (coding, level) == ("T", "True")
-        else Part(variable, coding, level_key(level))
-        for variable, coding, level in parts(name)
+        Part(p.variable, "", "") if p.variable in truths else p for p in _by_value(name)
     )
 
 
@@ -81,7 +83,14 @@ def _as_in_r(name: str) -> set[str]:
 
 
 # From the strictest on, so that a spelling counts wherever it tells names apart.
-_SPELLINGS: tuple[Callable[[str], object], ...] = (str, parts, _by_value, _in_any_case, _as_in_r)
+_SPELLINGS: tuple[Callable[[str], object], ...] = (
+    str,
+    parts,
+    _by_value,
+    _truth_as_number,
+    _in_any_case,
+    _as_in_r,
+)
 
 
 def position(name: str, names: Sequence[str], kind: str = "parameter") -> int:
@@ -107,8 +116,9 @@ def positions(given: Iterable[str], names: Sequence[str], kind: str) -> list[int
 
 def term_positions(name: str, names: Sequence[str]) -> list[int]:
     """One coefficient, or every coefficient of a term such as a categorical factor."""
-    if name not in names and not any(part.level for part in parts(name)):
-        wanted = {part.variable for part in parts(name)}
+    if name not in names:
+        is_term = not any(part.level for part in parts(name))
+        wanted = {part.variable for part in parts(name)} if is_term else {_bare(name)}
         found = [i for i, known in enumerate(names) if {p.variable for p in parts(known)} == wanted]
         if found:
             return found

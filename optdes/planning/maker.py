@@ -20,6 +20,7 @@ from optdes.engine.search.assessment import plan_covariance, plan_information
 from optdes.engine.search.optimum import Optimum, efficiency_against
 from optdes.errors import OptdesError, listing
 from optdes.inputs.sheets import Sheet, spare_name
+from optdes.models.collinearity import Collinearity
 from optdes.output.sensitivity import Sensitivity
 from optdes.planning.quotas import SIZES_IN_A_ROW, Quotas
 from optdes.planning.result import Plan, PlanSource
@@ -78,7 +79,8 @@ class PlanMaker:
             self._lacking -= int(np.linalg.matrix_rank(made @ whitening(rows), rtol=SPANNED))
         else:
             compiled.check_estimable()
-        check_full_rank(rows, regression.names, f"{where} (a plan fits every term)")
+        advice = Collinearity(regression, compiled.by_setting.probe(), theta)
+        check_full_rank(rows, regression.names, f"{where} (a plan fits every term)", advice)
         if max_replicates is not None:
             max_replicates = checks.whole(max_replicates, "max_replicates")
         if restarts is not None:

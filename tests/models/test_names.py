@@ -64,12 +64,13 @@ def test_a_statsmodels_fit_gives_the_same_information(text):
             assert effect / (1 + (test[0] == "2")) in fitted.params.to_numpy()
 
 
-def test_a_truth_value_may_be_planned_as_0_or_1():
+@pytest.mark.parametrize("term", ["flag", "C(flag)"])
+def test_a_truth_value_may_be_planned_as_0_or_1(term):
     data = pilot()
-    fitted = smf.poisson("y ~ flag", data).fit(disp=0)
-    problem = od.Problem(od.Poisson("flag", fitted), od.Region({"flag": od.Levels(0, 1)}))
+    fitted = smf.poisson(f"y ~ {term}", data).fit(disp=0)
+    problem = od.Problem(od.Poisson(term, fitted), od.Region({"flag": od.Levels(0, 1)}))
     effect = od.power(problem, data[["flag"]], "flag").effect
-    assert effect == {"flag": fitted.params["flag[T.True]"]}
+    assert list(effect.values()) == [fitted.params[f"{term}[T.True]"]]
 
 
 @pytest.mark.parametrize("call", ["factor", "as.factor"])
@@ -162,3 +163,18 @@ MIXTURES = pd.DataFrame([p for p in itertools.product([0, 0.5, 1], repeat=3) if 
 def test_the_advice_on_collinear_terms_fits_the_cause(text, region, remedy):
     with pytest.raises(od.OptdesError, match=remedy):
         od.solve(od.Problem(od.Normal(text), region))
+
+
+def test_a_plan_gives_the_same_advice_where_its_target_needs_none():
+    contrast = od.Criterion("c", of="a - b")
+    problem = od.Problem(od.Normal("a + b + c"), od.Region.simplex(list("abc")), contrast)
+    with pytest.raises(od.OptdesError, match="formula with `0 \\+`"):
+        od.plan(problem, runs=6)
+
+
+def test_brackets_may_stand_in_a_baseline_and_in_a_factors_name():
+    region = od.Region({"age": ["[5, 9)", "(0, 5]"], "lot [no.]": ["a", "b", "c"]})
+    model = od.Normal("C(age, Treatment('(0, 5]')) + `lot [no.]`")
+    problem = od.Problem(model, region, od.Criterion("Ds", of="lot [no.]"))
+    assert problem.parameters[1] == "C(age, Treatment('(0, 5]'))[T.[5, 9)]"
+    assert problem.describe()["Target"] == "lot [no.][T.b], lot [no.][T.c]"

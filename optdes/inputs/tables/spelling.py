@@ -52,6 +52,7 @@ def by_fold(names: Iterable[str]) -> dict[str, list[str]]:
 
 def level_key(level: str) -> str:
     """What a level means: 65 and 65.0 are one, and so are two spellings of a date. 01 is not 1."""
+    level = {"False": "0", "True": "1"}.get(level, level)
     if (number := _NUMBER.fullmatch(level)) is not None:
         value = float(number[1] or number[2])
         # A level that has been in single precision shows digits that were never meant.

@@ -13,11 +13,11 @@ from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.errors import OptdesError, OptdesWarning, listing, unknown
 from optdes.inputs.tables import numerals, times
-from optdes.inputs.tables.spelling import as_name, as_text, by_fold, find_level, fold, is_absent
+from optdes.inputs.tables.levels import declared_order, orders_in_time, padded_twins
+from optdes.inputs.tables.spelling import as_name, as_text, by_fold, find_level, fold
 
 # Row names have no header; pandas and readr make one up when they read such a file.
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
-_PADDED = re.compile(r"0\d")  # a leading zero, as codes have it
 
 _SLACK_RANGE = (0.005, 0.045)  # of the total; a sum that misses by 5% has lost a row
 _ROUNDING = 1e-9
@@ -143,15 +143,11 @@ class Table:
         return self._finite(name, values, advice if self._tally(name)[1] else "")
 
     def _warn_of_codes(self, name: str, values: Array) -> None:
-        if self._series(name).dtype.kind in "iuf":
-            return
-        cells = dict(zip(self._texts(name), values.tolist()))
-        plain = {value: cell for cell, value in cells.items() if not _PADDED.match(cell)}
-        for cell in [c for c, value in cells.items() if _PADDED.match(c) and value in plain][:1]:
+        is_text = self._series(name).dtype.kind not in "iuf"
+        if is_text and (twins := padded_twins(self._texts(name), values)):
             warnings.warn(
-                f"In {self.source}, column '{self.find(name)}', {cell} and {plain[cells[cell]]} "
-                "are read as one number. If they are different categories, start each with a "
-                "letter.",
+                f"In {self.source}, column '{self.find(name)}', {' and '.join(twins)} are read as "
+                "one number. If they are different categories, start each with a letter.",
                 OptdesWarning,
                 stacklevel=2,
             )
@@ -180,9 +176,9 @@ class Table:
     def level_order(self, name: str) -> list[str]:
         """The labels in use: in a pandas categorical's own order, in order of time, or sorted."""
         series, used = self._series(name), set(self.labels(name))
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            return [c for c in dict.fromkeys(map(as_text, series.cat.categories)) if c in used]
-        labels, *others = self._in_time(name) or [sorted(used)]
+        if (declared := declared_order(series, used)) is not None:
+            return declared
+        labels, *others = orders_in_time(series, used) or [sorted(used)]
         if others:
             warnings.warn(
                 f"In {self.source}, the dates of '{self.find(name)}' could have the day or the "
@@ -195,18 +191,8 @@ class Table:
 
     def holds_times(self, name: str) -> bool:
         """Whether the column has dates, times or durations that were not declared categories."""
-        is_declared = isinstance(self._series(name).dtype, pd.CategoricalDtype)
-        return not is_declared and bool(self._in_time(name))
-
-    def _in_time(self, name: str) -> list[list[str]]:
-        """Each order of time that the labels can have, with those that look missing at its end."""
-        series = self._series(name)
-        if isinstance(series.dtype, pd.PeriodDtype):
-            return [[as_text(period) for period in sorted(series.unique())]]
-        used = sorted(set(self.labels(name)))
-        absent = [label for label in used if is_absent(label)]
-        known = [label for label in used if label not in absent]
-        return [order + absent for order in times.orders(known)]
+        series, used = self._series(name), set(self.labels(name))
+        return declared_order(series, used) is None and bool(orders_in_time(series, used))
 
     def shares(self, name: str, rows: Array | slice = slice(None)) -> Array:
         """Fractions or percentages, which may be rounded, scaled to sum to 1 over these rows."""
