@@ -13,7 +13,7 @@ from optdes.common.display import table_html, table_text
 from optdes.common.labelled import as_frame
 from optdes.errors import OptdesError
 from optdes.inputs.factors import Factors
-from optdes.inputs.sheets import spare_name
+from optdes.inputs.sheets import Sheet, spare_name
 from optdes.inputs.tables import as_table
 from optdes.inputs.tables.spelling import fold
 
@@ -70,9 +70,11 @@ class Design:
         if (table := self._table) is None:
             return self
         headers = {fold(header): header for header in table.columns}
-        for name in ("count", "weight"):
-            if (header := headers.get(spare_name(name, factors.names))) is not None:
-                return Design(table.drop(columns=header), table[header])
+        if (header := headers.get(spare_name("count", factors.names))) is not None:
+            counts = Sheet(table, factors, "the design").counts  # warns if they look like responses
+            return Design(table.drop(columns=header), counts)
+        if (header := headers.get(spare_name("weight", factors.names))) is not None:
+            return Design(table.drop(columns=header), table[header])
         return Design(table, np.ones(len(table)))
 
     @property

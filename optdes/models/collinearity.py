@@ -16,7 +16,7 @@ from optdes.models.regression import Regression
 
 _SETTINGS_PER_TERM, _LEAST_SETTINGS = 4, 400  # enough, though some of them are undefined
 _FAR = 10  # a factor this many of its ranges from zero loses digits in its powers
-_SAME_SUM = 1e-9
+_SAME_SUM = 1e-9  # relatively; a mixture's settings meet their equation to 1e-13
 
 
 @dataclass(frozen=True)
@@ -30,38 +30,24 @@ class Collinearity:
     def __call__(self, tied: Array) -> str:
         factors, rng = list(self.regression.factors), np.random.default_rng(0)
         count = max(_LEAST_SETTINGS, _SETTINGS_PER_TERM * len(self.regression.names))
-        ties = self._ties(self.points, tied)
-
-        def own(factor: Factor) -> Array:
-            if factor.levels:
-                return rng.choice(factor.levels, count)
-            return rng.uniform(factor.low, factor.high, count)
-
-        def between_levels(factor: Factor) -> Array:
-            reach = factor.high - factor.low or abs(factor.high) or 1.0
-            return rng.uniform(factor.low, factor.low + reach, count)
-
-        def near_zero(factor: Factor) -> Array:
-            return rng.uniform(0, 1, count) * max(factor.low, factor.high, key=abs)
-
-        crossed = np.column_stack([own(factor) for factor in factors])
-
-        def parting(chosen: list[Factor], draw: Callable[[Factor], Array]) -> str:
-            """Those of the factors whose drawn values part some of the terms."""
-            found = []
-            for factor in chosen:
-                trial = crossed.copy()
-                trial[:, factors.index(factor)] = draw(factor)
-                found += [factor.name] * (self._ties(trial, tied) < ties)
-            return listing(found)
-
+        shares, ties = rng.random((len(factors), count)), self._ties(self.points, tied)
+        crossed = np.column_stack([_own(factor, x) for factor, x in zip(factors, shares)])
         if self._ties(crossed, tied) < ties:
             return self._for_combinations(tied)
-        numeric = [factor for factor in factors if not factor.labels]
-        if few := parting([factor for factor in numeric if factor.levels], between_levels):
+
+        def parting(freed: Callable[[Factor, Array], Array | None]) -> str:
+            """The factors that part some of the terms when they are so freed."""
+            found = []
+            for axis, factor in enumerate(factors):
+                if not factor.labels and (values := freed(factor, shares[axis])) is not None:
+                    trial = np.where(np.arange(len(factors)) == axis, values[:, None], crossed)
+                    if self._ties(trial, tied) < ties:
+                        found.append(factor.name)
+            return listing(found)
+
+        if few := parting(_between_levels):
             return f"There are too few values of {few}: add some, or drop a term."
-        remote = [f for f in numeric if min(abs(f.low), abs(f.high)) > _FAR * (f.high - f.low)]
-        if far := parting(remote, near_zero):
+        if far := parting(_nearer_zero):
             return f"Digits are lost so far from zero: centre {far}, as in I((x - 2000)**2)."
         return self._for_the_model(tied)
 
@@ -92,6 +78,22 @@ class Collinearity:
         if self.regression.intercept in tied and len(tied) > 2:
             return "The others add up to a constant: start the formula with `0 +`, or drop one."
         return "One of them repeats the others: drop it."
+
+
+def _own(factor: Factor, shares: Array) -> Array:
+    if factor.levels:
+        return np.take(factor.levels, (shares * len(factor.levels)).astype(int))
+    return factor.low + shares * (factor.high - factor.low)
+
+
+def _between_levels(factor: Factor, shares: Array) -> Array | None:
+    reach = factor.high - factor.low or abs(factor.high) or 1.0
+    return factor.low + shares * reach if factor.levels else None
+
+
+def _nearer_zero(factor: Factor, shares: Array) -> Array | None:
+    is_far = min(abs(factor.low), abs(factor.high)) > _FAR * (factor.high - factor.low)
+    return shares * factor.high if is_far else None
 
 
 def _is_mixture(points: Array) -> bool:

@@ -134,3 +134,8 @@ def test_single_precision_is_read_as_it_was_written():
     region = od.Region.from_candidates(pd.DataFrame({"x": doses}))
     assert od.Problem(od.Normal("C(x)"), region).parameters[1:] == ["C(x)[T.0.3]", "C(x)[T.0.7]"]
     assert repr(od.Region({"x": doses[:2]})) == "x in [0.1, 0.3]"
+
+
+def test_counts_that_look_like_responses_get_a_warning():
+    with pytest.warns(od.OptdesWarning, match="If it is the response"):
+        value(od.Design({"a": [0, 0, 1, 0], "b": [0, 0, 0, 4], "count": [3, 5, 1, 2]}))

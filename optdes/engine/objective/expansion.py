@@ -114,9 +114,7 @@ class Expansion:
         hessian, slopes = np.zeros((count, count)), np.zeros((guesses, count))
         for node in np.flatnonzero(self.shares > _IDLE).tolist():
             terms, own = self._pair_terms(node)
-            hessian += self.shares[node] * terms.reshape(count, stack, count, stack).sum(
-                axis=(1, 3)
-            )
+            hessian += self.shares[node] * stacks.by_atom_pairs(terms, stack)
             slopes[node] = stacks.by_atom(own, stack)
         return self._pooled(hessian, slopes, self._costs)
 

@@ -42,6 +42,12 @@ def by_atom(values: Array, stack: int) -> Array:
     return values if stack == 1 else values.reshape(-1, stack).sum(axis=1)
 
 
+def by_atom_pairs(values: Array, stack: int) -> Array:
+    """The same for a matrix over pairs of flat rows."""
+    count = len(values) // stack
+    return values.reshape(count, stack, count, stack).sum(axis=(1, 3))
+
+
 def traces(rows: Array, directions: Array) -> Array:
     """tr U'IU for each atom's information I, summed over the guesses."""
     return by_atom(squared_norms(flat(rows) @ directions).sum(axis=0), rows.shape[2])
@@ -59,7 +65,6 @@ def information_products(rows: Array) -> Array:
         return np.square(products, out=products)
     count, stack, size = rows.shape
     if count * size**2 > max(ROOM, (count * stack) ** 2):  # then pairs of rows take less memory
-        pairs = information_products(singles(flat(rows)))
-        return pairs.reshape(count, stack, count, stack).sum(axis=(1, 3))
+        return by_atom_pairs(information_products(singles(flat(rows))), stack)
     entries = end_to_end(outer(rows, rows))
     return entries @ entries.T

@@ -166,14 +166,10 @@ class View:
 
     def set_axis(self, ax: Any, name: str, axis: int) -> None:
         """Scale, label and tick the "x" or "y" axis for this factor, before anything is drawn."""
-        factor, target, (low, high) = (
-            self.factors[axis],
-            getattr(ax, f"{name}axis"),
-            self._range(axis),
-        )
-        notes = [f"part of [{factor.low:g}, {factor.high:g}]"] * (
-            high - low < factor.high - factor.low
-        )
+        factor, target = self.factors[axis], getattr(ax, f"{name}axis")
+        (low, high), notes = self._range(axis), []
+        if (low, high) != (factor.low, factor.high):
+            notes.append(f"part of [{factor.low:g}, {factor.high:g}]")
         if (knee := self._knee(axis)) is not None:
             options = {} if low else {"linthresh": knee, "linscale": 0.5}
             getattr(ax, f"set_{name}scale")("log" if low else "symlog", **options)
