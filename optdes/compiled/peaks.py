@@ -27,6 +27,7 @@ _EXTRA_PASSES = 3  # beyond one for each factor
 _JOINT_MOVES = (2, 4, 8, 16, 64)
 _LEFT_TO_CLIMB = 1e-3  # a gain that Newton's method would make more cheaply
 _TIE = 1e-12
+_COARSE_LEVELS = 5  # with more, a ridge can run between them
 _MOST_CHANGES, _MOST_TRADES = 80, 300  # of one factor, and the pairs of those tried at each point
 
 _MOST_CLIMB_STEPS = 40
@@ -70,7 +71,8 @@ def find_peaks(
         starts = np.vstack([starts, _crests(domain, height, seeds, scales(seeds), most)])
     if len(domain.factors) > _DENSE_GRID_FACTORS or len(domain.grid) < _DENSE_GRID_POINTS:
         starts = exchange_coordinates(domain, height, scales, starts)
-        if len(domain.boundary) and not domain.has_intervals:
+        is_fine = any(len(factor.levels) > _COARSE_LEVELS for factor in domain.factors)
+        if (len(domain.boundary) or is_fine) and not domain.has_intervals:
             starts = np.vstack([starts, _traded(domain, height, np.vstack([starts, seeds]))])
     return ascend(domain, height, scales, np.vstack([starts, seeds]), noise)
 
@@ -205,7 +207,7 @@ def _traded(domain: Domain, height: Height, starts: Array) -> Array:
 
 
 def _trade_levels(domain: Domain, height: Height, points: Array) -> Array:
-    """Changes of two factors at once: against a constraint, one must give for the other to gain.
+    """Changes of two factors at once, which follow a constraint or a ridge across fine levels.
 
     Only the pairs are tried whose two changes, each on its own, add up to the most.
     """

@@ -1,5 +1,6 @@
 """The I criterion's target: the root of the mean outer product of the mean's gradient."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from optdes.common import checks
 from optdes.common.arrays import TINY, Array
 from optdes.common.linalg import triangular_root
 from optdes.common.memory import ROOM
-from optdes.errors import OptdesError
+from optdes.errors import OptdesError, OptdesWarning
 from optdes.inputs.factors import Levels
 from optdes.inputs.tables import as_table
 from optdes.models import Regression
@@ -24,6 +25,7 @@ _GROWTH = 4  # from one rule to the next
 _GOAL_ON_A_BOX, _GOAL_UNDER_CONSTRAINTS = 1e-7, 1e-3
 # The finer rule errs too, and may do so on the same side; rounding is the same in both.
 _SAFETY, _LEAST_ERROR = 3, 1e-10
+_DOUBTFUL = 0.3  # with a larger error, the rule's optimum may be a poor design
 _SPANNED = 1e-9  # the relative size of a direction in which two rules can be compared
 _LOG_RANGE = 100  # rules that differ by more are simply different
 _NODES = 4096  # at a time, so that they are factorised within the cache
@@ -56,6 +58,13 @@ class Prediction:
                 break
             self._rule, coarse = finer, fine
         self.error = _SAFETY * difference + _LEAST_ERROR
+        if self.error > _DOUBTFUL:
+            warnings.warn(
+                f"The I criterion's average may be off by {self.error:.0%}: the mean changes too "
+                "steeply for its rule. Give `over` a narrower range, or a table of settings.",
+                OptdesWarning,
+                stacklevel=2,
+            )
         self._guesses, self._at_guesses = guesses, coarse
 
     def __call__(self, thetas: Array) -> tuple[Array, Array]:

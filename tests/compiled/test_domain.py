@@ -69,3 +69,17 @@ def test_a_line_marks_where_it_leaves_the_region():
     domain = Domain(od.Region({"x": (0, 1), "y": (0, 1)}, ["x + 2*y <= 1.37"]), [], {}, 1)
     found = domain.around(np.array([[1.0, 0.0]]), np.full((1, 2), 0.1))
     assert np.abs(found - [1, 0.185]).max(axis=1).min() < 1e-9
+
+
+def test_a_ridge_across_fine_levels_is_followed_to_its_top():
+    def ridge(*x):
+        return -3 * np.square(np.subtract(x[::2], x[1::2])).sum(axis=0) - np.square(
+            np.subtract(x, 5)
+        ).sum(axis=0)
+
+    domain = Domain(od.Region(dict.fromkeys("abcdef", od.Levels(range(13)))), [], {}, 20)
+    assert not domain.is_listed
+    _, heights = find_peaks(
+        domain, lambda x, strict=True: ridge(*x.T), np.zeros_like, domain.grid[:0], 2
+    )
+    assert heights[0] == 0

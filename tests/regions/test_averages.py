@@ -123,3 +123,9 @@ def test_a_result_has_the_value_that_its_design_has_on_the_whole_region():
     assert result.value == pytest.approx(
         masses @ variances / masses.sum(), rel=result.integration_error
     )
+
+
+def test_an_average_that_its_rule_cannot_resolve_gets_a_warning():
+    model = od.Poisson("a + b + c + d + e", [0, 30, 20, -25, 10, 15])
+    with pytest.warns(od.OptdesWarning, match="average may be off by"):
+        od.Problem(model, od.Region.ball(list("abcde")), "I")
