@@ -160,3 +160,8 @@ def test_a_plan_and_a_run_sheet_show_runs():
     plan = od.plan(problem, runs=7)
     assert sorted(texts(plan.plot())) == ["3", "4"]
     assert {"3", "4"} <= set(texts(od.evaluate(problem, plan.table).plot()))
+
+
+def test_a_square_root_alone_gets_no_log_axis():
+    problem = od.Problem(od.Poisson("sqrt(x)", [0, -1]), od.Region({"x": (0, 10)}))
+    assert od.solve(problem).plot().get_xscale() == "linear"
