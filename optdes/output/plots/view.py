@@ -20,7 +20,6 @@ _MOST_NAMED = 4  # factors in a title
 _MOST_TICKS = 12
 _DECADES = 20  # settings that differ by this factor crowd at one end of an even axis
 _CROWDED, _CROWDED_LEVELS = 0.05, 0.15  # of the axis: for one peak, and for half of the levels
-_NEAR_ZERO = 1e-4  # of the axis; a finer scale at 0 is that of a root, which needs no log axis
 
 
 class Slice(NamedTuple):
@@ -158,9 +157,8 @@ class View:
             is_crowded = len(sizes) > 2 and np.median(sizes) < _CROWDED_LEVELS * high
         else:
             x, scale = self.points[:, axis], self.scale[:, axis]
-            telling = (x > 0) | (scale > _NEAR_ZERO * high)
-            sizes = np.where(x > 0, x, scale)[telling]
-            is_crowded = (x + scale)[telling].min(initial=np.inf) < _CROWDED * high
+            sizes = x[x > 0]
+            is_crowded = (x + scale)[x > 0].min(initial=np.inf) < _CROWDED * high
         if not (is_crowded and sizes.max() > _DECADES * sizes.min()):
             return None
         return low or float(10 ** np.floor(np.log10(sizes.min())))
