@@ -12,13 +12,18 @@ from optdes.regions.conditions import comparisons, read
 _SETTINGS_PER_TERM, _LEAST_SETTINGS = 4, 400  # enough, though some of them are undefined
 
 
+def telling_count(regression: Regression) -> int:
+    """How many random settings show which terms are collinear."""
+    return max(_LEAST_SETTINGS, _SETTINGS_PER_TERM * len(regression.names))
+
+
 def outlying_terms(regression: Regression, region: Region, points: Array, theta: Array) -> Array:
     """f at these points, and at others whose factors are freed from the region.
 
     Terms that are collinear even there are so by the formula's fault, and no runs can part them.
     """
     rng, tied = np.random.default_rng(0), _tied_by_equalities(region)
-    count = max(_LEAST_SETTINGS, _SETTINGS_PER_TERM * len(regression.names))
+    count = telling_count(regression)
     moved = np.resize(points, (count, points.shape[1]))
     for axis, factor in enumerate(region.factors):
         for values in [] if factor.name in tied else _values_around(factor, count, rng):

@@ -10,6 +10,7 @@ from optdes.common import memory
 from optdes.common.arrays import TINY, Array, spread_sample
 from optdes.common.linalg import check_full_rank, estimable_columns, triangular_root, whitening
 from optdes.compiled.anchors import check_poles, find_anchors, relative_rows, spanning_units
+from optdes.compiled.collinearity import Collinearity
 from optdes.compiled.domain import Domain
 from optdes.compiled.feasibility import slackest_weights, usable_rows
 from optdes.compiled.grouping import Constant, Grouping, IndividualDesign, WholeUnits
@@ -24,7 +25,6 @@ from optdes.compiled.units.rules import NO_SIZE, UnitRules
 from optdes.criteria import Criterion
 from optdes.errors import OptdesError, listing
 from optdes.models import Model, Regression
-from optdes.models.collinearity import Collinearity
 from optdes.regions import Region, grids
 from optdes.units import Units
 

@@ -12,6 +12,7 @@ from optdes.common import caps, checks
 from optdes.common.arrays import Array
 from optdes.common.linalg import check_full_rank, triangular_root, whitening
 from optdes.common.threads import one_thread
+from optdes.compiled.collinearity import Collinearity
 from optdes.errors import FitError, OptdesError, OptdesWarning, listing
 from optdes.inference import remarks
 from optdes.inference.data import PilotData, Roles
@@ -27,7 +28,6 @@ from optdes.inference.pilot import Pilot
 from optdes.inference.result import Fit
 from optdes.inputs.tables import TableSource
 from optdes.models import FAMILIES, Poisson, Regression
-from optdes.models.collinearity import Collinearity
 from optdes.models.formula import FittedFormula, Formula, read_formula
 
 _OTHER_NAMES = {"gaussian": "normal", "bernoulli": "binomial", "logistic": "binomial"}

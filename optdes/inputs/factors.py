@@ -114,7 +114,7 @@ class Factor:
         if (values := table.column(name)).dtype != object:
             return cls.numeric(name, values)
         found = cls.categorical(name, table.level_order(name))
-        return replace(found, is_time=table.holds_times(name))
+        return replace(found, is_time=table.holds_times(name, set(found.labels)))
 
     def restricted(self, values: Array) -> "Factor":
         """The factor with only these of its values; categories keep their numbers."""

@@ -1,13 +1,12 @@
 """Wilkinson's grammar, as formulaic has it, with the order of terms that users expect."""
 
-import keyword
 import re
 from typing import Any
 
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet
 
-from optdes.inputs.expressions import as_python, literal, parse
+from optdes.inputs.expressions import as_python, literal, parse, quote
 
 _SPECIAL = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`|\bas\.factor\b""")
 
@@ -46,8 +45,7 @@ class Grammar:
             is_harmless = not set(text) & set("()[]{}")
             return text if is_harmless else self._stand_in(repr(literal(parse(text))))
         if name is not None:
-            is_harmless = name.isidentifier() and not keyword.iskeyword(name)
-            return match[0] if is_harmless else self._stand_in(match[0])
+            return match[0] if quote(name) == name else self._stand_in(match[0])
         return "factor"
 
     def _stand_in(self, text: str) -> str:

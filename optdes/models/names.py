@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from optdes.errors import OptdesError, listing, unknown
-from optdes.inputs.tables.spelling import find_level, level_key
+from optdes.inputs.tables.spelling import find_level, level_key, only_match
 
 # A level may hold any brackets, as pandas.cut's do, and the factor before it may be "lot [no.]".
 _LEVEL = re.compile(r"(?P<unit>\[[^\[\]]*\](?=\[))?\[(?P<level>.*?)\]\s*(?::|\Z)", re.DOTALL)
@@ -96,12 +96,9 @@ _SPELLINGS: tuple[Callable[[str], object], ...] = (
 def position(name: str, names: Sequence[str], kind: str = "parameter") -> int:
     """Where `name`, in any spelling, stands among `names`."""
     unquoted = re.sub(r"^`([^`]*)`$", r"\1", str(name))
-    for spelling in _SPELLINGS:
-        wanted = spelling(unquoted)
-        found = [i for i, known in enumerate(names) if spelling(known) == wanted]
-        if len(found) == 1:
-            return found[0]
-    raise unknown(kind, name, names)
+    if (found := only_match(unquoted, names, _SPELLINGS)) is None:
+        raise unknown(kind, name, names)
+    return found
 
 
 def positions(given: Iterable[str], names: Sequence[str], kind: str) -> list[int]:

@@ -134,7 +134,9 @@ class DesignResult(Displayed):
         Returns:
             The axes drawn on, or an array of them.
         """
-        return self.sensitivity.plot(self.design, ax, runs=getattr(self, "runs", None))
+        return self._draw(None, ax)
 
-    def _draw(self, new_figure: "Callable[..., Figure]") -> "Axes | Array":
-        return self.sensitivity.plot(self.design, None, new_figure, getattr(self, "runs", None))
+    def _draw(
+        self, new_figure: "Callable[..., Figure] | None", ax: "Axes | Array | None" = None
+    ) -> "Axes | Array":
+        return self.sensitivity.plot(self.design, ax, new_figure, getattr(self, "runs", None))

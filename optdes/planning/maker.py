@@ -12,6 +12,7 @@ from optdes.common.linalg import check_full_rank, whitening
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
 from optdes.compiled.anchors import relative_rows
+from optdes.compiled.collinearity import Collinearity
 from optdes.compiled.layout import Layout
 from optdes.engine.exact.lattice import Lattice, Resolution
 from optdes.engine.exact.planner import NoPlanError, Options, Planner
@@ -20,7 +21,6 @@ from optdes.engine.search.assessment import plan_covariance, plan_information
 from optdes.engine.search.optimum import Optimum, efficiency_against
 from optdes.errors import OptdesError, listing
 from optdes.inputs.sheets import Sheet, spare_name
-from optdes.models.collinearity import Collinearity
 from optdes.output.sensitivity import Sensitivity
 from optdes.planning.quotas import SIZES_IN_A_ROW, Quotas
 from optdes.planning.result import Plan, PlanSource

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from optdes.engine.objective import Expansion, Objective, expansion, stacks
+from optdes.engine.objective import Expansion, Objective, stacks
 
 SHAPES = [
     (order, pooling, guesses, rank, fixed, stack)
@@ -66,7 +66,6 @@ def test_pairs_of_rows_give_the_same_products_where_memory_is_short(shape, monke
     objective = replace(objective, fixed=np.tile(np.eye(4), (len(rows), 1, 1)))
     at = Expansion(objective, rows, np.full(3, 1 / 3), np.empty((3, 0)), softness=0.3)
     expected = at.hessian(), stacks.information_products(rows[0])
-    monkeypatch.setattr(expansion, "ROOM", 0)
     monkeypatch.setattr(stacks, "ROOM", 0)
     np.testing.assert_allclose(at.hessian(), expected[0], atol=1e-12)
     np.testing.assert_allclose(stacks.information_products(rows[0]), expected[1])

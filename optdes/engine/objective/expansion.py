@@ -6,7 +6,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from optdes.common.arrays import Array, squared_norms
-from optdes.common.memory import ROOM
 from optdes.engine.objective import means, stacks
 from optdes.engine.objective.certificate import Certificate
 from optdes.engine.objective.objective import Objective
@@ -102,14 +101,14 @@ class Expansion:
 
     def hessian(self) -> Array:
         """Second derivatives in the weights."""
-        guesses, count, stack, size = self._rows.shape
+        guesses, count, stack, _ = self._rows.shape
         if guesses == stack == 1 and self._order <= 1:
             hessian, slopes = self._pair_terms(0)
             if self._order == 1:
                 hessian += np.outer(slopes, slopes)
             return self._penalised(hessian, self._costs)
         # `curvature` takes all guesses at once, but holds a matrix for every atom.
-        if self._order > 1 or count * size**2 <= max(ROOM, (count * stack) ** 2):
+        if self._order > 1 or not stacks.needs_pairs(self._rows):
             return self.curvature(self._rows, self._rows / 2, self._costs)
         hessian, slopes = np.zeros((count, count)), np.zeros((guesses, count))
         for node in np.flatnonzero(self.shares > _IDLE).tolist():
@@ -124,9 +123,10 @@ class Expansion:
         # A copy makes numpy call gemm, which beats its symmetric product and mirroring here.
         gram = whitened @ whitened.T.copy()
         if self._plain:
+            slopes = gram.diagonal() / self.objective.size
             gram *= gram
             gram *= -1 / self.objective.size
-            return gram, squared_norms(whitened) / self.objective.size
+            return gram, slopes
         loaded = whitened @ self._loads[node]
         weighted = loaded @ loaded.T.copy()
         gram *= -2

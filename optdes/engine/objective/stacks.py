@@ -48,6 +48,12 @@ def by_atom_pairs(values: Array, stack: int) -> Array:
     return values.reshape(count, stack, count, stack).sum(axis=(1, 3))
 
 
+def needs_pairs(rows: Array) -> bool:
+    """Whether a matrix for each atom has no room, and one over pairs of rows is smaller."""
+    count, stack, size = rows.shape[-3:]
+    return count * size**2 > max(ROOM, (count * stack) ** 2)
+
+
 def traces(rows: Array, directions: Array) -> Array:
     """tr U'IU for each atom's information I, summed over the guesses."""
     return by_atom(squared_norms(flat(rows) @ directions).sum(axis=0), rows.shape[2])
@@ -63,8 +69,7 @@ def information_products(rows: Array) -> Array:
     if rows.shape[1] == 1:
         products = rows[:, 0] @ rows[:, 0].T.copy()
         return np.square(products, out=products)
-    count, stack, size = rows.shape
-    if count * size**2 > max(ROOM, (count * stack) ** 2):  # then pairs of rows take less memory
-        return by_atom_pairs(information_products(singles(flat(rows))), stack)
+    if needs_pairs(rows):
+        return by_atom_pairs(information_products(singles(flat(rows))), rows.shape[1])
     entries = end_to_end(outer(rows, rows))
     return entries @ entries.T

@@ -67,14 +67,20 @@ def level_key(level: str) -> str:
     return level
 
 
-def find_level(wanted: str, levels: Sequence[str]) -> int | None:
-    """Where a level stands: by its spelling, or failing that by its meaning or in any case."""
-    spellings: list[Callable[[str], str]] = [str, level_key, fold]
+def only_match(
+    wanted: str, known: Sequence[str], spellings: Iterable[Callable[[str], object]]
+) -> int | None:
+    """Where `wanted` stands, by the first of the spellings under which just one is like it."""
     for spelling in spellings:
         key = spelling(wanted)
-        if len(found := [i for i, level in enumerate(levels) if spelling(level) == key]) == 1:
+        if len(found := [i for i, name in enumerate(known) if spelling(name) == key]) == 1:
             return found[0]
     return None
+
+
+def find_level(wanted: str, levels: Sequence[str]) -> int | None:
+    """Where a level stands: by its spelling, or failing that by its meaning or in any case."""
+    return only_match(wanted, levels, (str, level_key, fold))
 
 
 def bare(label: str) -> str:

@@ -189,9 +189,9 @@ class Table:
             )
         return labels
 
-    def holds_times(self, name: str) -> bool:
-        """Whether the column has dates, times or durations that were not declared categories."""
-        series, used = self._series(name), set(self.labels(name))
+    def holds_times(self, name: str, used: set[str]) -> bool:
+        """Whether the labels `used` are dates, times or durations, and no declared categories."""
+        series = self._series(name)
         return declared_order(series, used) is None and bool(orders_in_time(series, used))
 
     def shares(self, name: str, rows: Array | slice = slice(None)) -> Array:

@@ -10,11 +10,12 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.common.linalg import null_directions
+from optdes.compiled.outskirts import telling_count
 from optdes.errors import OptdesError, listing
 from optdes.inputs.factors import Factor
-from optdes.models.regression import Regression
+from optdes.models import Regression
+from optdes.regions.grids import from_unit_cube
 
-_SETTINGS_PER_TERM, _LEAST_SETTINGS = 4, 400  # enough, though some of them are undefined
 _FAR = 10  # a factor this many of its ranges from zero loses digits in its powers
 _SAME_SUM = 1e-9  # relatively; a mixture's settings meet their equation to 1e-13
 
@@ -28,10 +29,10 @@ class Collinearity:
     theta: Array
 
     def __call__(self, tied: Array) -> str:
-        factors, rng = list(self.regression.factors), np.random.default_rng(0)
-        count = max(_LEAST_SETTINGS, _SETTINGS_PER_TERM * len(self.regression.names))
+        factors, rng = self.regression.factors, np.random.default_rng(0)
+        count = telling_count(self.regression)
         shares, ties = rng.random((len(factors), count)), self._ties(self.points, tied)
-        crossed = np.column_stack([_own(factor, x) for factor, x in zip(factors, shares)])
+        crossed = from_unit_cube(factors, shares.T)
         if self._ties(crossed, tied) < ties:
             return self._for_combinations(tied)
 
@@ -78,12 +79,6 @@ class Collinearity:
         if self.regression.intercept in tied and len(tied) > 2:
             return "The others add up to a constant: start the formula with `0 +`, or drop one."
         return "One of them repeats the others: drop it."
-
-
-def _own(factor: Factor, shares: Array) -> Array:
-    if factor.levels:
-        return np.take(factor.levels, (shares * len(factor.levels)).astype(int))
-    return factor.low + shares * (factor.high - factor.low)
 
 
 def _between_levels(factor: Factor, shares: Array) -> Array | None:
