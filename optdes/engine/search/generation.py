@@ -17,8 +17,9 @@ from optdes.engine.search.certify import affordable_peaks
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.stopping import Stop
 from optdes.engine.weights import Candidates, find_weights
-from optdes.engine.weights.semidefinite import is_semidefinite
-from optdes.engine.weights.simplify import DUST, Support, carries_weight, most_independent
+from optdes.engine.weights.caratheodory import most_independent
+from optdes.engine.weights.newton import is_semidefinite
+from optdes.engine.weights.simplify import DUST, Support, carries_weight
 
 _MOST_STEPS = 12
 _PROGRESS, _MOST_IDLE = 0.7, 3  # a step that leaves more than this of the gap is idle

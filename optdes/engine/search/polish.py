@@ -30,6 +30,8 @@ _STATIONARY = 1e-4  # the residual at which a descent that can do no more counts
 # A descent crawls along a level valley if so many steps gain so little, with such a residual.
 _CRAWL_STEPS, _CRAWL_GAIN, _CRAWL_RESIDUAL = 8, 1e-7, 1e-6
 _PATIENCE = 15  # steps in which the residual must halve, or other methods are quicker
+# A descent is given up if so many times the gain of its last steps would not reach what is needed.
+_PACE_STEPS, _HOPE = 3, 4
 _MOST_TRIALS = 10
 _SHRINK, _GROW = 4, 8  # of the trust radius, after a step that loses and one that gains
 _MOST_REFUSALS = 6  # trials that gain but are not allowed; by then the design is at that edge
@@ -83,7 +85,7 @@ def polish(
     stops at the edge of the points that are `allowed`.
     """
     smoothing = Smoothing.of(space.objective, softness)
-    descent = _Descent(space, fixed_weights, deadline, allowed)
+    descent = _Descent(space, fixed_weights, deadline, needed, allowed)
     if space.objective.is_plain(space.costs(points)):
         return descent.run(smoothing, points, weights, _FINEST_RESIDUAL)
     multipliers, change, bias, failures = None, 1.0, np.inf, 0
@@ -124,11 +126,12 @@ class _Descent:
         space: Movable,
         fixed_weights: bool,
         deadline: Deadline,
+        needed: float,
         allowed: Callable[[Array], bool] | None,
     ) -> None:
         self._space, self._fixed_weights, self._deadline = space, fixed_weights, deadline
         self._noise = max(_NOISE, _NOISE_MARGIN * space.noise)
-        self._allowed, self._refusals = allowed, 0
+        self._needed, self._allowed, self._refusals = needed, allowed, 0
 
     @property
     def is_over(self) -> bool:
@@ -160,12 +163,17 @@ class _Descent:
                 return replace(design, flat=flat, stationary=model.residual < _STATIONARY)
             values.append(design.value)
             residuals.append(model.residual)
-            if not self._fixed_weights and _is_lost(residuals):
+            if (not self._fixed_weights and _is_lost(residuals)) or self._is_hopeless(values):
                 break
             if _is_crawling(values, model) or (better := self._step(design, model, blind)) is None:
                 break
             design = better
         return replace(design, flat=flat, stationary=False)
+
+    def _is_hopeless(self, values: list[float]) -> bool:
+        if len(values) <= _PACE_STEPS:
+            return False
+        return values[-1] + _HOPE * (values[-1] - values[-1 - _PACE_STEPS]) < self._needed
 
     def _step(self, design: Iterate, model: LocalModel, blind: bool) -> Iterate | None:
         """The first step that gains as the radius shrinks, or None."""

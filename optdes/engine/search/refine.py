@@ -21,6 +21,7 @@ from optdes.engine.search.support import (
     rounded,
 )
 from optdes.engine.stopping import Stop, reason_to_stop
+from optdes.engine.weights.newton import is_semidefinite
 
 _MOST_ROUNDS = 200
 _PROGRESS = 0.7  # a round that leaves more of the gap than this has stalled
@@ -85,7 +86,9 @@ class _Refinement:
             moved = self._by_newton(points, weights, gap, last_gap)
             current = moved or self._certified(generated or self._generate(points, weights, gap))
             # A design that its own gradient certifies keeps that bound, which a user can check.
-            self._is_polished = moved is not None and moved.gap <= self._tol
+            self._is_polished = (
+                moved is not None and moved.gap <= self._tol and moved.points is self._moved.points
+            )
             best = self.best = current if self._is_polished else current.combined(best)
             self._monitor.record(best.value, best.ceiling)
             stalls, last_gap = stalls + 1 if best.gap > _PROGRESS * last_gap else 0, best.gap
@@ -123,14 +126,29 @@ class _Refinement:
             return None
         found, moved = None, self._move(points, weights, gap)
         if moved is not None and moved.stationary:
-            self._moved = moved
-            found, peaks = certify_by_gradient(self._space, moved)
-            self._generation.offer(peaks)
+            self._moved, found = moved, self._certified_after_moving(moved, gap)
         elif moved is not None:
             self._generation.offer(moved.points)
         if found is None or found.gap > last_gap / _NEWTONS_GAIN:
             self._rest, self._next_rest = self._next_rest, 2 * self._next_rest
         return found
+
+    def _certified_after_moving(self, moved: Iterate, gap: float) -> CertifiedDesign:
+        """A singular design has many gradients, and smoothing picks one with no eye on the region.
+
+        Where the pool is cheap to weigh, it picks a better one.
+        """
+        space, points, weights = self._space, moved.points, moved.weights
+        objective, rows, costs = space.objective, space.rows(points), space.costs(points)
+        if objective.is_regular(rows, weights, costs) or not is_semidefinite(objective):
+            found, peaks = certify_by_gradient(space, moved)
+            self._generation.offer(peaks)
+            return found
+        value = space.value(points, weights)
+        pooled = self._generation.advance(points, value, gap, _LAST_AIM * self._tol)
+        if pooled.value <= value + _LOSS * self._tol:
+            pooled = replace(pooled, points=points, weights=weights)
+        return self._certified(pooled)
 
     def _move(self, points: Array, weights: Array, gap: float) -> Iterate | None:
         """Where Newton's method ends, rounded; None if smoothing has led it astray."""

@@ -14,7 +14,8 @@ from optdes.engine.objective import Smoothing, stacks
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.polish import FIRM, Iterate, has_room, polish
 from optdes.engine.search.singular import made_singular
-from optdes.engine.weights.simplify import NO_WEIGHT, independent_weights
+from optdes.engine.weights.caratheodory import independent_weights
+from optdes.engine.weights.simplify import NO_WEIGHT
 
 COINCIDENT = 1e-3  # joining points this close costs about the square of it, which is no loss
 _PINNED_SCALE = 1e-6  # of the range, for a point on a kink, whose own scale is zero
@@ -66,8 +67,8 @@ def _canonical(space: InducedSpace, points: Array, radius: float) -> tuple[Array
 
 
 def drop_dependent(space: InducedSpace, points: Array, weights: Array) -> tuple[Array, Array]:
-    """The same information on as few of the points as Carathéodory's theorem promises."""
-    weights = independent_weights(space.rows(points), space.costs(points), weights)
+    """The same covariance on as few of the points as Carathéodory's theorem promises."""
+    weights = independent_weights(space.objective, space.rows(points), space.costs(points), weights)
     kept = weights > NO_WEIGHT
     return points[kept], weights[kept] / weights[kept].sum()
 

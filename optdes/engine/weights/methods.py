@@ -26,6 +26,7 @@ _CONIC_GUESSES = 4
 _CONIC_ENTRIES = 200  # of the matrix inequalities of all guesses
 _CONIC_CANDIDATES = 2_000_000
 _ONE_PROGRAM = 100  # candidates; so few need no rounds, which allows twice the entries
+_SCREENING_TOL = 1e-3  # leaves cvxpy one or two programs
 
 
 def read_method(method: Any) -> Method:
@@ -43,6 +44,14 @@ def _automatic(objective: Objective, candidates: Candidates) -> str:
     small = guesses * side**2 <= _CONIC_ENTRIES and len(candidates) <= _CONIC_CANDIDATES
     small |= len(candidates) <= _ONE_PROGRAM and guesses * objective.size**2 <= 2 * _CONIC_ENTRIES
     return "cvxpy" if small and guesses <= _CONIC_GUESSES else "newton"
+
+
+def _screened(
+    objective: Objective, candidates: Candidates, start: Array, tol: float, monitor: Monitor
+) -> Array:
+    """The candidates worth a program. Building one takes longer than all these rounds together."""
+    tol = max(tol, _SCREENING_TOL)
+    return maximise(objective, candidates, start, newton_weights, tol, monitor.inner()).indices
 
 
 def is_baseline(method: Method) -> bool:
@@ -76,6 +85,8 @@ def find_weights(
         start = np.union1d(start, np.flatnonzero(slackest_weights(candidates.costs)[0]))
     name = _automatic(objective, candidates) if method == "auto" else method
     solver = conic_weights if name == "cvxpy" else newton_weights
+    if name == "cvxpy" and len(candidates) > _ONE_PROGRAM:
+        start, near = np.union1d(start, _screened(objective, candidates, start, tol, monitor)), True
     found = maximise(objective, candidates, start, solver, tol, monitor, near)
     if method == "auto" and name == "cvxpy" and found.stop is Stop.STALLED:
         start = np.union1d(start, found.indices)

@@ -8,7 +8,9 @@ from optdes.common.linalg import damped_solver
 from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Certificate, Expansion, Objective, Smoothing
 from optdes.engine.objective.expansion import FIRMEST
-from optdes.engine.weights.semidefinite import is_semidefinite, semidefinite_weights
+from optdes.engine.weights.elfving import Elfving
+from optdes.engine.weights.primal_dual import follow_path, longest_step
+from optdes.engine.weights.semidefinite import Semidefinite
 
 _EVEN_SHARE = 0.1  # spread over all rows, so that a start estimates whatever they can
 _FIRST_BARRIER = 0.1  # as a share of the gap, which counts as 1 at most
@@ -18,7 +20,6 @@ _CAUTION = 5  # the rise in that share after a step that has not halved the gap
 _MOST_CENTRING_STEPS = 30
 _BARRIER_FALL = 8  # between two centrings
 _LAST_BARRIER = 1e-3  # of the accuracy; if the gap is still open there, the smoothing is at fault
-_TO_BOUNDARY = 0.995  # the usual share of the way that an interior step may go
 _MOST_HALVINGS = 25
 # A step that widens the gap by more has starved a point that needs little weight, but some.
 _GAP_GROWTH = 2
@@ -28,6 +29,12 @@ _MERIT_ROUNDING = 1e-13
 def interior(weights: Array) -> Array:
     """Weights near these, with none at zero."""
     return (1 - _EVEN_SHARE) * weights + _EVEN_SHARE / len(weights)
+
+
+def is_semidefinite(objective: Objective) -> bool:
+    """Whether the objective is a least eigenvalue at one guess, and so needs no smoothing."""
+    is_single = objective.targets.shape[2] == 1 and objective.partial
+    return len(objective.masses) == 1 and (objective.order == np.inf or is_single)
 
 
 def newton_weights(
@@ -40,7 +47,9 @@ def newton_weights(
 ) -> tuple[Array, Certificate]:
     """Weights within `accuracy` of the best on these rows; `start` may have zeros."""
     if is_semidefinite(objective):
-        return semidefinite_weights(objective, rows, costs, accuracy, deadline)
+        is_linear = Elfving.applies(objective, rows, costs)
+        path = Elfving(objective, rows) if is_linear else Semidefinite(objective, rows, costs)
+        return follow_path(path, objective, rows, costs, accuracy, deadline)
     method = _predict_and_correct if objective.is_plain(costs) else _centre_and_sharpen
     return method(objective, rows, costs, start, accuracy, deadline)
 
@@ -140,7 +149,7 @@ class _Path:
         else:
             pull = barrier / len(weights)
             change, slack_change = system.step(pull)
-        length, merit = _longest(weights, change), state.value + pull * np.log(weights).sum()
+        length, merit = longest_step(weights, change), state.value + pull * np.log(weights).sum()
         enough = merit - _MERIT_ROUNDING * (1 + abs(merit))
         widest = np.inf if fixed else _GAP_GROWTH * max(self.gap, weights @ self._slack)
         for _ in range(_MOST_HALVINGS):
@@ -149,16 +158,11 @@ class _Path:
                 self.state.value + pull * np.log(self.weights).sum() >= enough
                 and self.gap <= widest
             ):
-                self._slack += _longest(self._slack, slack_change) * slack_change
+                self._slack += longest_step(self._slack, slack_change) * slack_change
                 return True
             length /= 2
         self._go(weights)
         return False
-
-
-def _longest(values: Array, change: Array) -> float:
-    """The step length, at most 1, that stays just inside the positive orthant."""
-    return _TO_BOUNDARY / max(-float((change / values).min()), _TO_BOUNDARY)
 
 
 class _System:
@@ -182,8 +186,8 @@ class _System:
         """Mehrotra's choice of the barrier, but in total at least `least`, and its step."""
         weights, slack = self._weights, self._slack
         change, slack_change = self.step(0.0)
-        reached = (weights + _longest(weights, change) * change) @ (
-            slack + _longest(slack, slack_change) * slack_change
+        reached = (weights + longest_step(weights, change) * change) @ (
+            slack + longest_step(slack, slack_change) * slack_change
         )
         total = weights @ slack
         barrier = max(total * min(reached / total, 1.0) ** 3, least) / len(weights)

@@ -5,7 +5,8 @@ With v the weights over that eigenvalue, and Aᵢ an atom's information with the
     minimise Σ vᵢ  such that  S = Σ vᵢAᵢ − KK' ⪰ 0,  v >= 0  and  room = −costs'v >= 0.
 
 The dual matrix X is the certificate's UU'. Steps take Nesterov and Todd's direction, with
-Mehrotra's corrector. A single target has one eigenvalue, so this serves c as well as E.
+Mehrotra's corrector. A single target has one eigenvalue, so this also serves c wherever Elfving's
+linear program does not.
 """
 
 from dataclasses import dataclass, replace
@@ -14,58 +15,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from optdes.common.arrays import TINY, Array
-from optdes.common.deadline import Deadline
+from optdes.common.arrays import Array
 from optdes.common.linalg import Solve, damped_solver
-from optdes.compiled.feasibility import within_limits
-from optdes.engine.objective import Certificate, Objective, stacks
+from optdes.engine.objective import Objective, stacks
 
-_MOST_STEPS = 60  # 15 to 25 are usual
-_PROGRESS, _MOST_IDLE = (
-    0.9,
-    4,
-)  # checked steps in a row that do not shrink the gap: rounding has taken over
 _TO_BOUNDARY = 0.95
 _RIDGE = 1e-8  # bounds the whitening in directions that the rows do not reach
-_WORTH_CHECKING = 3  # times the accuracy: the method's own gap, at which the true one is measured
-_SAFE_GAP = 1e-6  # and below this it is measured anyway, since rounding may spoil later steps
-_LEAST_BARRIER = 0.2  # of the accuracy; aiming lower only costs digits
 _REFINEMENTS, _ROUGH_GAP = 3, 1e-4  # passes for a step's digits, which a wider gap can do without
-
-
-def is_semidefinite(objective: Objective) -> bool:
-    """Whether the objective is a least eigenvalue, at one guess."""
-    is_single = objective.targets.shape[2] == 1 and objective.partial
-    return len(objective.masses) == 1 and (objective.order == np.inf or is_single)
-
-
-def semidefinite_weights(
-    objective: Objective, rows: Array, costs: Array, accuracy: float, deadline: Deadline
-) -> tuple[Array, Certificate]:
-    """Weights within `accuracy` of the best on these rows, if rounding and time allow."""
-    program = _Program(objective, rows, costs)
-    point, least_gap, idle = program.start(), np.inf, 0
-    best = np.full(rows.shape[1], 1 / rows.shape[1]), objective.rough_certificate(costs)
-    if objective.value(rows, best[0]) == -np.inf:  # no weights on these rows estimate the targets
-        return best
-    for left in range(_MOST_STEPS, 0, -1):
-        moved = program.step(point, _LEAST_BARRIER * accuracy * point.weights.sum())
-        point, is_last = moved or point, moved is None or left == 1 or deadline.expired
-        if (
-            is_last
-            or point.complementarity
-            < max(_WORTH_CHECKING * accuracy, _SAFE_GAP) * point.weights.sum()
-        ):
-            weights, certificate = program.answer(point)
-            gap = certificate.ceiling_on(rows, costs) - objective.feasible_value(
-                rows, weights, costs
-            )
-            idle = 0 if gap < _PROGRESS * least_gap else idle + 1
-            if gap <= least_gap:
-                least_gap, best = gap, (weights, certificate)
-            if is_last or gap <= accuracy or idle == _MOST_IDLE:
-                break
-    return best
 
 
 @dataclass(frozen=True)
@@ -103,11 +59,11 @@ def _fall(value: Array, change: Array) -> float:
     return float(-lapack.dsyev(change / roots / roots[:, None], compute_v=0)[0][0])
 
 
-class _Program:
+class Semidefinite:
     """The program in the present point's coordinates, which at first whiten equal weights."""
 
     def __init__(self, objective: Objective, rows: Array, costs: Array) -> None:
-        self._objective, self._costs, (_, count, self._stack, _) = objective, costs, rows.shape
+        self._costs, (_, count, self._stack, _) = costs, rows.shape
         self._transform = np.linalg.inv(objective.root(rows, np.full(count, 1 / count), _RIDGE))[0]
         self._rows = stacks.flat(rows[0]) @ self._transform
         fixed, targets = (
@@ -116,8 +72,13 @@ class _Program:
         )
         targets = targets / np.linalg.norm(targets, 2)
         self._fixed, self._needed = fixed.T @ fixed, targets @ targets.T
+        self._at = self._start()
 
-    def start(self) -> _Point:
+    @property
+    def gap(self) -> float:
+        return self._at.complementarity / float(self._at.weights.sum())
+
+    def _start(self) -> _Point:
         (count, limits), identity = self._costs.shape, np.eye(len(self._fixed))
         weights, share = np.full(count, 2 / count), 1 / len(identity)
         multipliers = np.full(limits, share)
@@ -147,19 +108,22 @@ class _Program:
             matrix += (self._costs * (at.multipliers / at.room)) @ self._costs.T
         return matrix
 
-    def step(self, at: _Point, least: float) -> _Point | None:
-        """The next point, aiming at a gap of at least `least`; None if rounding leaves no step."""
+    def step(self, least: float) -> bool:
+        at = self._at
         try:
             solve = damped_solver(lambda: self._schur(at), at.slack / at.weights)
             affine = self._direction(at, solve, 0.0, None)
             share = at.moved(affine, at.longest(affine, 1.0)).complementarity / at.complementarity
             size = len(at.weights) + len(at.room) + len(at.dual)
-            barrier = max(np.clip(share, 0, 1) ** 2 * at.complementarity, least) / size
+            barrier = max(np.clip(share, 0, 1) ** 2 * self.gap, least) * at.weights.sum() / size
             step = self._direction(at, solve, barrier, affine)
             moved = at.moved(step, at.longest(step, _TO_BOUNDARY))
-            return self._balanced(moved) if np.isfinite(moved.complementarity) else None
+            if not np.isfinite(moved.complementarity):
+                return False
+            self._at = self._balanced(moved)
         except np.linalg.LinAlgError:
-            return None
+            return False
+        return True
 
     def _balanced(self, at: _Point) -> _Point:
         """Change coordinates so that S and X are one diagonal matrix, as Nesterov and Todd do.
@@ -193,15 +157,13 @@ class _Program:
 
         # Each pass removes what the step still leaves of the dual equations.
         step = following(0 * at.weights)
-        is_rough = affine is None or at.complementarity > _ROUGH_GAP * at.weights.sum()
+        is_rough = affine is None or self.gap > _ROUGH_GAP
         for _ in range(1 if is_rough else _REFINEMENTS):
             excess = self._traces(at.dual + step.dual) + at.slack + step.slack
             excess -= 1 + costs @ (at.multipliers + step.multipliers)
             step = following(step.weights + solve(excess))
         return step
 
-    def answer(self, at: _Point) -> tuple[Array, Certificate]:
-        sizes, axes = np.linalg.eigh(at.dual)
-        directions = self._transform @ (axes * np.sqrt(np.maximum(sizes, TINY)))
-        weights = within_limits(at.weights / at.weights.sum(), self._costs)
-        return weights, self._objective.certificate(directions[None], at.multipliers)
+    def answer(self) -> tuple[Array, Array, Array]:
+        at = self._at
+        return at.weights, self._transform * np.sqrt(at.dual.diagonal()), at.multipliers

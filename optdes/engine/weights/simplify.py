@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import lapack
 
 from optdes.common.arrays import Array, squared_norms
 from optdes.common.deadline import Deadline
 from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Certificate, CertifiedWeights, Expansion, Objective, stacks
 from optdes.engine.weights.candidates import Candidates
+from optdes.engine.weights.caratheodory import independent_weights, most_independent
 from optdes.engine.weights.newton import newton_weights
 
 Acceptable = Callable[[Array, Certificate], bool]  # of new weights, with their own multipliers
@@ -23,8 +23,6 @@ DUST = 1e-4  # too little weight for any study to realise
 _DUSTS = (DUST, DUST / 10, DUST / 100)  # where one is needed after all, the next may not be
 _SLACK_PER_WEIGHT = 0.1  # their product vanishes at the optimum; the larger is the one that stays
 _LEAST_INFLUENCE = 1e-8
-_DEPENDENT = 1e-13  # a pivot of the atoms' Gram matrix, scaled to a unit diagonal
-_NNLS_STEPS = 30  # for each atom; scipy's default of 3 is too few where many tie
 _MOST_PASSES = 5  # reoptimising can turn up new dust, but rarely twice
 _MOST_ATOMS = 6000  # their Gram matrix takes seconds to factorise
 ACCURACY = 0.01  # of the tolerance: how finely a smaller support is reoptimised
@@ -53,10 +51,13 @@ class Support:
         return self.objective.feasible_value(self.rows[:, used], weights[used], self.costs[used])
 
     def drop_dependent(self, weights: Array) -> Array:
-        """The same information and mean costs on independent atoms (Carathéodory)."""
+        """The same covariance and mean costs on independent atoms."""
         used, fewer = weights > 0, np.zeros(len(weights))
         fewer[used] = independent_weights(
-            self.rows[:, used], self.costs[used], weights[used] / weights[used].sum()
+            self.objective,
+            self.rows[:, used],
+            self.costs[used],
+            weights[used] / weights[used].sum(),
         )
         fewer[fewer < NO_WEIGHT] = 0.0
         return within_limits(fewer / fewer.sum(), self.costs)
@@ -110,31 +111,6 @@ class Support:
         guesses = [bold, *(weights > dust for dust in (*dusts, NO_WEIGHT))]
         by_size = {int(kept.sum()): kept for kept in guesses if kept.any()}
         return [by_size[size] for size in sorted(by_size)]
-
-
-def most_independent(rows: Array, costs: Array) -> int:
-    """How many atoms Carathéodory's theorem may need."""
-    guesses, *_, size = rows.shape
-    return guesses * size * (size + 1) // 2 + costs.shape[1] + 1
-
-
-def independent_weights(rows: Array, costs: Array, weights: Array) -> Array:
-    """Weights with the same information and mean costs, zero but on independent atoms."""
-    gram = 1.0 + costs @ costs.T
-    for guess in rows:
-        gram += stacks.information_products(guess) / len(rows)
-    lengths = np.sqrt(gram.diagonal())
-    factor, order, rank, _ = lapack.dpstrf(gram / np.outer(lengths, lengths), tol=_DEPENDENT)
-    if rank == len(weights):
-        return weights
-    from scipy.optimize import nnls
-
-    moments = np.triu(factor[:rank])[:, np.argsort(order)] * lengths
-    try:
-        sparse = nnls(moments, moments @ weights, maxiter=_NNLS_STEPS * len(weights))[0]
-    except RuntimeError:
-        return weights
-    return sparse / sparse.sum()
 
 
 def simplify_weights(

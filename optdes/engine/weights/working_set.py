@@ -12,7 +12,8 @@ from optdes.common.monitor import Monitor
 from optdes.engine.objective import Certificate, CertifiedWeights, Objective
 from optdes.engine.stopping import Stop, reason_to_stop
 from optdes.engine.weights.candidates import Candidates
-from optdes.engine.weights.simplify import carries_weight, independent_weights, most_independent
+from optdes.engine.weights.caratheodory import independent_weights, most_independent
+from optdes.engine.weights.simplify import carries_weight
 
 # (objective, rows, costs, starting weights, accuracy, deadline) -> weights and their certificate
 Solver = Callable[[Objective, Array, Array, Array, float, Deadline], tuple[Array, Certificate]]
@@ -135,7 +136,7 @@ class _WorkingSet:
         one_certificate = self._objective.smooth and not self._objective.partial
         if one_certificate and kept.sum() > _SURPLUS * most_independent(self._rows, self._costs):
             # Where many designs are optimal, an interior point spreads over all of them.
-            weights = independent_weights(self._rows, self._costs, weights)
+            weights = independent_weights(self._objective, self._rows, self._costs, weights)
             kept = weights > 0
         if np.count_nonzero(kept) < least:
             kept[np.argsort(-weights, kind="stable")[:least]] = True
