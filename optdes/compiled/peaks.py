@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from optdes.common.arrays import TINY, Array, spread_sample, squared_norms
+from optdes.common.arrays import EPS, TINY, Array, spread_sample, squared_norms
 from optdes.common.linalg import triangular_root
 from optdes.common.memory import batches
 from optdes.compiled.domain import Domain
@@ -19,6 +19,10 @@ Scales = Callable[[Array], Array]  # points -> the distance over which each coor
 _NOISE = 1e-13  # the relative rounding error of a height, unless the caller knows better
 _SAME_PEAK = 1e-2  # in scales
 _COPIES = 4  # how often one setting may stand among the highest, from lines that cross in it
+
+_MOST_CLIMBED_FACTORS = 10  # a step of a climb grows with the square of their number
+_CLIMBS_PER_PEAK = 8  # with 5, one search in 25 missed the top among a hundred level peaks
+_EXCHANGED_SHARE = 0.25  # starts for each peak, to reach hills that no climb has found
 
 # Coordinate exchange is needed where the grid is too thin to have a point on every hill.
 _DENSE_GRID_FACTORS = 3
@@ -56,25 +60,37 @@ def find_peaks(
 ) -> tuple[Array, Array]:
     """Peaks and their heights, highest first. `seeds` are settings known to be near some.
 
-    Up to `most` starts are taken from the grid, and as many from lines through the seeds.
+    Starts come from the grid and from lines through the seeds, in numbers that follow `most`.
     """
     values = height(domain.grid)
     if domain.is_listed:
         return highest(domain.grid, values, most)
-    if domain.neighbours is None:
-        others = np.random.default_rng(len(seeds)).permutation(len(values))[: most // 2]
-        starts = np.vstack([highest(domain.grid, values, most // 2)[0], domain.grid[others]])
-    else:
-        local = values >= values[domain.neighbours].max(axis=1)
-        starts = highest(domain.grid[local], values[local], most)[0]
+    # Exchange leads most starts to the few widest hills. Where climbs are cheap, it is better to
+    # make many of them, each up its own hill.
+    climbs_freely = domain.has_intervals and len(domain.factors) <= _MOST_CLIMBED_FACTORS
+    count = _CLIMBS_PER_PEAK * most if climbs_freely else most
+    starts = _grid_starts(domain, values, count, len(seeds))
     if len(seeds):
-        starts = np.vstack([starts, _crests(domain, height, seeds, scales(seeds), most)])
-    if len(domain.factors) > _DENSE_GRID_FACTORS or len(domain.grid) < _DENSE_GRID_POINTS:
+        starts = np.vstack([starts, _crests(domain, height, seeds, scales(seeds), count)])
+    is_thin = len(domain.factors) > _DENSE_GRID_FACTORS or len(domain.grid) < _DENSE_GRID_POINTS
+    if is_thin and climbs_freely:
+        some = starts[spread_sample(len(starts), int(_EXCHANGED_SHARE * most) + 1)]
+        starts = np.vstack([starts, exchange_coordinates(domain, height, scales, some)])
+    elif is_thin:
         starts = exchange_coordinates(domain, height, scales, starts)
         is_fine = any(len(factor.levels) > _COARSE_LEVELS for factor in domain.factors)
         if (len(domain.boundary) or is_fine) and not domain.has_intervals:
             starts = np.vstack([starts, _traded(domain, height, np.vstack([starts, seeds]))])
     return ascend(domain, height, scales, np.vstack([starts, seeds]), noise)
+
+
+def _grid_starts(domain: Domain, values: Array, count: int, seed: int) -> Array:
+    """The grid's local maxima, or where it has no neighbours, its highest points and others."""
+    if domain.neighbours is not None:
+        local = values >= values[domain.neighbours].max(axis=1)
+        return highest(domain.grid[local], values[local], count)[0]
+    others = np.random.default_rng(seed).permutation(len(values))[: count // 2]
+    return np.vstack([highest(domain.grid, values, count // 2)[0], domain.grid[others]])
 
 
 def nearby_peaks(
@@ -100,11 +116,12 @@ def _different(points: Array, heights: Array, scale: Array) -> tuple[Array, Arra
 
 def _apart(points: Array, reach: Array) -> Array:
     """Which points are not within the reach of an earlier one."""
-    pairs = np.nonzero(np.tril(np.abs(points[:, :1] - points[:, 0]) <= reach[:, 0], -1))
-    for column, most in zip(points.T[1:], reach.T[1:]):
-        close = np.abs(column[pairs[0]] - column[pairs[1]]) <= most[pairs[1]]
-        pairs = pairs[0][close], pairs[1][close]
-    return np.bincount(pairs[0], minlength=len(points)) == 0
+    from scipy.spatial import KDTree
+
+    unit = np.maximum(reach.max(axis=0), EPS * np.abs(points).max(axis=0)) + TINY
+    first, second = KDTree(points / unit).query_pairs(2, np.inf, output_type="ndarray").T
+    close = (np.abs(points[first] - points[second]) <= reach[first]).all(axis=1)
+    return np.bincount(second[close], minlength=len(points)) == 0
 
 
 def ascend(

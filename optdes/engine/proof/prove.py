@@ -13,7 +13,7 @@ from optdes.engine.proof.attempt import attempt
 from optdes.engine.proved import Obstacle, Proof
 from optdes.engine.search.certify import certify
 from optdes.engine.search.induced import InducedSpace
-from optdes.engine.search.refine import refine
+from optdes.engine.search.refine import refine_further
 from optdes.engine.stopping import ROUNDING_ROOM, reason_to_stop
 
 _MARGIN = 4e-7  # in log information, between the highest peak found and the ceiling to be proved
@@ -70,8 +70,8 @@ def _mended(
     space: InducedSpace, design: CertifiedDesign, tol: float, monitor: Monitor
 ) -> CertifiedDesign:
     """With the bound that the peaks now known give, and refined if that misses the tolerance."""
-    again, _ = certify(space, design.points, design.weights, design.certificate)
+    again, peaks = certify(space, design.points, design.weights, design.certificate)
     monitor.record(again.value, again.ceiling)
     if stop := reason_to_stop(again.gap, tol, monitor.deadline, stalled=False):
         return replace(again, stop=stop)
-    return refine(space, design.points, design.weights, tol, monitor)
+    return refine_further(space, again, peaks, tol, monitor)

@@ -52,10 +52,18 @@ def refine(
 
     `simplify` asks for a small support, which a design that no one will see can do without.
     """
-    opaque = space.domain.boundary.has_opaque_callable
-    refinement = _Refinement(space, tol / _OPAQUE_ROOM if opaque else tol, monitor)
-    stop = refinement.run(points, weights)
+    refinement = _Refinement(space, tol, monitor)
+    stop = refinement.run(points, weights, _FIRST_GAP)
     return replace(refinement.simplified(tol) if simplify else refinement.best, stop=stop)
+
+
+def refine_further(
+    space: InducedSpace, design: CertifiedDesign, peaks: Array, tol: float, monitor: Monitor
+) -> CertifiedDesign:
+    """As `refine`, for a design that was final until these peaks were found."""
+    refinement = _Refinement(space, tol, monitor)
+    stop = refinement.resume(design, peaks)
+    return replace(refinement.simplified(tol), stop=stop)
 
 
 class _Refinement:
@@ -73,15 +81,24 @@ class _Refinement:
     _moved: Iterate
 
     def __init__(self, space: InducedSpace, tol: float, monitor: Monitor) -> None:
+        if space.domain.boundary.has_opaque_callable:
+            tol /= _OPAQUE_ROOM
         self._space, self._tol, self._monitor = space, tol, monitor
         self._generation = Generation(space, tol, monitor)
         self._softest, self._spare = _SOFTEST, _SPARE_RANGE[1]
         self._rest, self._next_rest = np.inf if space.objective.order == np.inf else 0, 1
         self._is_polished = False  # whether `best` is where Newton's method last ended
+        self._last_move: tuple[Array | None, Iterate | None] = None, None  # from where, and to
 
-    def run(self, points: Array, weights: Array) -> Stop:
-        deadline, stalls, last_gap, gap = self._monitor.deadline, 0, np.inf, _FIRST_GAP
-        best = generated = None
+    def resume(self, design: CertifiedDesign, peaks: Array) -> Stop:
+        self._generation.offer(peaks)
+        generated = self._generate(design.points, design.weights, min(design.gap, 1.0), design)
+        return self.run(generated.points, generated.weights, max(generated.gap, self._tol), design)
+
+    def run(
+        self, points: Array, weights: Array, gap: float, best: CertifiedDesign | None = None
+    ) -> Stop:
+        deadline, stalls, last_gap, generated = self._monitor.deadline, 0, np.inf, None
         for _ in range(_MOST_ROUNDS):
             moved = self._by_newton(points, weights, gap, last_gap)
             current = moved or self._certified(generated or self._generate(points, weights, gap))
@@ -125,6 +142,7 @@ class _Refinement:
         if self._rest >= 0:
             return None
         found, moved = None, self._move(points, weights, gap)
+        self._last_move = points, moved
         if moved is not None and moved.stationary:
             self._moved, found = moved, self._certified_after_moving(moved, gap)
         elif moved is not None:
@@ -187,7 +205,9 @@ class _Refinement:
             flat = self._moved.flat
             return simplify_design(space, best, tol, deadline, flat=flat, stationary=True)
         # Without Newton's method, weights and points are only as exact as the gap's square root.
-        moved = None if deadline.expired else self._move(best.points, best.weights, best.gap)
+        start, moved = self._last_move
+        if start is not best.points:
+            moved = None if deadline.expired else self._move(best.points, best.weights, best.gap)
         if moved is not None:
             polished = certify_beside(space, moved, best)
             best = polished if polished.gap <= tol else polished.combined(best)
