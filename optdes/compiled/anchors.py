@@ -13,6 +13,7 @@ from optdes.errors import OptdesError
 from optdes.models import Regression
 
 _BLOCK = 16_384  # settings at a time, so that no temporary is as large as the result
+_LISTED_AT_ONCE = 1_000_000  # numbers in the rows; fresh memory for more costs as much as the work
 _MOST_FACTORISED = 5_000_000  # numbers; pivoting among more takes seconds
 _MOST_PASSES = 12  # and one for each parameter, since a pass may move just one anchor
 _WORTHWHILE_GAIN = 0.05  # in log volume per anchor; they only have to condition the rows
@@ -40,7 +41,7 @@ def relative_rows(regression: Regression, points: Array, theta: Array) -> tuple[
 def find_anchors(regression: Regression, domain: Domain, theta: Array) -> Array:
     """About p settings that span the information at this guess with a large volume."""
     if domain.is_listed:
-        return domain.grid[prospect(relative_rows(regression, domain.grid, theta)[0])[0]]
+        return _spanning(regression, domain.grid, theta)
     pool = np.vstack([domain.grid, _summits(regression, domain, theta)])
     anchors, log_volume = pool[:0], -np.inf
     for _ in range(_MOST_PASSES + len(regression.names)):
@@ -58,6 +59,14 @@ def find_anchors(regression: Regression, domain: Domain, theta: Array) -> Array:
         finest = np.maximum(_FINEST_SHARE * domain.width, _FINEST_DIGITS * np.abs(through))
         pool = domain.around(through, finest, ratio=4)
     return anchors
+
+
+def _spanning(regression: Regression, points: Array, theta: Array) -> Array:
+    """Anchors among these settings; for a long list, among the anchors of its parts."""
+    if (parts := len(points) * len(regression.names) // _LISTED_AT_ONCE) > 1:
+        chosen = [_spanning(regression, part, theta) for part in np.array_split(points, parts)]
+        points = np.vstack(chosen)
+    return points[prospect(relative_rows(regression, points, theta)[0])[0]]
 
 
 def spanning_units(regression: Regression, grouping: Grouping, units: Array, theta: Array) -> Array:

@@ -1,14 +1,15 @@
 """The I criterion's target: the root of the mean outer product of the mean's gradient."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pandas.api.types import is_list_like
 
 from optdes.common import checks
-from optdes.common.arrays import TINY, Array
+from optdes.common.arrays import TINY, Array, spread_sample, squared_norms
 from optdes.common.linalg import triangular_root
 from optdes.common.memory import ROOM
 from optdes.errors import OptdesError, OptdesWarning
@@ -17,6 +18,7 @@ from optdes.inputs.tables import as_table
 from optdes.models import Regression
 from optdes.regions import Region
 from optdes.regions.averages import Rule, uniform_rule
+from optdes.regions.importance import focused_rules
 
 # The first and the largest number of nodes. A robust problem integrates anew for every guess.
 _NODES_LOCAL, _NODES_ROBUST = (20_000, 400_000), (2_000, 30_000)
@@ -25,11 +27,27 @@ _GROWTH = 4  # from one rule to the next
 _GOAL_ON_A_BOX, _GOAL_UNDER_CONSTRAINTS = 1e-7, 1e-3
 # The finer rule errs too, and may do so on the same side; rounding is the same in both.
 _SAFETY, _LEAST_ERROR = 3, 1e-10
+_STEEP = 0.02  # even rules that differ by more have too few nodes where the mean is steep
+_FOLLOWED_GUESSES = 4  # whose intensities then place the nodes
 _DOUBTFUL = 0.3  # with a larger error, the rule's optimum may be a poor design
 _SPANNED = 1e-9  # the relative size of a direction in which two rules can be compared
 _LOG_RANGE = 100  # rules that differ by more are simply different
 _NODES = 4096  # at a time, so that they are factorised within the cache
 _BLOCK = 100_000  # nodes times guesses at a time
+
+
+Root = tuple[Array, Array]  # K at each guess, and the log of the factor taken out of KK'
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A rule of this budget and the next finer of its kind, each with its root."""
+
+    rules: Callable[[int], Rule]
+    budget: int
+    own: tuple[Rule, Root]
+    finer: tuple[Rule, Root]
+    difference: float
 
 
 class Prediction:
@@ -49,15 +67,13 @@ class Prediction:
         if isinstance(self._over, Region) and self._over.constraints:
             goal, most = _GOAL_UNDER_CONSTRAINTS, most // _GROWTH
         most = min(most, ROOM // len(region.factors))
-        self._rule = self._nodes(budget)
-        coarse = self._root(guesses, self._rule)
-        while True:
-            finer = self._nodes(budget := _GROWTH * budget)
-            difference = _difference(coarse, fine := self._root(guesses, finer))
-            if difference < goal or budget > most:
-                break
-            self._rule, coarse = finer, fine
-        self.error = _SAFETY * difference + _LEAST_ERROR
+        self._guesses = guesses
+        # By their second refinement, even rules show whether they will converge.
+        trial = self._refined(self._tried(self._nodes, budget), goal, min(_GROWTH * budget, most))
+        focused = self._focused(trial) if trial.difference > _STEEP else None
+        trial = focused or self._refined(trial, goal, most)
+        self._rule, self._at_guesses = trial.own
+        self.error = _SAFETY * trial.difference + _LEAST_ERROR
         if self.error > _DOUBTFUL:
             warnings.warn(
                 f"The I criterion's average may be off by {self.error:.0%}: the mean changes too "
@@ -65,13 +81,49 @@ class Prediction:
                 OptdesWarning,
                 stacklevel=2,
             )
-        self._guesses, self._at_guesses = guesses, coarse
 
-    def __call__(self, thetas: Array) -> tuple[Array, Array]:
+    def __call__(self, thetas: Array) -> Root:
         """K (guesses x p x p), and the log of the factor that was taken out of KK'."""
         if np.array_equal(thetas, self._guesses):
             return self._at_guesses
         return self._root(thetas, self._rule)
+
+    def _tried(
+        self, rules: Callable[[int], Rule], budget: int, own: tuple[Rule, Root] | None = None
+    ) -> _Trial:
+        def integrated(rule: Rule) -> tuple[Rule, Root]:
+            return rule, self._root(self._guesses, rule)
+
+        own, finer = own or integrated(rules(budget)), integrated(rules(_GROWTH * budget))
+        return _Trial(rules, budget, own, finer, _difference(own[1], finer[1]))
+
+    def _refined(self, trial: _Trial, goal: float, most: int) -> _Trial:
+        while trial.difference >= goal and _GROWTH * trial.budget <= most:
+            trial = self._tried(trial.rules, _GROWTH * trial.budget, trial.finer)
+        return trial
+
+    def _focused(self, even: _Trial) -> _Trial | None:
+        """A rule that follows the intensity, if that does better than the even one."""
+        if not isinstance(self._over, Region):
+            return None
+        rules = focused_rules(self._over, lambda rule: self._leverages(self._encoded(rule)))
+        if rules is None:
+            return None
+        focused = self._tried(lambda budget: self._encoded(rules(budget)), even.budget)
+        # Sampling can miss a small piece of the region twice over, and so agree with itself.
+        agrees = _difference(focused.finer[1], even.finer[1]) <= _SAFETY * even.difference
+        return focused if agrees and focused.difference < even.difference else None
+
+    def _leverages(self, rule: Rule) -> Array:
+        """Each node's share of the average, with every direction and guess counting alike."""
+        leverages = np.zeros(len(rule[1]))
+        for theta in self._guesses[spread_sample(len(self._guesses), _FOLLOWED_GUESSES)]:
+            rows = self._rows(theta[None], *rule)[0][0]
+            rows /= np.abs(rows).max(axis=0) + TINY
+            _, sizes, axes = np.linalg.svd(triangular_root(rows))
+            spanned = sizes > _SPANNED * sizes[0]
+            leverages += squared_norms(rows @ (axes[spanned].T / sizes[spanned]))
+        return leverages
 
     def _nodes(self, budget: int) -> Rule:
         factors = self._region.factors
@@ -80,12 +132,16 @@ class Prediction:
             weighted = "weight" not in factors.names and table.find("weight")
             masses = table.shares("weight") if weighted else np.full(len(table), 1 / len(table))
             return factors.encode(table), masses
-        points, masses = uniform_rule(self._over, budget)
-        if self._over is not self._region:
-            points = factors.encode(as_table(self._over.factors.frame(points), what="`over`"))
-        return points, masses
+        return self._encoded(uniform_rule(self._over, budget))
 
-    def _root(self, thetas: Array, rule: Rule) -> tuple[Array, Array]:
+    def _encoded(self, rule: Rule) -> Rule:
+        """A rule on the region to average over, in the coding of the problem's own."""
+        if self._over is self._region:
+            return rule
+        table = as_table(self._over.factors.frame(rule[0]), what="`over`")
+        return self._region.factors.encode(table), rule[1]
+
+    def _root(self, thetas: Array, rule: Rule) -> Root:
         (points, masses), parts = rule, []
         nodes = [slice(start, start + _NODES) for start in range(0, len(points), _NODES)]
         count = min(len(thetas), 1 + len(thetas) * len(points[nodes[0]]) // _BLOCK)
@@ -98,17 +154,21 @@ class Prediction:
         roots, shifts = zip(*parts)
         return np.concatenate(roots), np.concatenate(shifts)
 
-    def _block_root(self, thetas: Array, points: Array, masses: Array) -> tuple[Array, Array]:
-        """The root for some of the nodes, and the log of the factor taken out of it."""
+    def _block_root(self, thetas: Array, points: Array, masses: Array) -> Root:
+        rows, shift = self._rows(thetas, points, masses)
+        return triangular_root(rows), shift
+
+    def _rows(self, thetas: Array, points: Array, masses: Array) -> tuple[Array, Array]:
+        """The mean's gradients times the roots of the masses, and the log of a factor taken out."""
         eta, f = self._regression.linearise(points, thetas)
         self._regression.log_intensity(points, thetas, eta, f)  # refuses what is undefined
         logs = self._regression.log_mean_slope(eta, thetas) + np.log(masses + TINY) / 2
         shift = logs.max(axis=1)
         scale = np.exp(logs - np.nan_to_num(shift, neginf=0.0)[:, None])
-        return triangular_root(f * scale[:, :, None]), shift
+        return f * scale[:, :, None], shift
 
 
-def _difference(first: tuple[Array, Array], second: tuple[Array, Array]) -> float:
+def _difference(first: Root, second: Root) -> float:
     """The most by which any design's criterion differs between two rules' K, relatively."""
     (coarse, shift), (fine, other) = first, second
     coarse = coarse * np.exp(np.clip(shift - other, -_LOG_RANGE, _LOG_RANGE) / 2)[:, None, None]

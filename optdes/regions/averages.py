@@ -43,7 +43,9 @@ def uniform_rule(region: Region, budget: int) -> Rule:
             f"Cannot average over the region ({region}): it is empty, or has no volume. "
             "Give the I criterion a table of settings as `over`."
         )
-    return points[masses > 0], masses[masses > 0] / masses.sum()
+    if not (used := masses > 0).all():
+        points, masses = points[used], masses[used]
+    return points, masses / masses.sum()
 
 
 def _gauss(edges: Array, order: int) -> Rule:

@@ -23,6 +23,7 @@ _STRETCHES = [1.0, 1.5, 4.0, 1e6]  # a quarter each: inside, some on faces, most
 _MOST_PROJECTED = 3000  # enough to trace the boundary
 _SPARSE = 200  # feasible points; so few suggest pieces that the grid has missed
 _SEARCHED, _MOST_FOUND = 2**16, 2000
+_CACHED = 8192  # settings whose columns can be written one by one within the cache
 _COPIES = 3  # of the settings or their rows, that are alive at once
 _MOST_SPARED = 20  # constraints tried when explaining an empty region; each takes a grid
 
@@ -48,10 +49,16 @@ def sobol(count: int, dimension: int, seed: int = 0) -> Array:
 
 def from_unit_cube(factors: Factors, unit: Array) -> Array:
     """Uniform over each interval, and over each factor's levels."""
-    points = np.minimum(factors.low + unit * (factors.high - factors.low), factors.high)
-    for j, factor in enumerate(factors):
-        if count := len(factor.levels):
-            points[:, j] = np.take(factor.levels, (unit[:, j] * count).astype(int), mode="clip")
+    points = unit * (factors.high - factors.low)
+    points += factors.low
+    np.minimum(points, factors.high, out=points)
+    levelled = [(j, factor.levels) for j, factor in enumerate(factors) if factor.levels]
+    for start in range(0, len(unit), _CACHED):
+        part = slice(start, start + _CACHED)
+        for j, levels in levelled:
+            points[part, j] = np.take(
+                levels, (unit[part, j] * len(levels)).astype(int), mode="clip"
+            )
     return points
 
 

@@ -125,8 +125,8 @@ def test_the_working_set_says_why_it_stopped():
             space.objective, candidates, np.array([500, 900, 1200]), solver, 1e-8, monitor
         )
 
-    def rough(objective, rows, costs, start, accuracy, deadline):
-        even = np.full(len(start), 1 / len(start))
+    def rough(objective, rows, costs, last, accuracy, deadline):
+        even = np.full(len(costs), 1 / len(costs)), objective.rough_certificate(costs)
         return newton_weights(objective, rows, costs, even, np.inf, deadline)
 
     found = run(newton_weights, Monitor())

@@ -4,7 +4,7 @@ docs/mathematics.md derives this one form of every model and criterion.
 """
 
 from optdes.engine.objective.certificate import Certificate
-from optdes.engine.objective.certified import CertifiedDesign, CertifiedWeights
+from optdes.engine.objective.certified import CertifiedDesign, CertifiedWeights, Solution
 from optdes.engine.objective.expansion import Expansion
 from optdes.engine.objective.objective import Objective
 from optdes.engine.objective.precondition import precondition
@@ -17,5 +17,6 @@ __all__ = [
     "Expansion",
     "Objective",
     "Smoothing",
+    "Solution",
     "precondition",
 ]

@@ -9,6 +9,8 @@ from optdes.common.arrays import Array
 from optdes.engine.objective.certificate import Certificate
 from optdes.engine.stopping import Stop
 
+Solution = tuple[Array, Certificate]  # weights on some rows, and a certificate for those rows
+
 _TIE = 1e-12  # values this close differ by rounding
 _OVERTAKEN = 1e-9  # a design this far above a ceiling refutes it, rounding or not
 

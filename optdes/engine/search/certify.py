@@ -50,6 +50,7 @@ def certify(
         peaks, heights = find_peaks(domain, height, space.scales, seeds, most, space.noise)
     else:
         peaks, heights = unit_peaks(space, certificate, seeds, most)
+    space.last_peaks = peaks
     design = CertifiedDesign(
         points=points,
         weights=weights,
@@ -78,9 +79,20 @@ def certify_by_gradient(space: InducedSpace, design: Iterate) -> tuple[Certified
     return certify(space, points, weights, certificate)
 
 
-def certify_beside(space: InducedSpace, design: Iterate, other: CertifiedDesign) -> CertifiedDesign:
-    """The design with its own gradient's bound if it is regular, or else with the other's."""
+def certify_beside(
+    space: InducedSpace, design: Iterate, other: CertifiedDesign, tol: float
+) -> CertifiedDesign:
+    """The design with its own gradient's bound if it is regular, or else with the other's.
+
+    If the peaks already known show that its own bound misses `tol`, it is given none.
+    """
     points, weights = design.points, design.weights
-    if space.objective.is_regular(space.rows(points), weights, space.costs(points)):
-        return certify_by_gradient(space, design)[0]
-    return replace(other, points=points, weights=weights, value=space.value(points, weights))
+    rows, costs = space.rows(points), space.costs(points)
+    beside = replace(other, points=points, weights=weights, value=space.value(points, weights))
+    if not space.objective.is_regular(rows, weights, costs):
+        return beside
+    if (at := Expansion(space.objective, rows, weights, costs)).value > -np.inf:
+        own, known = at.certificate(), np.vstack([points, space.last_peaks])
+        if own.ceiling(space.sensitivity(own, known).max()) - at.value > tol:
+            return replace(beside, ceiling=np.inf)
+    return certify_by_gradient(space, design)[0]

@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, pool_equal
 from optdes.common.monitor import Monitor
 from optdes.compiled.peaks import nearby_peaks
-from optdes.engine.objective import CertifiedDesign, CertifiedWeights
+from optdes.engine.objective import CertifiedDesign, CertifiedWeights, Solution
 from optdes.engine.search.certify import affordable_peaks
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.stopping import Stop
@@ -53,6 +53,8 @@ class Generation:
         self._finest = tol / (_TOL_MARGIN if space.objective.smooth else _KINKED_MARGIN)
         self._batch = _LEAST_ADDED + _ADDED_PER_COLUMN * space.objective.size
         self._working = self._dropped = self._peaks = grid[:0]
+        self._weights = np.empty(0)  # on the working points
+        self._certificate = space.objective.rough_certificate(space.costs(space.reference))
         self._margin, self.is_full = _GAP_MARGIN, False
         self._fresh = 0  # of the peaks, which are held newest first
         self._grid = grid if space.stored_size(len(grid)) < _SMALL_GRID else grid[:0]
@@ -62,12 +64,15 @@ class Generation:
         self._peaks = np.vstack([peaks, self._peaks[:_REMEMBERED_PEAKS]])
         self._fresh = min(self._fresh + len(peaks), self._batch)
 
-    def advance(self, points: Array, known: float, gap: float, aim: float) -> CertifiedDesign:
-        """Steps from these points and this `gap`, until nearby peaks show a gap of only `aim`.
+    def advance(
+        self, points: Array, weights: Array, known: float, gap: float, aim: float
+    ) -> CertifiedDesign:
+        """Steps from this design and this `gap`, until nearby peaks show a gap of only `aim`.
 
         The gap counts from the `known` value, if that is the higher. The design's ceiling rests on
         those peaks alone, and so is no bound.
         """
+        self._weights = np.pad(weights, (0, len(self._working)))
         self._working = np.vstack([points, self._working])
         pins, idle, best = self._pins(points), 0, None
         for _ in range(_MOST_STEPS):
@@ -94,14 +99,19 @@ class Generation:
         """Optimal weights on the whole pool."""
         space, (fresh, earlier) = self._space, np.split(self._peaks, [self._fresh])
         needed = space.reference, space.compiled.affordable
-        start = np.unique(np.vstack([self._working, fresh, *needed]), axis=0)
+        start = np.vstack([self._working, fresh, *needed])
+        start, weights = pool_equal(
+            start, np.pad(self._weights, (0, len(start) - len(self._weights)))
+        )
         pool = np.vstack([start, earlier, self._dropped, pins, self._grid])
-        return self._find_weights(space.candidates(pool), np.arange(len(start)), accuracy).at(pool)
+        near = weights / weights.sum(), self._certificate
+        return self._find_weights(space.candidates(pool), near, accuracy).at(pool)
 
-    def _find_weights(self, candidates: Candidates, start: Array, tol: float) -> CertifiedWeights:
+    def _find_weights(self, candidates: Candidates, near: Solution, tol: float) -> CertifiedWeights:
         """By Newton's method, with the conic form for the kinks that defeat its smoothing."""
         objective, monitor = self._space.objective, self._monitor.inner()
-        found, _ = find_weights(objective, candidates, start, "newton", tol, monitor, near=True)
+        start = np.arange(len(near[0]))
+        found, _ = find_weights(objective, candidates, start, "newton", tol, monitor, near)
         affordable = len(objective.masses) <= _MOST_CONIC_GUESSES and not monitor.deadline.expired
         affordable &= found.stop is not Stop.SIZE_LIMIT
         if found.gap > _MISSED * tol and affordable and not is_semidefinite(objective):
@@ -120,6 +130,7 @@ class Generation:
         kept = min(int(used.sum()), most_independent(rows, costs))
         kept += _KEPT_PER_COLUMN * space.objective.size
         self._working, self._dropped, self._fresh = points[:kept], points[kept:], 0
+        self._weights, self._certificate = weights[:kept], certificate
         height = partial(space.sensitivity, certificate)
         starts = points[used][: _STARTS_PER_PEAK * affordable_peaks(space)]
         peaks, reached = nearby_peaks(space.domain, height, space.scales, starts, space.noise)

@@ -29,6 +29,7 @@ class InducedSpace:
     Attributes:
         reference: Points whose rows are orthonormal, and so estimate the target.
         landmarks: Peaks that a search has missed and a proof has found. Every search tries them.
+        last_peaks: Those of the latest search, on which another certificate can be tried cheaply.
         stack: The number of rows that each point has.
         shifts: For each guess, the log intensity that has been divided out of the rows.
         transform: The whitening, from the terms and any nuisance column to the objective's.
@@ -48,7 +49,7 @@ class InducedSpace:
         self.compiled, self.domain, self.thetas = compiled, compiled.domain, thetas
         self._grouping, self.stack = compiled.grouping, compiled.grouping.stack
         self.reference = compiled.anchors if near is None else np.vstack([compiled.anchors, near])
-        self.landmarks = self.reference[:0]
+        self.landmarks = self.last_peaks = self.reference[:0]
         settings = self._grouping.settings(self.reference)
         logs = compiled.regression.intensity(settings, thetas)[1]
         self.shifts = np.nan_to_num(logs.max(axis=1), neginf=0.0)

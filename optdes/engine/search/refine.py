@@ -86,7 +86,8 @@ class _Refinement:
         self._space, self._tol, self._monitor = space, tol, monitor
         self._generation = Generation(space, tol, monitor)
         self._softest, self._spare = _SOFTEST, _SPARE_RANGE[1]
-        self._rest, self._next_rest = np.inf if space.objective.order == np.inf else 0, 1
+        can_move = space.domain.has_intervals and space.objective.order < np.inf
+        self._rest, self._next_rest = 0 if can_move else np.inf, 1
         self._is_polished = False  # whether `best` is where Newton's method last ended
         self._last_move: tuple[Array | None, Iterate | None] = None, None  # from where, and to
 
@@ -123,9 +124,9 @@ class _Refinement:
     ) -> CertifiedDesign:
         known = -np.inf if best is None else best.value
         if best is not None and known > self._space.value(points, weights):
-            points = np.vstack([points, best.points])
+            points, weights = np.vstack([points, best.points]), np.append(0 * weights, best.weights)
         aim = max(gap / _GAIN_PER_ROUND, _LAST_AIM * self._tol)
-        found = self._generation.advance(points, known, gap, aim)
+        found = self._generation.advance(points, weights, known, gap, aim)
         self._spare = float(np.clip(np.nan_to_num(found.gap), *_SPARE_RANGE))
         return found
 
@@ -163,7 +164,7 @@ class _Refinement:
             self._generation.offer(peaks)
             return found
         value = space.value(points, weights)
-        pooled = self._generation.advance(points, value, gap, _LAST_AIM * self._tol)
+        pooled = self._generation.advance(points, weights, value, gap, _LAST_AIM * self._tol)
         if pooled.value <= value + _LOSS * self._tol:
             pooled = replace(pooled, points=points, weights=weights)
         return self._certified(pooled)
@@ -209,6 +210,6 @@ class _Refinement:
         if start is not best.points:
             moved = None if deadline.expired else self._move(best.points, best.weights, best.gap)
         if moved is not None:
-            polished = certify_beside(space, moved, best)
+            polished = certify_beside(space, moved, best, tol)
             best = polished if polished.gap <= tol else polished.combined(best)
         return simplify_design(space, best, tol, deadline, flat=True, stationary=False)

@@ -51,7 +51,9 @@ def simplify_design(
     if not stationary:
         design = _merge_and_shrink(space, design, tol)
     smaller = _drop_lightest(space, design, tol, deadline, flat)
-    trials = (certify_beside(space, trial, design) for trial in smaller[::-1][:_MOST_CERTIFIED])
+    trials = (
+        certify_beside(space, trial, design, tol) for trial in smaller[::-1][:_MOST_CERTIFIED]
+    )
     found = next((trial for trial in trials if trial.gap <= tol), design)
     is_tidy = found.weights.min() > _NEEDLESS if stationary else found is design
     return found if is_tidy else _merge_and_shrink(space, found, tol)

@@ -8,7 +8,7 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
 from optdes.compiled.feasibility import within_limits
-from optdes.engine.objective import Certificate, Expansion, Objective, Smoothing, stacks
+from optdes.engine.objective import Expansion, Objective, Smoothing, Solution, stacks
 from optdes.engine.weights.interrupts import interruptible
 from optdes.engine.weights.newton import interior
 
@@ -27,12 +27,12 @@ def conic_weights(
     objective: Objective,
     rows: Array,
     costs: Array,
-    start: Array,
+    last: Solution,
     accuracy: float,
     deadline: Deadline,
-) -> tuple[Array, Certificate]:
+) -> Solution:
     """Weights within `accuracy` of the best on these rows: SCS, or Clarabel if that misses."""
-    start = interior(start)
+    start = interior(last[0])
     transform = np.linalg.inv(objective.root(rows, start, _RIDGE if objective.partial else 0.0))
     whitened = stacks.times(rows, transform)
     program = _Program(objective.transformed(transform), whitened, costs, start)

@@ -9,7 +9,7 @@ from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
 from optdes.compiled.feasibility import slackest_weights
-from optdes.engine.objective import CertifiedWeights, Objective
+from optdes.engine.objective import CertifiedWeights, Objective, Solution
 from optdes.engine.stopping import Stop
 from optdes.engine.weights.candidates import Candidates
 from optdes.engine.weights.conic import conic_weights
@@ -46,12 +46,8 @@ def _automatic(objective: Objective, candidates: Candidates) -> str:
     return "cvxpy" if small and guesses <= _CONIC_GUESSES else "newton"
 
 
-def _screened(
-    objective: Objective, candidates: Candidates, start: Array, tol: float, monitor: Monitor
-) -> Array:
-    """The candidates worth a program. Building one takes longer than all these rounds together."""
-    tol = max(tol, _SCREENING_TOL)
-    return maximise(objective, candidates, start, newton_weights, tol, monitor.inner()).indices
+def _joined(first: Array, others: Array) -> Array:
+    return np.append(first, np.setdiff1d(others, first))
 
 
 def is_baseline(method: Method) -> bool:
@@ -66,11 +62,11 @@ def find_weights(
     method: Method,
     tol: float,
     monitor: Monitor,
-    near: bool = False,
+    near: Solution | None = None,
 ) -> tuple[CertifiedWeights, str]:
     """Optimal weights and the name of the method that ran. `start` estimates the targets.
 
-    If it is also `near` the support, it is solved finely from the first.
+    `near` are weights on those candidates, with a certificate, from which to go on.
     """
     if is_baseline(method) and (not objective.smooth or candidates.costs.shape[1]):
         raise OptdesError(
@@ -82,11 +78,15 @@ def find_weights(
     if method == "multiplicative":
         return multiplicative(objective, candidates, tol, monitor), "multiplicative"
     if candidates.costs.shape[1]:
-        start = np.union1d(start, np.flatnonzero(slackest_weights(candidates.costs)[0]))
+        start = _joined(start, np.flatnonzero(slackest_weights(candidates.costs)[0]))
     name = _automatic(objective, candidates) if method == "auto" else method
     solver = conic_weights if name == "cvxpy" else newton_weights
-    if name == "cvxpy" and len(candidates) > _ONE_PROGRAM:
-        start, near = np.union1d(start, _screened(objective, candidates, start, tol, monitor)), True
+    if name == "cvxpy" and near is None and len(candidates) > _ONE_PROGRAM:
+        # Building one program takes cvxpy longer than all the rough rounds that choose its rows.
+        rough = maximise(
+            objective, candidates, start, newton_weights, max(tol, _SCREENING_TOL), monitor.inner()
+        )
+        start, near = _joined(rough.indices, start), (rough.weights, rough.certificate)
     found = maximise(objective, candidates, start, solver, tol, monitor, near)
     if method == "auto" and name == "cvxpy" and found.stop is Stop.STALLED:
         start = np.union1d(start, found.indices)

@@ -6,7 +6,7 @@ from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
 from optdes.common.linalg import damped_solver
 from optdes.compiled.feasibility import within_limits
-from optdes.engine.objective import Certificate, Expansion, Objective, Smoothing
+from optdes.engine.objective import Expansion, Objective, Smoothing, Solution
 from optdes.engine.objective.expansion import FIRMEST
 from optdes.engine.weights.elfving import Elfving
 from optdes.engine.weights.primal_dual import follow_path, longest_step
@@ -41,17 +41,20 @@ def newton_weights(
     objective: Objective,
     rows: Array,
     costs: Array,
-    start: Array,
+    last: Solution,
     accuracy: float,
     deadline: Deadline,
-) -> tuple[Array, Certificate]:
-    """Weights within `accuracy` of the best on these rows; `start` may have zeros."""
+) -> Solution:
+    """Weights within `accuracy` of the best on these rows; the `last` ones may have zeros."""
     if is_semidefinite(objective):
+        even = np.full(rows.shape[1], 1 / rows.shape[1])
+        if objective.value(rows, even) == -np.inf:  # no weights on these rows estimate the targets
+            return even, objective.rough_certificate(costs)
         is_linear = Elfving.applies(objective, rows, costs)
-        path = Elfving(objective, rows) if is_linear else Semidefinite(objective, rows, costs)
+        path = Elfving(objective, rows) if is_linear else Semidefinite(objective, rows, costs, last)
         return follow_path(path, objective, rows, costs, accuracy, deadline)
     method = _predict_and_correct if objective.is_plain(costs) else _centre_and_sharpen
-    return method(objective, rows, costs, start, accuracy, deadline)
+    return method(objective, rows, costs, last[0], accuracy, deadline)
 
 
 def _predict_and_correct(
@@ -61,7 +64,7 @@ def _predict_and_correct(
     start: Array,
     accuracy: float,
     deadline: Deadline,
-) -> tuple[Array, Certificate]:
+) -> Solution:
     """Mehrotra's method, for a smooth objective with a regular optimum."""
     path = _Path(Smoothing.of(objective, 1.0), rows, costs, start)
     if path.state.value == -np.inf:  # no weights on these rows estimate the targets
@@ -86,7 +89,7 @@ def _centre_and_sharpen(
     start: Array,
     accuracy: float,
     deadline: Deadline,
-) -> tuple[Array, Certificate]:
+) -> Solution:
     """For kinks, limits and singular optima: the smoothing falls along with the barrier."""
     barrier = _FIRST_BARRIER
     path = _Path(Smoothing.of(objective, barrier), rows, costs, interior(start))

@@ -7,7 +7,7 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
 from optdes.compiled.feasibility import within_limits
-from optdes.engine.objective import Certificate, Objective
+from optdes.engine.objective import Objective, Solution
 
 _TO_BOUNDARY = 0.995  # the usual share of the way that an interior step may go
 _MOST_STEPS = 60  # 10 to 25 are usual
@@ -46,12 +46,10 @@ def follow_path(
     costs: Array,
     accuracy: float,
     deadline: Deadline,
-) -> tuple[Array, Certificate]:
+) -> Solution:
     """Weights within `accuracy` of the best on these rows, if rounding and time allow."""
     least_gap, idle = np.inf, 0
     best = np.full(rows.shape[1], 1 / rows.shape[1]), objective.rough_certificate(costs)
-    if objective.value(rows, best[0]) == -np.inf:  # no weights on these rows estimate the targets
-        return best
     for left in range(_MOST_STEPS, 0, -1):
         is_last = not path.step(_LEAST_BARRIER * accuracy) or left == 1 or deadline.expired
         if not is_last and path.gap >= max(_WORTH_CHECKING * accuracy, _SAFE_GAP):

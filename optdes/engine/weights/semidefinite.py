@@ -13,14 +13,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import eigvalsh, lapack
 
 from optdes.common.arrays import Array
 from optdes.common.linalg import Solve, damped_solver
-from optdes.engine.objective import Objective, stacks
+from optdes.engine.objective import Certificate, Objective, Solution, stacks
 
 _TO_BOUNDARY = 0.95
 _RIDGE = 1e-8  # bounds the whitening in directions that the rows do not reach
+_LEAST_INWARD = 1e-4  # a start any nearer the boundary is too far off the central path
 _REFINEMENTS, _ROUGH_GAP = 3, 1e-4  # passes for a step's digits, which a wider gap can do without
 
 
@@ -62,7 +63,7 @@ def _fall(value: Array, change: Array) -> float:
 class Semidefinite:
     """The program in the present point's coordinates, which at first whiten equal weights."""
 
-    def __init__(self, objective: Objective, rows: Array, costs: Array) -> None:
+    def __init__(self, objective: Objective, rows: Array, costs: Array, last: Solution) -> None:
         self._costs, (_, count, self._stack, _) = costs, rows.shape
         self._transform = np.linalg.inv(objective.root(rows, np.full(count, 1 / count), _RIDGE))[0]
         self._rows = stacks.flat(rows[0]) @ self._transform
@@ -72,21 +73,43 @@ class Semidefinite:
         )
         targets = targets / np.linalg.norm(targets, 2)
         self._fixed, self._needed = fixed.T @ fixed, targets @ targets.T
-        self._at = self._start()
+        self._at = self._balanced(self._start(*last))
 
     @property
     def gap(self) -> float:
         return self._at.complementarity / float(self._at.weights.sum())
 
-    def _start(self) -> _Point:
+    def _start(self, weights: Array, certificate: Certificate) -> _Point:
+        """Between the last solution and a point deep inside, as far in as its gap is wide."""
         (count, limits), identity = self._costs.shape, np.eye(len(self._fixed))
-        weights, share = np.full(count, 2 / count), 1 / len(identity)
-        multipliers = np.full(limits, share)
-        return self._balanced(
-            _Point(
-                weights, np.ones(count), np.ones(limits), multipliers, identity, share * identity
-            )
+        directions = np.linalg.solve(self._transform, certificate.directions[0])
+        dual, multipliers = self._feasible(directions @ directions.T, certificate.multipliers)
+        gap = 1 - np.vdot(dual, self._needed) / self._least_total(weights)
+        share = float(np.clip(gap, _LEAST_INWARD, 1.0))
+        # The costs are of order 1, so these multipliers take little of any slack.
+        inner, charges = self._feasible(identity, np.full(limits, 1 / max(limits, 1)))
+        dual = (1 - share) * dual + share * inner / 2
+        multipliers = (1 - share) * multipliers + share * charges / 2
+        weights = (1 - share) * weights + share / count
+        weights *= (1 + share) * self._least_total(weights)
+        return _Point(
+            weights=weights,
+            slack=1 - self._traces(dual) + self._costs @ multipliers,
+            room=np.maximum(-weights @ self._costs, 0) + share,
+            multipliers=multipliers,
+            surplus=self._information(weights) - self._needed + weights.sum() * _RIDGE * identity,
+            dual=dual,
         )
+
+    def _feasible(self, dual: Array, multipliers: Array) -> tuple[Array, Array]:
+        """Both scaled to leave no slack negative."""
+        largest = (self._traces(dual) - self._costs @ multipliers).max()
+        return dual / largest, multipliers / largest
+
+    def _least_total(self, weights: Array) -> float:
+        """The multiple of these weights that has the information that is needed."""
+        information = self._information(weights) + _RIDGE * np.eye(len(self._fixed))
+        return float(eigvalsh(self._needed, information)[-1])
 
     def _information(self, weights: Array) -> Array:
         return (

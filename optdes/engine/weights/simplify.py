@@ -11,7 +11,14 @@ import numpy as np
 from optdes.common.arrays import Array, squared_norms
 from optdes.common.deadline import Deadline
 from optdes.compiled.feasibility import within_limits
-from optdes.engine.objective import Certificate, CertifiedWeights, Expansion, Objective, stacks
+from optdes.engine.objective import (
+    Certificate,
+    CertifiedWeights,
+    Expansion,
+    Objective,
+    Solution,
+    stacks,
+)
 from optdes.engine.weights.candidates import Candidates
 from optdes.engine.weights.caratheodory import independent_weights, most_independent
 from optdes.engine.weights.newton import newton_weights
@@ -71,12 +78,12 @@ class Support:
         )
         return next((trial for trial in trials if self.value(trial) >= least), weights)
 
-    def reoptimise(self, weights: Array, accuracy: float) -> tuple[Array, Certificate]:
+    def reoptimise(self, weights: Array, certificate: Certificate, accuracy: float) -> Solution:
         """The best weights on the atoms that have some."""
         used, best = weights > 0, np.zeros(len(weights))
         rows, costs, start = self.rows[:, used], self.costs[used], weights[used] / weights.sum()
         best[used], certificate = newton_weights(
-            self.objective, rows, costs, start, accuracy, self.deadline
+            self.objective, rows, costs, (start, certificate), accuracy, self.deadline
         )
         return best, certificate
 
@@ -92,7 +99,7 @@ class Support:
             for kept in self._proposals(weights, certificate, _DUSTS):
                 if (key := kept.tobytes()) not in tried:
                     tried.add(key)
-                    trial, own = self.reoptimise(weights * kept, accuracy)
+                    trial, own = self.reoptimise(weights * kept, certificate, accuracy)
                     if acceptable(trial, own):
                         best = weights = trial
                         break

@@ -9,14 +9,14 @@ from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
 from optdes.common.memory import ROOM
 from optdes.common.monitor import Monitor
-from optdes.engine.objective import Certificate, CertifiedWeights, Objective
+from optdes.engine.objective import CertifiedWeights, Objective, Solution
 from optdes.engine.stopping import Stop, reason_to_stop
 from optdes.engine.weights.candidates import Candidates
 from optdes.engine.weights.caratheodory import independent_weights, most_independent
 from optdes.engine.weights.simplify import carries_weight
 
-# (objective, rows, costs, starting weights, accuracy, deadline) -> weights and their certificate
-Solver = Callable[[Objective, Array, Array, Array, float, Deadline], tuple[Array, Certificate]]
+# (objective, rows, costs, the last solution, accuracy, deadline) -> a better one
+Solver = Callable[[Objective, Array, Array, Solution, float, Deadline], Solution]
 
 # A set that lacks the support is not worth solving finely, so the accuracy follows the gap.
 _FIRST_ACCURACY = 0.03
@@ -48,13 +48,14 @@ def maximise(
     solver: Solver,
     tol: float,
     monitor: Monitor,
-    near: bool = False,
+    near: Solution | None = None,
 ) -> CertifiedWeights:
     """The best weights found before the gap falls to `tol`, time runs out or progress stops.
 
     The candidates in `start` must estimate the targets and allow weights that meet the limits.
+    With weights on the first of them that are `near` the optimum, they are solved finely at once.
     """
-    working, deadline = _WorkingSet(objective, candidates, start), monitor.deadline
+    working, deadline = _WorkingSet(objective, candidates, start, near), monitor.deadline
     best: CertifiedWeights | None = None
     own_gap = np.inf  # the solver's, where nothing is violated
     accuracy, scanned_gap, least_gap, idle = _FIRST_ACCURACY, 1.0, np.inf, 0
@@ -88,9 +89,17 @@ def maximise(
 class _WorkingSet:
     """The candidates in play, with their weights and the certificate of the last solve."""
 
-    def __init__(self, objective: Objective, candidates: Candidates, start: Array) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        candidates: Candidates,
+        start: Array,
+        near: Solution | None,
+    ) -> None:
         self._objective, self._candidates, self._start = objective, candidates, start
-        self._indices, self._weights = start, np.full(len(start), 1 / len(start))
+        even = np.full(len(start), 1 / len(start))
+        weights, self._certificate = near or (even, objective.rough_certificate(candidates.costs))
+        self._indices, self._weights = start, np.pad(weights, (0, len(start) - len(weights)))
         self.is_plain = objective.is_plain(candidates.costs)
         self.is_full = False  # whether what must stay has left no room for more
         # The Hessian comes from pairs of rows, or from a matrix for each atom.
@@ -101,7 +110,12 @@ class _WorkingSet:
         self._rows = self._candidates.rows(self._indices)
         self._costs = self._candidates.costs[self._indices]
         self._weights, self._certificate = solver(
-            self._objective, self._rows, self._costs, self._weights, accuracy, deadline
+            self._objective,
+            self._rows,
+            self._costs,
+            (self._weights, self._certificate),
+            accuracy,
+            deadline,
         )
         self._sensitivities = self._certificate.sensitivity(self._rows, self._costs)
         self._level = float(self._sensitivities.max())
