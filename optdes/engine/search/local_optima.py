@@ -10,7 +10,9 @@ from optdes.common.monitor import Monitor
 from optdes.common.parallel import run_all
 from optdes.compiled.problem import CompiledProblem
 from optdes.engine.search.induced import InducedSpace
-from optdes.engine.search.route import Start, find_design
+from optdes.engine.search.polish import sketch
+from optdes.engine.search.route import find_design
+from optdes.engine.search.support import is_worth_moving
 
 _TOL_MARGIN = 10  # a local optimum's own gap enters the bound that it serves
 _TOL_RANGE = (1e-8, 1e-7)  # finer is out of reach; rougher would blur differences between guesses
@@ -39,6 +41,7 @@ class LocalOptima:
         self.compiled, self._monitor, self._n_jobs = compiled, monitor, n_jobs
         self._tol = float(np.clip(tol / _TOL_MARGIN, *_TOL_RANGE))
         self._known: dict[bytes, LocalOptimum] = {}
+        self._sketched: dict[bytes, LocalOptimum] = {}
 
     def at(self, thetas: Array) -> list[LocalOptimum]:
         new = list({t.tobytes(): t for t in thetas if t.tobytes() not in self._known}.values())
@@ -46,6 +49,31 @@ class LocalOptima:
             self._add(new[:: 1 + len(new) // _FROM_SCRATCH])
         self._add([theta for theta in new if theta.tobytes() not in self._known])
         return [self._known[theta.tobytes()] for theta in thetas]
+
+    def sketches(self, thetas: Array) -> list[LocalOptimum]:
+        """As `at`, but a new guess gets only the nearest optimum, moved to it and with no bound.
+
+        That takes a fifth of the time, and is nearly always the optimum too.
+        """
+        is_movable = self.compiled.domain.has_intervals and bool(self._known)
+        for theta in thetas if is_movable else []:
+            if not self.knows(theta) and theta.tobytes() not in self._sketched:
+                nearest = self._nearest(theta)
+                if nearest and nearest.regular and (moved := self._moved(nearest, theta)):
+                    self._sketched[theta.tobytes()] = moved
+        self.at(thetas[[theta.tobytes() not in self._sketched for theta in thetas]])
+        found = self._sketched | self._known
+        return [found[theta.tobytes()] for theta in thetas]
+
+    def _moved(self, near: LocalOptimum, theta: Array) -> LocalOptimum | None:
+        space = InducedSpace(self.compiled, theta[None], near=near.points)
+        if not is_worth_moving(space, near.points):
+            return None
+        moved = sketch(space, near.points, near.weights, self._monitor.deadline)
+        if not moved.stationary:
+            return None
+        value = space.objective.reported(space.value(moved.points, moved.weights))
+        return LocalOptimum(theta, moved.points, moved.weights, value, np.inf, True)
 
     def knows(self, theta: Array) -> bool:
         return theta.tobytes() in self._known
@@ -63,20 +91,19 @@ class LocalOptima:
             found = [solve(task) for task in tasks]
         self._known |= {optimum.theta.tobytes(): optimum for optimum in found}
 
-    def _nearest(self, theta: Array) -> Start | None:
-        if not self._known:
+    def _nearest(self, theta: Array) -> LocalOptimum | None:
+        if not (known := [*self._known.values(), *self._sketched.values()]):
             return None
-        known = list(self._known.values())
         thetas = np.array([optimum.theta for optimum in known])
         spread = np.ptp(np.vstack([thetas, theta]), axis=0) + TINY
-        nearest = known[int(squared_norms((thetas - theta) / spread).argmin())]
-        return nearest.points, nearest.weights
+        return known[int(squared_norms((thetas - theta) / spread).argmin())]
 
 
 def _solve(
-    compiled: CompiledProblem, tol: float, seconds: float, task: tuple[Array, Start | None]
+    compiled: CompiledProblem, tol: float, seconds: float, task: tuple[Array, LocalOptimum | None]
 ) -> LocalOptimum:
-    theta, start = task
+    theta, near = task
+    start = None if near is None else (near.points, near.weights)
     space = InducedSpace(compiled, theta[None], near=None if start is None else start[0])
     objective = space.objective
     found, _ = find_design(space, tol, Monitor(seconds), start=start, simplify=False)

@@ -62,7 +62,8 @@ class MaximinOptimum(Optimum):
         box = self.box
         far = extremes(box.grid, box.centre, _EXTREMES_PER_PARAMETER * (1 + len(box.varied)))
         thetas = np.vstack([np.unique(np.vstack([self.space.thetas, far]), axis=0), worst])
-        space = self._exchanged(thetas, None, self.optima.values(thetas))
+        standards = np.array([optimum.value for optimum in self.optima.sketches(thetas)])
+        space = self._exchanged(thetas, None, standards)
         return space, space
 
 
@@ -107,12 +108,18 @@ def maximin_optimum(
 
 
 def _standardised(compiled: CompiledProblem, optima: LocalOptima, nodes: Array) -> InducedSpace:
-    """The space whose objective is the worst log efficiency at these guesses."""
-    sample = optima.at(nodes)[:: 1 + len(nodes) // _REFERENCE_OPTIMA]
+    """The space whose objective is the worst log efficiency at these guesses.
+
+    A standard that falls short of the optimum only flatters every design, so the ceiling holds.
+    """
+    local = optima.sketches(nodes)
+    sample = local[:: 1 + len(nodes) // _REFERENCE_OPTIMA]
     near = None
     if optima.compiled.domain is compiled.domain:  # or else their points are of another kind
         near = np.unique(np.vstack([optimum.points for optimum in sample]), axis=0)
-    return InducedSpace(compiled, nodes, near=near, standards=optima.values(nodes))
+    return InducedSpace(
+        compiled, nodes, near=near, standards=np.array([optimum.value for optimum in local])
+    )
 
 
 def _shares(space: InducedSpace, design: CertifiedDesign) -> Array:

@@ -18,6 +18,7 @@ _MOST_FAILURES = 2  # descents in a row that find no stationary point; firmer on
 _FIRMING = 10  # the fall in softness from one smoothing to the next
 _ENOUGH_FALL = 5  # in the bias; while the multipliers alone achieve it, stiffness is not worth it
 _FINEST_RESIDUAL = 1e-9  # places points to more digits than are printed
+_VALUE_RESIDUAL = 3e-5  # the value is off by about its square
 _INNER_ACCURACY = 1e-4  # of the multipliers' last change; more would be spent on the wrong ones
 _EXACT_BIAS, _EXACT_RESIDUAL = 2e-9, 1e-7  # below both, the multipliers are right
 FIRM = 1e-4  # a softness that changes no design visibly
@@ -106,6 +107,12 @@ def polish(
             softness = max(softness / _FIRMING, FIRMEST)
         smoothing = smoothing.recentred(at, softness)
     return reached
+
+
+def sketch(space: Movable, points: Array, weights: Array, deadline: Deadline) -> Iterate:
+    """A regular local optimum, to the digits that its value needs."""
+    descent = _Descent(space, False, deadline, -np.inf, None)
+    return descent.run(Smoothing.of(space.objective, FIRMEST), points, weights, _VALUE_RESIDUAL)
 
 
 def _bias(space: Movable, design: Iterate) -> float:

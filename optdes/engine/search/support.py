@@ -77,6 +77,11 @@ def _unmoved(space: InducedSpace, points: Array, weights: Array) -> Iterate:
     return Iterate.at(space, points, weights, Smoothing.of(space.objective, _UNMOVED_SOFTNESS))
 
 
+def is_worth_moving(space: InducedSpace, points: Array) -> bool:
+    most = _MOST_MOVED if space.objective.order < np.inf else _MOST_MOVED_FOR_E
+    return points.size <= most and has_room(space, points)
+
+
 def move_support(
     space: InducedSpace,
     points: Array,
@@ -89,8 +94,7 @@ def move_support(
     if not space.domain.has_intervals:
         return _unmoved(space, points, weights)
     points, weights = drop_dependent(space, points, weights)
-    most = _MOST_MOVED if space.objective.order < np.inf else _MOST_MOVED_FOR_E
-    if points.size > most or not has_room(space, points):
+    if not is_worth_moving(space, points):
         return _unmoved(space, points, weights)
     for _ in range(_MOST_MEETINGS):
         moved = polish(space, points, weights, softness, deadline, needed=needed)

@@ -53,7 +53,7 @@ def worst_cases(
 
     After the `deadline`, only those that might be the worst are.
     """
-    thetas = np.vstack([box.grid, hints])
+    thetas = np.vstack([box.grid, *filter(optima.knows, hints)])
     values = design(thetas) - optima.values(thetas)
     if box.free.size and values.min() > -np.inf:
         search = _Search(design, optima, box, accuracy, float(values.min()))

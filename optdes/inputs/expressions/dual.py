@@ -50,9 +50,14 @@ _COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, 
 def _times(a: Any, b: Any) -> Any:
     """A product in which zero beats infinity, the limit at dose 0 of a Hill curve."""
     product = a * b
-    if np.isnan(product).any():
+    if not (_is_ordinary(a) or _is_ordinary(b)) and np.isnan(product).any():
         return np.where((a == 0) | (b == 0), 0.0, product)
     return product
+
+
+def _is_ordinary(factor: Any) -> bool:
+    """Whether it is a plain number, neither zero nor infinite, as most are."""
+    return isinstance(factor, (int, float)) and 0 < abs(factor) < np.inf
 
 
 class Dual(NDArrayOperatorsMixin):
@@ -71,7 +76,8 @@ class Dual(NDArrayOperatorsMixin):
         slopes: dict[str, Any] = {}
         for x, partial in zip(inputs, _RULES[ufunc](result, *values)):
             for name, slope in _slopes(x).items():
-                slopes[name] = slopes.get(name, 0.0) + _times(partial, slope)
+                term = _times(partial, slope)
+                slopes[name] = slopes[name] + term if name in slopes else term
         return Dual(result, slopes)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
