@@ -17,7 +17,7 @@ from optdes.inputs.factors import Levels
 from optdes.inputs.tables import as_table
 from optdes.models import Regression
 from optdes.regions import Region
-from optdes.regions.averages import Rule, uniform_rule
+from optdes.regions.averages import Rule, is_sampled, uniform_rule
 from optdes.regions.importance import focused_rules
 
 # The first and the largest number of nodes. A robust problem integrates anew for every guess.
@@ -26,7 +26,7 @@ _GROWTH = 4  # from one rule to the next
 # The error to aim at. Against a boundary more nodes gain little; on a steep curve they gain much.
 _GOAL_ON_A_BOX, _GOAL_UNDER_CONSTRAINTS = 1e-7, 1e-3
 # The finer rule errs too, and may do so on the same side; rounding is the same in both.
-_SAFETY, _LEAST_ERROR = 3, 1e-10
+_SAFETY, _LEAST_ERROR = 3, 1e-9
 _STEEP = 0.02  # even rules that differ by more have too few nodes where the mean is steep
 _FOLLOWED_GUESSES = 4  # whose intensities then place the nodes
 _DOUBTFUL = 0.3  # with a larger error, the rule's optimum may be a poor design
@@ -68,10 +68,12 @@ class Prediction:
             goal, most = _GOAL_UNDER_CONSTRAINTS, most // _GROWTH
         most = min(most, ROOM // len(region.factors))
         self._guesses = guesses
-        # By their second refinement, even rules show whether they will converge.
-        trial = self._refined(self._tried(self._nodes, budget), goal, min(_GROWTH * budget, most))
-        focused = self._focused(trial) if trial.difference > _STEEP else None
-        trial = focused or self._refined(trial, goal, most)
+        trial, second = self._tried(self._nodes, budget), min(_GROWTH * budget, most)
+        if not (isinstance(self._over, Region) and is_sampled(self._over)):
+            trial = self._refined(trial, goal, second)  # Gauss rules may be slow to start
+        if focused := self._focused(trial) if trial.difference > _STEEP else None:
+            trial, most = focused, second
+        trial = self._refined(trial, goal, most)
         self._rule, self._at_guesses = trial.own
         self.error = _SAFETY * trial.difference + _LEAST_ERROR
         if self.error > _DOUBTFUL:

@@ -9,7 +9,7 @@ from optdes.common.arrays import TINY, Array
 from optdes.errors import OptdesError
 from optdes.regions import grids
 from optdes.regions.cells import may_be_linear
-from optdes.regions.cut_cells import cut_cell_rule
+from optdes.regions.cut_cells import MOST_NESTED, cut_cell_rule
 from optdes.regions.region import Region
 
 Rule = tuple[Array, Array]  # nodes and their masses
@@ -46,6 +46,11 @@ def uniform_rule(region: Region, budget: int) -> Rule:
     if not (used := masses > 0).all():
         points, masses = points[used], masses[used]
     return points, masses / masses.sum()
+
+
+def is_sampled(region: Region) -> bool:
+    """Whether its rules rest on sampling, unless it is a polytope with few corners."""
+    return bool(region.constraints) and region.factors.continuous.sum() > MOST_NESTED
 
 
 def _gauss(edges: Array, order: int) -> Rule:

@@ -19,7 +19,7 @@ from optdes.regions.region import Region
 _CELLS = 3  # times the root of the budget, so that a finer rule has more cells and a higher order
 _CELLS_PER_COMBINATION = 8  # of levels
 _NODES_PER_COMBINATION = 8  # with fewer, the combinations are sampled
-_MOST_NESTED = 3  # intervals
+MOST_NESTED = 3  # intervals
 _ORDERS = (3, 40)  # of Gauss's rule; below the first, sampling does better
 _STATIONS = 4  # stretches of a line, in each of which one crossing of each comparison is found
 _BISECTIONS = 36  # place that crossing far within the rule's own error
@@ -34,7 +34,7 @@ def cut_cell_rule(region: Region, budget: int) -> tuple[Array, Array]:
         return levels[:0], np.empty(0)
     lines = _Lines(region, cells)
     order = min(math.ceil((budget / len(cells)) ** (1 / size)), _ORDERS[1])
-    if size <= _MOST_NESTED and order >= _ORDERS[0]:
+    if size <= MOST_NESTED and order >= _ORDERS[0]:
         for depth in range(size):
             lines.extend(depth, order)
     else:

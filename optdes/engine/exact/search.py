@@ -130,5 +130,5 @@ class _Search:
         if not planner.has_few_guesses and value > self._unpolished_record:
             self._unpolished_record, layout = value, planner.polished(layout)
             value = planner.value(layout)
-        if value > self._value:
+        if value > self._value + 10**-_EQUAL_DIGITS:
             self.best, self._value = layout, value

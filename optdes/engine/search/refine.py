@@ -27,6 +27,7 @@ _MOST_ROUNDS = 200
 _PROGRESS = 0.7  # a round that leaves more of the gap than this has stalled
 _MOST_STALLS = 5
 _NEWTONS_GAIN = 3  # the least fall in the gap for which Newton's method is worth its time
+_MOST_MOVED_FIRST = 300  # coordinates; with more, its steps are too dear for a rough design
 _OPAQUE_ROOM = 10  # against a boundary with no slope, points arrive in clusters to be joined
 _GAIN_PER_ROUND = 300  # the fall in the gap, after which the whole region is searched again
 _LAST_AIM = 0.6  # of the tolerance; the rest is for what that search finds
@@ -53,7 +54,7 @@ def refine(
     `simplify` asks for a small support, which a design that no one will see can do without.
     """
     refinement = _Refinement(space, tol, monitor)
-    stop = refinement.run(points, weights, _FIRST_GAP)
+    stop = refinement.start(points, weights)
     return replace(refinement.simplified(tol) if simplify else refinement.best, stop=stop)
 
 
@@ -71,7 +72,7 @@ class _Refinement:
 
     Newton's method goes first, since it ends most problems at once. Each time that it fails, it
     rests for twice as many rounds. Ties among eigenvalues nearly always defeat it, so for E it
-    only polishes the result.
+    only polishes the result. On levels it has nothing to move.
 
     Attributes:
         best: The best design so far, with the best bound so far.
@@ -91,14 +92,17 @@ class _Refinement:
         self._is_polished = False  # whether `best` is where Newton's method last ended
         self._last_move: tuple[Array | None, Iterate | None] = None, None  # from where, and to
 
+    def start(self, points: Array, weights: Array) -> Stop:
+        if drop_dependent(self._space, points, weights)[0].size > _MOST_MOVED_FIRST:
+            self._rest = max(self._rest, 1)
+        return self._run(points, weights, _FIRST_GAP, None)
+
     def resume(self, design: CertifiedDesign, peaks: Array) -> Stop:
         self._generation.offer(peaks)
         generated = self._generate(design.points, design.weights, min(design.gap, 1.0), design)
-        return self.run(generated.points, generated.weights, max(generated.gap, self._tol), design)
+        return self._run(generated.points, generated.weights, max(generated.gap, self._tol), design)
 
-    def run(
-        self, points: Array, weights: Array, gap: float, best: CertifiedDesign | None = None
-    ) -> Stop:
+    def _run(self, points: Array, weights: Array, gap: float, best: CertifiedDesign | None) -> Stop:
         deadline, stalls, last_gap, generated = self._monitor.deadline, 0, np.inf, None
         for _ in range(_MOST_ROUNDS):
             moved = self._by_newton(points, weights, gap, last_gap)
@@ -212,4 +216,5 @@ class _Refinement:
         if moved is not None:
             polished = certify_beside(space, moved, best, tol)
             best = polished if polished.gap <= tol else polished.combined(best)
-        return simplify_design(space, best, tol, deadline, flat=True, stationary=False)
+        flat = moved is not None and moved.stationary
+        return simplify_design(space, best, tol, deadline, flat=flat, stationary=False)

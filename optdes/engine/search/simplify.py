@@ -32,7 +32,7 @@ _MOST_CERTIFIED = 3  # of the smaller designs; each takes a search of the region
 _SOFTNESS = 1e-3  # the other points have some way to go
 _HOPELESS = 1e-5  # a smoothed value this far short will not be made up
 _NEEDLESS = DUST / 10  # a heavier point stays, for the design's own gradient then certifies it
-_MERGE_RADII = (3e-2, COINCIDENT)  # the wider is what a gap near 1e-6 can still spare
+_MERGE_RADII = (3e-2, 1e-2, COINCIDENT)  # the widest is what a gap near 1e-6 can still spare
 
 
 def simplify_design(
@@ -46,10 +46,13 @@ def simplify_design(
 ) -> CertifiedDesign:
     """A design with a gap of at most `tol`, like the one given, and with no more points.
 
-    In a `flat` optimum even heavy points may be spare. A `stationary` one has no near copies.
+    In a `flat` optimum even heavy points may be spare. A `stationary` one has no near copies. If
+    it is neither, Newton's method has failed on it, and only its weights are changed.
     """
     if not stationary:
         design = _merge_and_shrink(space, design, tol)
+        if not flat:
+            return design
     smaller = _drop_lightest(space, design, tol, deadline, flat)
     trials = (
         certify_beside(space, trial, design, tol) for trial in smaller[::-1][:_MOST_CERTIFIED]

@@ -3,7 +3,8 @@
 The steps here change weights only. `engine.search.simplify` adds those that move settings.
 """
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -28,9 +29,10 @@ Acceptable = Callable[[Array, Certificate], bool]  # of new weights, with their 
 NO_WEIGHT = 1e-12  # what rounding leaves of a zero
 DUST = 1e-4  # too little weight for any study to realise
 _DUSTS = (DUST, DUST / 10, DUST / 100)  # where one is needed after all, the next may not be
+_LEVERAGES = (1e-2, 1e-4)  # the same for an atom's share of the information in any direction
 _SLACK_PER_WEIGHT = 0.1  # their product vanishes at the optimum; the larger is the one that stays
 _LEAST_INFLUENCE = 1e-8
-_MOST_PASSES = 5  # reoptimising can turn up new dust, but rarely twice
+_MOST_PASSES = 20  # each drops an atom; where weights span many decades, it takes up to ten
 _MOST_ATOMS = 6000  # their Gram matrix takes seconds to factorise
 ACCURACY = 0.01  # of the tolerance: how finely a smaller support is reoptimised
 _ALLOWED_LOSS = 0.02  # of the tolerance, and so above that accuracy
@@ -74,7 +76,7 @@ class Support:
         least = self.value(weights) - loss
         trials = (
             within_limits(weights * kept / (weights @ kept), self.costs)
-            for kept in self._proposals(weights, certificate, _DUSTS)
+            for kept in self._proposals(weights, certificate).values()
         )
         return next((trial for trial in trials if self.value(trial) >= least), weights)
 
@@ -91,33 +93,40 @@ class Support:
         self, weights: Array, certificate: Certificate, accuracy: float, acceptable: Acceptable
     ) -> Array:
         """Drop dust and reoptimise, then drop dependent atoms, until no acceptable step is left."""
-        best, tried = weights, set()
+        best, refused = weights, Counter[int]()
         if np.count_nonzero(weights) > most_independent(self.rows, self.costs):
             weights = self.drop_dependent(weights)  # it is quicker than reoptimising so many
-        for _ in range(_MOST_PASSES):
-            size = np.count_nonzero(weights)
-            for kept in self._proposals(weights, certificate, _DUSTS):
-                if (key := kept.tobytes()) not in tried:
-                    tried.add(key)
-                    trial, own = self.reoptimise(weights * kept, certificate, accuracy)
-                    if acceptable(trial, own):
-                        best = weights = trial
-                        break
+        for passed in range(_MOST_PASSES):
+            size, trial = np.count_nonzero(weights), None
+            for kind, kept in self._proposals(weights, certificate).items():
+                # So few were too few before, and all of them need no second look.
+                if kept.sum() <= refused[kind] or (passed and kept.sum() == size):
+                    continue
+                trial, own = self.reoptimise(weights * kept, certificate, accuracy)
+                if acceptable(trial, own):
+                    best = weights = trial
+                    break
+                refused[kind] = int(kept.sum())
+            # Either step can itself turn a weight to dust.
             weights = self.drop_dependent(weights)
-            # Reoptimising can itself turn a weight to dust.
-            if np.count_nonzero(weights) == size == np.count_nonzero(weights > DUST):
+            if trial is None or np.count_nonzero(weights) == np.count_nonzero(weights > DUST):
                 break
         fewer = np.count_nonzero(weights) < np.count_nonzero(best)
         return weights if fewer and self.value(weights) > self.value(best) - accuracy else best
 
-    def _proposals(
-        self, weights: Array, certificate: Certificate, dusts: Sequence[float] = ()
-    ) -> list[Array]:
-        """Guesses at the true support, the smallest first; the last keeps it as it is."""
+    def _proposals(self, weights: Array, certificate: Certificate) -> dict[int, Array]:
+        """Different guesses at the true support by their kind, the smallest first.
+
+        The last keeps it as it is.
+        """
         bold = carries_weight(self.rows, weights, certificate.sensitivity(self.rows, self.costs))
-        guesses = [bold, *(weights > dust for dust in (*dusts, NO_WEIGHT))]
-        by_size = {int(kept.sum()): kept for kept in guesses if kept.any()}
-        return [by_size[size] for size in sorted(by_size)]
+        # Where variances span decades, so do the weights that are needed; leverages do not.
+        root = self.objective.root(self.rows, weights, NO_WEIGHT)
+        leverages = weights * stacks.traces(self.rows, np.linalg.inv(root))
+        guesses = [bold, *(leverages > least for least in _LEVERAGES)]
+        guesses += [weights > dust for dust in (*_DUSTS, NO_WEIGHT)]
+        kinds = {int(kept.sum()): kind for kind, kept in enumerate(guesses) if kept.any()}
+        return {kinds[size]: guesses[kinds[size]] for size in sorted(kinds)}
 
 
 def simplify_weights(
