@@ -32,6 +32,7 @@ _MOST_CERTIFIED = 3  # of the smaller designs; each takes a search of the region
 _SOFTNESS = 1e-3  # the other points have some way to go
 _HOPELESS = 1e-5  # a smoothed value this far short will not be made up
 _NEEDLESS = DUST / 10  # a heavier point stays, for the design's own gradient then certifies it
+_MOST_MERGES = 3
 _MERGE_RADII = (3e-2, 1e-2, COINCIDENT)  # the widest is what a gap near 1e-6 can still spare
 
 
@@ -92,6 +93,14 @@ def _drop_lightest(
 
 def _merge_and_shrink(space: InducedSpace, design: CertifiedDesign, tol: float) -> CertifiedDesign:
     """Without the near copies and the dust that the bound can spare, and weighed afresh."""
+    for _ in range(_MOST_MERGES):  # with dust gone, points may merge that could not before
+        count, design = len(design.points), _merged_once(space, design, tol)
+        if len(design.points) == count:
+            break
+    return design
+
+
+def _merged_once(space: InducedSpace, design: CertifiedDesign, tol: float) -> CertifiedDesign:
     least = design.ceiling - tol
     for radius in _MERGE_RADII:
         points, weights = merge_neighbours(space, design.points, design.weights, radius)

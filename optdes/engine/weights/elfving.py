@@ -16,10 +16,10 @@ from scipy.linalg import blas
 from optdes.common.arrays import Array
 from optdes.common.linalg import triangular_root
 from optdes.engine.objective import Objective
+from optdes.engine.objective.objective import UNREACHED
 from optdes.engine.weights.primal_dual import longest_step
 
-_RIDGE = 1e-8  # bounds the whitening in directions that the rows do not reach
-_UNREACHED = 1e-11  # the root of a curvature for those, below that of any weight on the path
+_REACHED_ERRORS = 10  # in a direction that the rows reach by fewer, they are all rounding
 _SIGNS = np.array([[1.0], [-1.0]])  # of the rows and their mirror images
 
 
@@ -28,7 +28,9 @@ class Elfving:
 
     def __init__(self, objective: Objective, rows: Array) -> None:
         count = rows.shape[1]
-        self._transform = np.linalg.inv(objective.root(rows, np.full(count, 1 / count), _RIDGE))[0]
+        _, sizes, axes = np.linalg.svd(objective.root(rows, np.full(count, 1 / count))[0])
+        reached = sizes > max(UNREACHED, _REACHED_ERRORS * objective.rounding)
+        self._transform = axes[reached].T / sizes[reached]
         self._rows = rows[0, :, 0] @ self._transform
         target = objective.targets[0, :, 0] @ self._transform
         self._target = target / np.linalg.norm(target)
@@ -52,7 +54,7 @@ class Elfving:
         weights, slack = self._weights, self._slack
         # The matrix itself would lose the directions that a singular optimum leaves empty.
         pressed = self._rows * np.sqrt((weights / slack).sum(axis=0))[:, None]
-        root = triangular_root(np.vstack([pressed, _UNREACHED * np.eye(len(self._target))]))
+        root = triangular_root(pressed)
         _, change, slack_change = self._towards(root, np.zeros_like(slack))
         reached = np.vdot(
             weights + longest_step(weights, change) * change,

@@ -13,7 +13,8 @@ from optdes.engine.weights.primal_dual import follow_path, longest_step
 from optdes.engine.weights.semidefinite import Semidefinite
 
 _EVEN_SHARE = 0.1  # spread over all rows, so that a start estimates whatever they can
-_FIRST_BARRIER = 0.1  # as a share of the gap, which counts as 1 at most
+_FIRST_BARRIER, _LEAST_SLACK = 0.03, 0.3  # as shares of the gap, which counts as 1 at most
+_FIRST_SOFTNESS = 0.1  # and the barrier with it, where there is smoothing
 _MOST_STEPS = 80  # of Mehrotra's method, which usually takes under 10
 _LEAST_BARRIERS = (1 / 300, 1 / 4)  # of the gap; aiming lower leaves the central path
 _CAUTION = 5  # the rise in that share after a step that has not halved the gap
@@ -91,7 +92,7 @@ def _centre_and_sharpen(
     deadline: Deadline,
 ) -> Solution:
     """For kinks, limits and singular optima: the smoothing falls along with the barrier."""
-    barrier = _FIRST_BARRIER
+    barrier = _FIRST_SOFTNESS
     path = _Path(Smoothing.of(objective, barrier), rows, costs, interior(start))
     least_gap, best = np.inf, (path.weights, objective.rough_certificate(costs))
     if path.state.value == -np.inf:
@@ -132,9 +133,13 @@ class _Path:
 
     def enter(self, barrier: float) -> None:
         """Lift the weights off zero, to where weight times slack totals about `barrier`."""
-        count = len(self.weights)
-        self._slack = self.state.gradient.max() - self.state.gradient + barrier
-        self._go(np.maximum(self.weights, np.minimum(barrier / self._slack, 0.5) / count))
+        shares = np.minimum(barrier / self._slacks(barrier), 0.5)
+        self._go(np.maximum(self.weights, shares / len(shares)))
+        # Lifting can widen the gap many times over, and slacks from before it would block steps.
+        self._slack = self._slacks(max(barrier, _LEAST_SLACK * min(self.gap, 1.0)))
+
+    def _slacks(self, least: float) -> Array:
+        return self.state.gradient.max() - self.state.gradient + least
 
     def sharpen(self, softness: float) -> None:
         self._smoothing = self._smoothing.recentred(self.state, softness)
