@@ -1,7 +1,7 @@
 """Linear algebra on tall matrices of rows, whatever the units of their columns."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import linalg
@@ -18,6 +18,7 @@ _COLLINEAR = 1e-12  # the relative size below which a column adds nothing to the
 _MISSED = 1e-8  # a target that reaches this far into the null space is not estimable
 _INVOLVED = 1e-6  # a term with this much of a null vector is named in the error
 _CACHED_BLOCK = 32_000  # numbers; such a block and its product stay in the processor's cache
+_QR_BLOCK = 32  # columns that LAPACK may reflect at a time
 _DAMPINGS = (2e-15, 1e-14, 1e-13, 1e-11, 1e-7, 1e-3, 10.0)  # of the diagonal; each costs digits
 _DROP = "Drop a term, or centre a factor that lies far from zero."
 
@@ -27,7 +28,17 @@ def triangular_root(rows: Array) -> Array:
     if (missing := rows.shape[-1] - rows.shape[-2]) > 0:
         padding = np.zeros((*rows.shape[:-2], missing, rows.shape[-1]))
         rows = np.concatenate([rows, padding], axis=-2)
-    return np.asarray(np.linalg.qr(rows, mode="r"))
+    size = rows.shape[-1]
+    if not size or rows.size != rows.shape[-2] * size:
+        return np.asarray(np.linalg.qr(rows, mode="r"))
+    # For one small matrix, numpy's wrapper takes longer than the factorisation.
+    factor = linalg.lapack.dgeqrf(rows.reshape(-1, size), lwork=_QR_BLOCK * size)[0][:size]
+    return np.where(_is_upper(size), factor, 0.0).reshape(*rows.shape[:-2], size, size)
+
+
+@cache
+def _is_upper(size: int) -> Array:
+    return ~np.tri(size, k=-1, dtype=bool)
 
 
 def damped_solver(build: Callable[[], Array], added: Array) -> Solve:

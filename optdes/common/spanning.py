@@ -6,6 +6,7 @@ from optdes.common.arrays import TINY, Array, spread_sample, squared_norms
 from optdes.common.linalg import scan, spanning_rows, whitening
 from optdes.errors import OptdesError
 
+SMALL_MATRIX = 150_000  # numbers; its scan costs less than any bookkeeping that would spare one
 _LEAST_SAMPLE = 600  # rows; factorising this many costs less than a scan of a large matrix
 _SAMPLE_PER_COLUMN = 6
 _OUTLYING_LEVERAGE = 1e4  # times p: a row so far outside the sample shows that it missed something
@@ -23,7 +24,7 @@ def prospect(matrix: Array) -> tuple[Array, tuple[Array, Array]]:
         sample = matrix[chosen]
         _check_finite(sample, chosen)
         basis, reached = spanning_rows(sample)
-        directions = whitening(sample[basis] if count <= len(chosen) else _balanced(sample))
+        directions = whitening(sample[basis] if matrix.size < SMALL_MATRIX else _balanced(sample))
         leverages = scan(matrix, directions)
         largest = leverages.max()
         if not largest < np.inf:

@@ -61,21 +61,26 @@ class Objective:
         """Each guess's log information, by a generalised inverse; -inf if K is not estimable."""
         _, sizes, axes = np.linalg.svd(self.root(rows, weights))
         loads = axes @ self.targets
+        if sizes.min() > max(_REGULAR, _LOST_ERRORS * self.rounding) * max(sizes.max(), 1.0):
+            return self._of_spread(loads / sizes[:, :, None]) + self.offsets
         # Each target counts by its own size, since their variances may differ by any factor.
         reach = (np.abs(loads) / np.sqrt(squared_norms(loads.mT) + TINY)[:, None]).max(axis=2)
         absent = (sizes < max(unreached, _LOST_ERRORS * self.rounding)) & (reach <= _NULL)
         absent &= self.partial
         lost = ~absent & (sizes <= max(_LOST, _LOST_ERRORS * self.rounding) * sizes[:, :1])
-        spread = loads / np.where(absent | lost, np.inf, sizes)[:, :, None]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            logs = -2 * np.log(np.linalg.svd(spread, compute_uv=False))
-            values = means.log_mean(logs, 1 / logs.shape[1], self.order)
+        values = self._of_spread(loads / np.where(absent | lost, np.inf, sizes)[:, :, None])
         # Leaving out a part of the target flatters a design, to first order, so it pays for that.
         values = values - 2 * np.sqrt(squared_norms(reach * absent))
         for node in np.flatnonzero(lost.any(axis=1)):
             stack = np.vstack([stacks.weighted(rows[node], weights), self.fixed[node]])
             values[node] = self._faint_value(stack, self.targets[node])
         return values + self.offsets
+
+    def _of_spread(self, spread: Array) -> Array:
+        """The log information where C = spread'spread."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = -2 * np.log(np.linalg.svd(spread, compute_uv=False))
+            return means.log_mean(logs, 1 / logs.shape[1], self.order)
 
     def _faint_value(self, rows: Array, targets: Array) -> float:
         """The value where some rows are so faint beside others that they looked absent."""

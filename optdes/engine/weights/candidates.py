@@ -4,9 +4,9 @@ import numpy as np
 
 from optdes.common.arrays import TINY, Array, spread_sample, squared_norms
 from optdes.common.linalg import scan
+from optdes.common.spanning import SMALL_MATRIX
 from optdes.engine.objective import Certificate, stacks
 
-_SMALL = 150_000  # numbers in a matrix whose full scan costs no more than the bookkeeping
 _CAP_MARGIN = 1e-12  # for rounding in the growth factor, where it enters a bound
 _DISCARD_MARGIN = 1e-6  # the same where it only discards candidates, and margin costs nothing
 _SHORTLIST_POWER = 0.6  # of the number of candidates; 4 times that was quickest in the race
@@ -100,7 +100,7 @@ class Candidates:
 
     def remember(self, directions: Array, values: Array) -> None:
         """Keep a full scan, to spare later ones."""
-        if self.matrix.size < _SMALL or len(self.matrix) > 1 or self.costs.shape[1]:
+        if self.matrix.size < SMALL_MATRIX or len(self.matrix) > 1 or self.costs.shape[1]:
             return
         self._last = directions, values
         size = min(int(4 * len(self) ** _SHORTLIST_POWER), len(self) // 4)
