@@ -60,12 +60,12 @@ def damped_solver(build: Callable[[], Array], added: Array) -> Solve:
 def scan(matrix: Array, directions: Array) -> Array:
     """The squared length of each row of matrix @ directions, a block at a time."""
     values, step = np.empty(len(matrix)), max(256, _CACHED_BLOCK // matrix.shape[1])
-    directions, ones = np.ascontiguousarray(directions), np.ones(directions.shape[1])
+    across, ones = directions.T.copy(), np.ones(directions.shape[1])
     with np.errstate(over="ignore", invalid="ignore"):
         for start in range(0, len(matrix), step):
-            block = matrix[start : start + step] @ directions
+            block = across @ matrix[start : start + step].T
             block *= block
-            np.dot(block, ones, out=values[start : start + step])  # quicker than any sum of rows
+            np.dot(ones, block, out=values[start : start + step])  # quicker than any sum of rows
     return values
 
 

@@ -6,10 +6,10 @@ from scipy.linalg import lapack
 
 from optdes.common.arrays import Array
 from optdes.engine.objective import Objective, stacks
+from optdes.engine.weights.orthant import nearest_weights
 
 _DEPENDENT = 1e-13  # a pivot this small beside the first is rounding
 _RIDGE = 1e-15  # chooses among the estimators of a singular design, and is rounding to the others
-_NNLS_STEPS = 30  # for each atom; scipy's default of 3 is too few where many tie
 
 
 def most_independent(rows: Array, costs: Array) -> int:
@@ -27,13 +27,7 @@ def independent_weights(objective: Objective, rows: Array, costs: Array, weights
         moments = _information_moments(rows, costs)
     if len(moments) == len(weights):
         return weights
-    from scipy.optimize import nnls
-
-    try:
-        sparse = nnls(moments, moments @ weights, maxiter=_NNLS_STEPS * len(weights))[0]
-    except RuntimeError:
-        return weights
-    return sparse / sparse.sum()
+    return nearest_weights(moments, moments @ weights, weights)
 
 
 def _information_moments(rows: Array, costs: Array) -> Array:

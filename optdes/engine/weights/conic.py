@@ -10,7 +10,7 @@ from optdes.common.deadline import Deadline
 from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Expansion, Objective, Smoothing, Solution, stacks
 from optdes.engine.weights.interrupts import interruptible
-from optdes.engine.weights.newton import interior
+from optdes.engine.weights.orthant import interior
 
 _SCS_INTERRUPTED = -5
 _SCS_ITERATIONS = 2500  # beyond that Clarabel is the quicker way to more digits

@@ -17,7 +17,7 @@ from optdes.common.arrays import Array
 from optdes.common.linalg import triangular_root
 from optdes.engine.objective import Objective
 from optdes.engine.objective.objective import UNREACHED
-from optdes.engine.weights.primal_dual import longest_step
+from optdes.engine.weights.orthant import longest_step
 
 _REACHED_ERRORS = 10  # in a direction that the rows reach by fewer, they are all rounding
 _SIGNS = np.array([[1.0], [-1.0]])  # of the rows and their mirror images

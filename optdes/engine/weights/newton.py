@@ -8,11 +8,13 @@ from optdes.common.linalg import damped_solver
 from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Expansion, Objective, Smoothing, Solution
 from optdes.engine.objective.expansion import FIRMEST
+from optdes.engine.weights.active_set import active_set_weights
 from optdes.engine.weights.elfving import Elfving
-from optdes.engine.weights.primal_dual import follow_path, longest_step
+from optdes.engine.weights.orthant import interior, longest_step
+from optdes.engine.weights.primal_dual import follow_path
 from optdes.engine.weights.semidefinite import Semidefinite
 
-_EVEN_SHARE = 0.1  # spread over all rows, so that a start estimates whatever they can
+_FEW_ROWS, _FEW_USED = 120, 50  # up to so many, an active set is quicker than an interior point
 _FIRST_BARRIER, _LEAST_SLACK = 0.03, 0.3  # as shares of the gap, which counts as 1 at most
 _FIRST_SOFTNESS = 0.1  # and the barrier with it, where there is smoothing
 _MOST_STEPS = 80  # of Mehrotra's method, which usually takes under 10
@@ -25,11 +27,6 @@ _MOST_HALVINGS = 25
 # A step that widens the gap by more has starved a point that needs little weight, but some.
 _GAP_GROWTH = 2
 _MERIT_ROUNDING = 1e-13
-
-
-def interior(weights: Array) -> Array:
-    """Weights near these, with none at zero."""
-    return (1 - _EVEN_SHARE) * weights + _EVEN_SHARE / len(weights)
 
 
 def is_semidefinite(objective: Objective) -> bool:
@@ -54,7 +51,10 @@ def newton_weights(
         is_linear = Elfving.applies(objective, rows, costs)
         path = Elfving(objective, rows) if is_linear else Semidefinite(objective, rows, costs, last)
         return follow_path(path, objective, rows, costs, accuracy, deadline)
-    method = _predict_and_correct if objective.is_plain(costs) else _centre_and_sharpen
+    is_small = len(costs) <= _FEW_ROWS and np.count_nonzero(last[0]) <= _FEW_USED
+    method = active_set_weights if is_small else _predict_and_correct
+    if not objective.is_plain(costs):
+        method = _centre_and_sharpen
     return method(objective, rows, costs, last[0], accuracy, deadline)
 
 

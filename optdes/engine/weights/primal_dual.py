@@ -9,17 +9,11 @@ from optdes.common.deadline import Deadline
 from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Objective, Solution
 
-_TO_BOUNDARY = 0.995  # the usual share of the way that an interior step may go
 _MOST_STEPS = 60  # 10 to 25 are usual
 _PROGRESS, _MOST_IDLE = 0.9, 4  # so many steps that leave this much of the gap are lost in rounding
 _WORTH_CHECKING = 3  # times the accuracy: the method's own gap, at which the true one is measured
 _SAFE_GAP = 1e-6  # and below this it is measured anyway, since rounding may spoil later steps
 _LEAST_BARRIER = 0.2  # of the accuracy; aiming lower only costs digits
-
-
-def longest_step(values: Array, change: Array) -> float:
-    """The step length, at most 1, that stays just inside the positive orthant."""
-    return _TO_BOUNDARY / max(-float((change / values).min()), _TO_BOUNDARY)
 
 
 class Path(Protocol):
