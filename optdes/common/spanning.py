@@ -7,18 +7,19 @@ from optdes.common.linalg import scan, spanning_rows, whitening
 from optdes.errors import OptdesError
 
 SMALL_MATRIX = 150_000  # numbers; its scan costs less than any bookkeeping that would spare one
-_LEAST_SAMPLE = 600  # rows; factorising this many costs less than a scan of a large matrix
+_SAMPLE_RANGE, _SAMPLED_SHARE = (600, 2000), 1 / 60  # rows; balancing them costs under a scan
 _SAMPLE_PER_COLUMN = 6
 _OUTLYING_LEVERAGE = 1e4  # times p: a row so far outside the sample shows that it missed something
 _ADDED_PER_COLUMN = 20
-_BALANCING_STEPS = 4  # of the multiplicative algorithm; rough weights will do
+_BALANCING_STEPS = 12  # of the multiplicative algorithm; rough weights will do
 _BALANCING_RIDGE = 1e-9  # lets a sample that is singular be balanced too
 
 
 def prospect(matrix: Array) -> tuple[Array, tuple[Array, Array]]:
     """Indices of spanning rows, and the directions and values of one full scan."""
     count, size = matrix.shape
-    chosen = spread_sample(count, max(_LEAST_SAMPLE, _SAMPLE_PER_COLUMN * size))
+    affordable = int(np.clip(_SAMPLED_SHARE * count, *_SAMPLE_RANGE))
+    chosen = spread_sample(count, max(affordable, _SAMPLE_PER_COLUMN * size))
     log_volume = -np.inf
     while True:
         sample = matrix[chosen]

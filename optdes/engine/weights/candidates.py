@@ -9,7 +9,9 @@ from optdes.engine.objective import Certificate, stacks
 
 _CAP_MARGIN = 1e-12  # for rounding in the growth factor, where it enters a bound
 _DISCARD_MARGIN = 1e-6  # the same where it only discards candidates, and margin costs nothing
-_SHORTLIST_POWER = 0.6  # of the number of candidates; 4 times that was quickest in the race
+_SHORTLIST_POWER = 0.57  # of the number of candidates; 4 times that was quickest in the race
+# Under a level top it also takes the rows that reach this share of it, up to this share of all.
+_CONTENDING, _MOST_CONTENDERS = 0.6, 0.12
 _QUANTILE_SAMPLE = 4000  # values from which the shortlist's cut-off is estimated
 _FEW_SUSPECTS = 8  # gathering a row costs about as much as scanning this many in place
 _MOST_SUSPECTS = 500_000  # bounds the memory of gathering them
@@ -103,8 +105,10 @@ class Candidates:
         if self.matrix.size < SMALL_MATRIX or len(self.matrix) > 1 or self.costs.shape[1]:
             return
         self._last = directions, values
-        size = min(int(4 * len(self) ** _SHORTLIST_POWER), len(self) // 4)
         sample = values[spread_sample(len(self), _QUANTILE_SAMPLE)]
+        contenders = min(np.mean(sample > _CONTENDING * values.max()), _MOST_CONTENDERS)
+        size = int(max(4 * len(self) ** _SHORTLIST_POWER, contenders * len(self)))
+        size = min(size, len(self) // 4)
         rank = len(sample) - 1 - size * len(sample) // len(self)
         cutoff = np.partition(sample, rank)[rank]
         indices = np.flatnonzero(values >= cutoff)
