@@ -72,6 +72,8 @@ class Estimands:
 
     @property
     def is_linear(self) -> bool:
+        if not any(isinstance(part, Expression) for part in self._parts):
+            return True
         first, second = self(np.random.default_rng(0).random((2, len(self._names))))[1]
         return np.array_equal(first, second)
 

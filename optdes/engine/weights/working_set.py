@@ -19,7 +19,7 @@ from optdes.engine.weights.simplify import carries_weight
 Solver = Callable[[Objective, Array, Array, Solution, float, Deadline], Solution]
 
 # A set that lacks the support is not worth solving finely, so the accuracy follows the gap.
-_FIRST_ACCURACY = 0.03
+_FIRST_ACCURACY = 0.1
 _GAP_MARGIN, _TOL_MARGIN, _NEAR_MARGIN = 20, 10, 3
 _LAST_MARGIN = 1000  # if nothing is violated and even this leaves a gap, the solver is at its limit
 
