@@ -32,6 +32,7 @@ _JOINT_MOVES = (2, 4, 8, 16, 64)
 _LEFT_TO_CLIMB = 1e-3  # a gain that Newton's method would make more cheaply
 _TIE = 1e-12
 _COARSE_LEVELS = 5  # with more, a ridge can run between them
+_NOTHING_NEW, _STARTS_TO_CONFIRM = 1e-5, 4  # above the seeds; and then the starts for each peak
 _MOST_CHANGES, _MOST_TRADES = 80, 300  # of one factor, and the pairs of those tried at each point
 
 _MOST_CLIMB_STEPS = 40
@@ -81,6 +82,11 @@ def find_peaks(
         is_fine = any(len(factor.levels) > _COARSE_LEVELS for factor in domain.factors)
         if (len(domain.boundary) or is_fine) and not domain.has_intervals:
             starts = np.vstack([starts, _traded(domain, height, np.vstack([starts, seeds]))])
+            if len(seeds) and height(starts).max() < (1 + _NOTHING_NEW) * height(seeds).max():
+                # A search that finds nothing will be believed, and such ground is rugged.
+                more = _grid_starts(domain, values, _STARTS_TO_CONFIRM * most, len(seeds) + 1)
+                more = exchange_coordinates(domain, height, scales, more)
+                starts = np.vstack([starts, _traded(domain, height, more)])
     return ascend(domain, height, scales, np.vstack([starts, seeds]), noise)
 
 

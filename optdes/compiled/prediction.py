@@ -113,8 +113,8 @@ class Prediction:
             return None
         focused = self._tried(lambda budget: self._encoded(rules(budget)), even.budget)
         # Sampling can miss a small piece of the region twice over, and so agree with itself.
-        agrees = _difference(focused.finer[1], even.finer[1]) <= _SAFETY * even.difference
-        return focused if agrees and focused.difference < even.difference else None
+        is_whole = _changes(even.finer[1], focused.finer[1]).max() <= _SAFETY * even.difference
+        return focused if is_whole and focused.difference < even.difference else None
 
     def _leverages(self, rule: Rule) -> Array:
         """Each node's share of the average, with every direction and guess counting alike."""
@@ -172,13 +172,18 @@ class Prediction:
 
 def _difference(first: Root, second: Root) -> float:
     """The most by which any design's criterion differs between two rules' K, relatively."""
+    return float(np.abs(_changes(first, second)).max())
+
+
+def _changes(first: Root, second: Root) -> Array:
+    """By how much the first exceeds the second, relatively, in each principal direction."""
     (coarse, shift), (fine, other) = first, second
     coarse = coarse * np.exp(np.clip(shift - other, -_LOG_RANGE, _LOG_RANGE) / 2)[:, None, None]
     both = np.concatenate([coarse, fine], axis=2)
     both /= np.abs(both).max(axis=2, keepdims=True) + TINY
     _, sizes, axes = np.linalg.svd(both, full_matrices=False)
     one, two = np.split(axes * (sizes > _SPANNED * sizes[:, :1])[:, :, None], 2, axis=2)
-    return 2 * float(np.abs(np.linalg.eigvalsh(one @ one.mT - two @ two.mT)).max())
+    return 2 * np.linalg.eigvalsh(one @ one.mT - two @ two.mT)
 
 
 def _are_columns(over: Mapping[str, Any], region: Region) -> bool:

@@ -15,6 +15,7 @@ from optdes.engine.objective import Certificate, CertifiedDesign
 from optdes.engine.search.certify import certify_beside
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.polish import FIRM, Iterate
+from optdes.engine.search.singular import made_singular
 from optdes.engine.search.support import (
     COINCIDENT,
     drop_dependent,
@@ -104,7 +105,8 @@ def _merged_once(space: InducedSpace, design: CertifiedDesign, tol: float) -> Ce
     least = design.ceiling - tol
     for radius in _MERGE_RADII:
         points, weights = merge_neighbours(space, design.points, design.weights, radius)
-        merged = len(points) < len(design.points)
+        if merged := len(points) < len(design.points):
+            points, weights = _estimable(space, points, weights)
         support = Support(space.objective, space.rows(points), space.costs(points))
         weights = support.shrink(
             weights, design.certificate, ACCURACY * tol, partial(_reaches, support, least)
@@ -115,6 +117,20 @@ def _merged_once(space: InducedSpace, design: CertifiedDesign, tol: float) -> Ce
         if not merged:
             break
     return design
+
+
+def _estimable(space: InducedSpace, points: Array, weights: Array) -> tuple[Array, Array]:
+    """Near copies may have spanned a direction between them, which merging has lost.
+
+    A singular design is moved until the target can do without it. Any other is offered the
+    reference settings, which span it in a way that a study can realise.
+    """
+    if space.objective.partial:
+        return made_singular(space, points, weights), weights
+    if space.value(points, weights) > -np.inf:
+        return points, weights
+    offered = np.full(len(space.reference), DUST / len(space.reference))
+    return np.vstack([points, space.reference]), np.append((1 - DUST) * weights, offered)
 
 
 def _reaches(support: Support, least: float, weights: Array, _: Certificate) -> bool:
