@@ -173,6 +173,7 @@ class _UnitBoundary:
         self._boundary, self._coding = boundary, coding
         self.equalities = np.tile(boundary.equalities, coding.slots)
         self.has_opaque_callable, self.is_curved = boundary.has_opaque_callable, boundary.is_curved
+        self.has_alternatives = boundary.has_alternatives
 
     def __len__(self) -> int:
         return len(self.equalities)
