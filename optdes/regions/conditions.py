@@ -12,6 +12,7 @@ from optdes.errors import OptdesError
 from optdes.inputs.expressions import Expression, parse
 from optdes.inputs.expressions.syntax import memberships
 from optdes.models.predictors import call_user
+from optdes.regions.counts import spelled_out
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def read(text: str) -> Condition:
                 return Logic(tuple(visit(ast.Compare(a, [op], [b])) for a, op, b in pairs), False)
         raise OptdesError(f"The constraint '{text}' needs a comparison: <=, >= or ==.")
 
-    return visit(parse(text))
+    return visit(spelled_out(parse(text)))
 
 
 class _Traced(np.ndarray[Any, Any]):

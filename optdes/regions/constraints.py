@@ -10,10 +10,11 @@ import numpy as np
 from optdes.common.arrays import TINY, Array, Columns
 from optdes.enclosures.symbols import Graph, Symbol, truth
 from optdes.errors import OptdesError
-from optdes.inputs.expressions import Expression
+from optdes.inputs.expressions import Expression, parse
 from optdes.inputs.factors import Factors
 from optdes.regions import conditions
 from optdes.regions.conditions import Comparison, Condition, Logic
+from optdes.regions.counts import spelled_out
 from optdes.regions.quadrics import Quadric
 
 ROUNDING = 1e-13  # the relative excess that still counts as on the boundary
@@ -126,7 +127,7 @@ class Constraints:
         """Whether a setting meets them all."""
         columns, allowed = self._factors.symbols(graph), graph.symbol(1)
         for source in self._sources:
-            test = Expression(source) if isinstance(source, str) else source
+            test = Expression(spelled_out(parse(source))) if isinstance(source, str) else source
             met = truth(graph.symbol(test(columns)))
             allowed = met if allowed.number else allowed & met
         return allowed

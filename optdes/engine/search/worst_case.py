@@ -23,6 +23,7 @@ _CONTENDER = 0.2  # in log efficiency: a descent from the scan gains less than t
 _CLOSE_CONTENDER = 0.02  # and from the bottom of the interpolated dip, less than this
 _MOST_COMPARED = 100  # starts, among which the copies are dropped
 _MOST_DESCENTS = 24  # beside those from the hints
+_CHECKED_IN_HASTE = 3  # of their ends, once time has run out
 _STRETCH = 8  # L-BFGS-B's first step is as long as the gradient; a stretched box keeps it local
 _DIFFERENCE = 1e-5  # of a range: long enough to show above the error of a local optimum
 _LOWEST = -1e6  # stands for no information at all, and can be subtracted
@@ -61,6 +62,9 @@ def worst_cases(
         bottoms = search.bottoms(starts)
         ends = [search.descend(t) for t in bottoms if not deadline.expired or search.contends(t)]
         thetas = np.unique(ends or thetas[[values.argmin()]], axis=0)
+        if deadline.expired:
+            values = design(thetas) - [optimum.value for optimum in optima.sketches(thetas)]
+            thetas = thetas[np.argsort(values, kind="stable")[:_CHECKED_IN_HASTE]]
     else:
         lowest = np.argsort(values, kind="stable")[: _MOST_DESCENTS + len(hints)]
         thetas = np.unique(thetas[lowest[values[lowest] <= values.min() + _CONTENDER]], axis=0)
@@ -162,7 +166,7 @@ class _Search:
 
     def _measure(self, theta: Array) -> tuple[float, Array]:
         """The true log efficiency, and the slope by which the estimate is off."""
-        (local,), optima = self._optima.at(theta[None]), self._optima
+        (local,), optima = self._optima.sketches(theta[None]), self._optima
         # The envelope theorem spares the neighbours' optima, unless the optimum is singular.
         best = optima.values
         if local.regular:

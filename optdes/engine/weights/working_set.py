@@ -22,6 +22,9 @@ Solver = Callable[[Objective, Array, Array, Solution, float, Deadline], Solution
 _FIRST_ACCURACY = 0.1
 _GAP_MARGIN, _TOL_MARGIN, _NEAR_MARGIN = 20, 10, 3
 _LAST_MARGIN = 1000  # if nothing is violated and even this leaves a gap, the solver is at its limit
+# Where many candidates tie, those outside the set show the solver's own error up to 100 times over.
+# Adding them gains nothing, so the set is then solved far finer instead.
+_AMPLIFIED, _FINER, _FINEST_MARGIN = 100, 30, 100
 
 # A full scan pays only once the shortlist has little more to give.
 _SCAN_AFTER_GAIN = 100  # the fall in the gap since the last one
@@ -83,11 +86,18 @@ def maximise(
                 accuracy, gap = accuracy / _TOL_MARGIN, 0.0
         least_gap, idle = (gap, 0) if 0 < gap < least_gap / 2 else (least_gap, idle + 1)
         accuracy = min(accuracy, max(gap / _GAP_MARGIN / (1 + idle), tol / _TOL_MARGIN))
+        if working.gain < working.accuracy and gap < _AMPLIFIED * working.accuracy:
+            accuracy = min(accuracy, max(working.accuracy / _FINER, tol / _FINEST_MARGIN))
         working.exchange(violators, max(idle - _PATIENCE, 0))
 
 
 class _WorkingSet:
-    """The candidates in play, with their weights and the certificate of the last solve."""
+    """The candidates in play, with their weights and the certificate of the last solve.
+
+    Attributes:
+        accuracy: What that solve was asked for.
+        gain: By how much it raised the ceiling on the set itself.
+    """
 
     def __init__(
         self,
@@ -101,6 +111,7 @@ class _WorkingSet:
         weights, self._certificate = near or (even, objective.rough_certificate(candidates.costs))
         self._indices, self._weights = start, np.pad(weights, (0, len(start) - len(weights)))
         self.is_plain = objective.is_plain(candidates.costs)
+        self._ceiling = -np.inf
         self.is_full = False  # whether what must stay has left no room for more
         # The Hessian comes from pairs of rows, or from a matrix for each atom.
         by_pairs = _MOST_ROWS // candidates.rows(start[:1]).shape[2]
@@ -119,6 +130,8 @@ class _WorkingSet:
         )
         self._sensitivities = self._certificate.sensitivity(self._rows, self._costs)
         self._level = float(self._sensitivities.max())
+        ceiling = self._certificate.ceiling(self._level)
+        self.accuracy, self.gain, self._ceiling = accuracy, ceiling - self._ceiling, ceiling
         support = int(np.count_nonzero(self._weights > _IN_SUPPORT * self._weights.max()))
         self._batch = max(_ADDED_PER_COLUMN * self._objective.size, _LEAST_ADDED, support // 2)
 
