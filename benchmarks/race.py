@@ -35,6 +35,10 @@ OURS = {
     "multiplicative": "multiplicative",
 }
 METHODS = [*OURS, "whole-grid cvxpy", "od_REX"]
+# How many times faster than od_REX each method is meant to be, and newton's most scans on P4.
+TARGETS = {("P1", "newton"): 2, ("P2", "cvxpy"): 10}
+TARGETS |= {(name, "newton"): 100 for name in ("P2", "P3", "P5", "P6")}
+MOST_SCANS = {"P4": 1.5}
 R_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RGL_USE_NULL": "TRUE"}
 
 
@@ -193,6 +197,18 @@ def tables(results):
     )
 
 
+def missed_targets(results):
+    for (name, method), target in TARGETS.items():
+        if name in results and isinstance(peer := results[name][1]["od_REX"], Run):
+            ratio = peer.seconds / results[name][1][method].seconds
+            if ratio < target:
+                yield f"{method} on {name}: {figure(ratio)} times od_REX's speed, not {target}"
+    for name in MOST_SCANS.keys() & results.keys():
+        floor, runs = results[name]
+        if (scans := runs["newton"].seconds / floor) > MOST_SCANS[name]:
+            yield f"newton on {name}: {figure(scans)} scans, not {MOST_SCANS[name]}"
+
+
 def plot(results, path):
     columns = min(len(results), 5)
     rows = -(-len(results) // columns)
@@ -235,6 +251,7 @@ def main():
     (arguments.output / "race.md").write_text(tables(results) + "\n")
     plot(results, arguments.output / "race.png")
     print(tables(results))
+    print("\nTargets missed:", "; ".join(missed_targets(results)) or "none")
 
 
 if __name__ == "__main__":

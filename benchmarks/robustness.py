@@ -2,7 +2,8 @@
 
     python benchmarks/robustness.py [FIRST_SEED [COUNT]]
 
-The target is that all converge, 95% within 3 s and none in more than 15 s.
+The target is that all converge, 95% within 3 s and none in more than 15 s, and that a time limit is
+overrun by at most 1 s.
 """
 
 import itertools
@@ -69,6 +70,23 @@ def exclusive_mixture():
     return od.Problem(model, od.Region(dict.fromkeys(names, (0, 1)), rules))
 
 
+def forbidden_pairs():
+    """Eleven categorical factors, ten of whose levels are tied to the kind."""
+    rng, levels = np.random.default_rng(0), ["L1", "L2", "L3"]
+    factors = {"kind": [f"k{i}" for i in range(10)]} | dict.fromkeys("abcdefghij", levels)
+    rules = [
+        f"kind != '{kind}' or {name} in {rng.choice(levels, 2, replace=False).tolist()}"
+        for kind in factors["kind"]
+        for name in rng.choice(list("abcdefghij"), 4, replace=False)
+    ]
+    return od.Problem(od.Normal(" + ".join(factors)), od.Region(factors, rules))
+
+
+def pinched_mixture():
+    region = od.Region(dict.fromkeys("abc", (0, 1)), ["a + b + c <= 0.5", "a + b + c >= 0.5"])
+    return od.Problem(od.Normal("0 + a + b + c + a:b"), region, "I")
+
+
 def guarded_logistic():
     model = od.Binomial(mean="1/(1 + exp(-b*(x - m)))", beta={"b": 1.7, "m": 0})
     ranges = od.Maximin({"m": (-5, 5), "b": (1.5, 2)})
@@ -82,8 +100,8 @@ def thirty_eigenvalues():
     return od.Problem(model, od.Region(dict.fromkeys(names, (-1, 1))), "E")
 
 
-NAMED = {saturation: 3, equal_blocks: 3, exclusive_mixture: 3}
-NAMED |= {guarded_logistic: 10, thirty_eigenvalues: 10}
+NAMED = {saturation: 3, equal_blocks: 3, exclusive_mixture: 3, forbidden_pairs: 3}
+NAMED |= {pinched_mixture: 3, guarded_logistic: 10, thirty_eigenvalues: 10}
 
 
 def timed(build, *arguments):
@@ -92,14 +110,19 @@ def timed(build, *arguments):
     return time.perf_counter() - start, result.converged, result.bound_is_proof
 
 
+def overrun(build, limit=1):
+    problem, start = build(), time.perf_counter()
+    od.solve(problem, time_limit=limit, progress=False)
+    return max(time.perf_counter() - start - limit, 0)
+
+
 def main(first=0, count=100):
     warnings.simplefilter("ignore", od.OptdesWarning)
     timed(saturation)  # so that no timing pays for an import
     for build, budget in NAMED.items():
         seconds, converged, _ = timed(build)
-        print(
-            f"{build.__name__}: {seconds:.1f} s, {seconds / budget:.0%} of its budget, {converged=}"
-        )
+        print(f"{build.__name__}: {seconds:.1f} s, {seconds / budget:.0%} of its budget", end=", ")
+        print(f"{converged=}; a limit of 1 s is overrun by {overrun(build):.1f} s")
     seeds = np.arange(first, first + count)
     seconds, converged, proved = np.transpose([timed(random_problem, seed) for seed in seeds])
     print(

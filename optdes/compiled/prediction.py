@@ -17,12 +17,11 @@ from optdes.inputs.factors import Levels
 from optdes.inputs.tables import as_table
 from optdes.models import Regression
 from optdes.regions import Region
-from optdes.regions.averages import Rule, is_sampled, uniform_rule
+from optdes.regions.averages import GROWTH, Rule, is_sampled, uniform_rule
 from optdes.regions.importance import focused_rules
 
 # The first and the largest number of nodes. A robust problem integrates anew for every guess.
 _NODES_LOCAL, _NODES_ROBUST = (20_000, 400_000), (2_000, 30_000)
-_GROWTH = 4  # from one rule to the next
 # The error to aim at. Against a boundary more nodes gain little; on a steep curve they gain much.
 _GOAL_ON_A_BOX, _GOAL_UNDER_CONSTRAINTS = 1e-7, 1e-3
 # The finer rule errs too, and may do so on the same side; rounding is the same in both.
@@ -65,10 +64,10 @@ class Prediction:
         budget, most = _NODES_LOCAL if len(guesses) == 1 else _NODES_ROBUST
         goal = _GOAL_ON_A_BOX
         if isinstance(self._over, Region) and self._over.constraints:
-            goal, most = _GOAL_UNDER_CONSTRAINTS, most // _GROWTH
+            goal, most = _GOAL_UNDER_CONSTRAINTS, most // GROWTH
         most = min(most, ROOM // len(region.factors))
         self._guesses = guesses
-        trial, second = self._tried(self._nodes, budget), min(_GROWTH * budget, most)
+        trial, second = self._tried(self._nodes, budget), min(GROWTH * budget, most)
         if not (isinstance(self._over, Region) and is_sampled(self._over)):
             trial = self._refined(trial, goal, second)  # Gauss rules may be slow to start
         if focused := self._focused(trial) if trial.difference > _STEEP else None:
@@ -96,12 +95,12 @@ class Prediction:
         def integrated(rule: Rule) -> tuple[Rule, Root]:
             return rule, self._root(self._guesses, rule)
 
-        own, finer = own or integrated(rules(budget)), integrated(rules(_GROWTH * budget))
+        own, finer = own or integrated(rules(budget)), integrated(rules(GROWTH * budget))
         return _Trial(rules, budget, own, finer, _difference(own[1], finer[1]))
 
     def _refined(self, trial: _Trial, goal: float, most: int) -> _Trial:
-        while trial.difference >= goal and _GROWTH * trial.budget <= most:
-            trial = self._tried(trial.rules, _GROWTH * trial.budget, trial.finer)
+        while trial.difference >= goal and GROWTH * trial.budget <= most:
+            trial = self._tried(trial.rules, GROWTH * trial.budget, trial.finer)
         return trial
 
     def _focused(self, even: _Trial) -> _Trial | None:

@@ -13,6 +13,8 @@ from optdes.regions.cut_cells import MOST_NESTED, cut_cell_rule
 from optdes.regions.region import Region
 
 Rule = tuple[Array, Array]  # nodes and their masses
+GROWTH = 4  # of the budget, from one rule to the next
+_LEAST_ORDER = 3  # of a Gauss rule; below it, sampling does better
 _LISTED_COLUMNS = 60  # a finite region is listed if a model of this size could be
 _ONE_PANEL = 200  # nodes; with fewer, one Gauss rule is better than several
 _PANEL_ORDER = 8
@@ -73,14 +75,19 @@ def _tensor(rules: list[Rule]) -> Rule:
     return grids.product(nodes), grids.product(masses).prod(axis=1)
 
 
-def _nodes_per_axis(region: Region, budget: int) -> int:
-    combinations = math.prod(len(factor.levels) or 1 for factor in region.factors)
-    return int((budget / combinations) ** (1 / max(1, region.factors.continuous.sum())))
+def _order(budget: float, size: int) -> int:
+    """The nodes on each axis of a Gauss rule in so many dimensions; 0 where sampling must serve.
+
+    A rule is checked against the next, so one that would repeat the last is of no use.
+    """
+    order, last = (int(nodes ** (1 / size)) for nodes in (budget, budget / GROWTH))
+    return order if order >= _LEAST_ORDER and order > last else 0
 
 
 def _box(region: Region, budget: int) -> Rule:
-    factors, count = region.factors, _nodes_per_axis(region, budget)
-    if count < 3:
+    factors = region.factors
+    combinations = math.prod(len(factor.levels) or 1 for factor in factors)
+    if not (count := _order(budget / combinations, max(1, factors.continuous.sum()))):
         points = grids.from_unit_cube(factors, grids.sobol(budget, len(factors)))
         return points, np.ones(len(points))
     sizes = [len(factor.levels) for factor in factors]
@@ -170,10 +177,10 @@ def _flat_polytope(planes: Array, equal: Array, budget: int) -> Rule:
 def _on_simplices(simplices: Array, budget: int) -> Rule:
     """Stroud's conical product rule, or Sobol points where even three nodes an axis are many."""
     rank = simplices.shape[2]
-    count, powers = int((budget / len(simplices)) ** (1 / rank)), np.arange(rank, 0, -1)
+    count, powers = _order(budget / len(simplices), rank), np.arange(rank, 0, -1)
     if rank == 1:
-        unit, masses = _tensor([_interval(count)])
-    elif count >= 3:
+        unit, masses = _tensor([_interval(budget // len(simplices))])
+    elif count:
         unit, masses = _tensor(
             [special.roots_sh_jacobi(min(count, _MOST_JACOBI_NODES), k, 1) for k in powers]
         )

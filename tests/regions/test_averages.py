@@ -129,3 +129,34 @@ def test_an_average_that_its_rule_cannot_resolve_gets_a_warning():
     model = od.Poisson("a + b + c + d + e", [0, 30, 20, -25, 10, 15])
     with pytest.warns(od.OptdesWarning, match="average may be off by"):
         od.Problem(model, od.Region.ball(list("abcde")), "I")
+
+
+def steep_error(region, slopes, moments):
+    """For a Poisson mean exp(slopes'x), given the mean of exp(t'x) as a function of t."""
+    names = region.factors.names
+    problem = od.Problem(od.Poisson(" + ".join(names), [0, *slopes]), region, "I")
+    t, steps = 2 * np.array(slopes, float), 1e-3 * np.eye(len(names))
+
+    def gradient(t):
+        return np.array([moments(t), *((moments(t + h) - moments(t - h)) / 2e-3 for h in steps)])
+
+    exact = np.array([gradient(t), *((gradient(t + h) - gradient(t - h)) / 2e-3 for h in steps)])
+    (root,), (log_factor,) = problem.compiled.prediction(problem.compiled.scenario.centre[None])
+    ratios = np.linalg.eigvals(np.linalg.solve(exact, root @ root.T * np.exp(log_factor))).real
+    return np.abs(ratios - 1).max(), problem.compiled.prediction.error
+
+
+def test_the_nodes_follow_a_steep_mean_to_the_edge_of_a_ball():
+    def moments(t):
+        length = np.linalg.norm(t)
+        return special.gamma(3.5) * (2 / length) ** 2.5 * special.iv(2.5, length)
+
+    error, reported = steep_error(od.Region.ball(list("abcde")), [14, -6, 3, 0, 1], moments)
+    assert error <= reported < 0.15
+
+
+def test_the_nodes_follow_a_steep_mean_into_a_corner_of_many_factors():
+    region = od.Region(dict.fromkeys("abcdefghij", (0, 1)))
+    slopes = [5, -4, 3, 6, -2, 4, -5, 1, 3, -3]
+    error, reported = steep_error(region, slopes, lambda t: special.exprel(t).prod())
+    assert error <= reported < 0.1

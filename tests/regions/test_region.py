@@ -164,3 +164,15 @@ def test_no_steps_are_spent_on_a_boundary_without_a_slope():
     calls.clear()
     assert region.project(np.array([[0.5, 0.5]]))[1].tolist() == [False]
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("test", ["<= 1", "< 3", ">= 2", "> 0.5", "== 2", "== 0", "<= 4", "!= 1"])
+@pytest.mark.parametrize("last", ["d >= 0.5", "sqrt(d - 0.5) > 0.1"])
+def test_a_count_of_comparisons_means_what_it_says(test, last):
+    count = f"(a > 0) + (b < 0.5) + (c**2 + a/2 <= 0.75) + ({last})"
+    region = od.Region(dict.fromkeys("abcd", (0, 1)), [f"{count} {test}"])
+    points = np.random.default_rng(0).integers(0, 5, (500, 4)) / 4
+    terms = dict(zip("abcd", points.T)) | {"sqrt": np.sqrt}
+    with np.errstate(invalid="ignore"):
+        expected = eval(f"0 + {count} {test}", terms)
+    assert (region.contains(points) == expected).all()

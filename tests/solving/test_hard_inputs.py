@@ -7,6 +7,8 @@ import pytest
 
 import optdes as od
 from benchmarks import robustness
+from optdes.common.monitor import Monitor
+from optdes.engine.search.local_optima import LocalOptima
 from optdes.regions.grids import from_unit_cube, sobol
 from optdes.regions.projection import _onto_plane, shortest_step
 from tests.truth import line
@@ -114,3 +116,31 @@ def test_a_singular_optimum_is_singular_to_the_last_digits(low):
     result = od.solve(od.Problem(model, region, od.Criterion("Ds", of=["z", "y:z"])))
     assert result.converged
     assert od.evaluate(result.problem, result).value == pytest.approx(result.value, abs=1e-6)
+
+
+def test_parts_that_exclude_each_other_are_solved_and_proved_however_that_is_written():
+    counted = robustness.exclusive_mixture()
+    rules = [counted.region.constraints[0], "u1 <= 0 or u2 <= 0", "u3 <= 0 or u4 <= 0"]
+    region = od.Region(dict.fromkeys(counted.region.factors.names, (0, 1)), rules)
+    first, second = od.solve(counted), od.solve(replace(counted, region=region))
+    assert first.value == pytest.approx(second.value)
+    assert first.bound_is_proof
+
+
+@pytest.mark.parametrize("width", [1e-5, 1e-7])
+def test_a_direction_that_hardly_counts_does_not_rest_on_near_copies(width):
+    region = od.Region({"x": (-1e3, 1e3), "y": (0, width)}, [f"(x/1e3)**2 + (y/{width})**2 <= 1"])
+    result = od.solve(od.Problem(od.Normal("x + y + I(x**2) + I(y**2)"), region, "E"))
+    unit = result.design.points.to_numpy() / [1e3, width]
+    assert result.converged
+    assert (np.abs(unit[:, None] - unit).max(axis=2) + np.eye(len(unit))).min() > 1e-3
+
+
+def test_a_sketch_of_a_local_optimum_has_its_value():
+    """For the logistic curve, the best det M is 0.2238716² whatever its slope and location."""
+    optima = LocalOptima(robustness.guarded_logistic().compiled, 1e-6, Monitor(), None)
+    known = optima.compiled.scenario.parameter_set.grid[:1]
+    optima.at(known)
+    (sketch,) = optima.sketches(known + np.array([0.1, 0.3, 0]))
+    assert not optima.knows(sketch.theta)
+    assert np.exp(sketch.value) == pytest.approx(0.2238716, rel=1e-6)
