@@ -24,7 +24,8 @@ from optdes.regions.importance import focused_rules
 _NODES_LOCAL, _NODES_ROBUST = (20_000, 400_000), (2_000, 30_000)
 # The error to aim at. Against a boundary more nodes gain little; on a steep curve they gain much.
 _GOAL_ON_A_BOX, _GOAL_UNDER_CONSTRAINTS = 1e-7, 1e-3
-# The finer rule errs too, and may do so on the same side; rounding is the same in both.
+# The finer rule errs too, and may do so on the same side; rounding, which a thin piece of
+# the region magnifies, is the same in both.
 _SAFETY, _LEAST_ERROR = 3, 1e-9
 _STEEP = 0.02  # even rules that differ by more have too few nodes where the mean is steep
 _FOLLOWED_GUESSES = 4  # whose intensities then place the nodes
@@ -70,7 +71,7 @@ class Prediction:
         trial, second = self._tried(self._nodes, budget), min(GROWTH * budget, most)
         if not (isinstance(self._over, Region) and is_sampled(self._over)):
             trial = self._refined(trial, goal, second)  # Gauss rules may be slow to start
-        if focused := self._focused(trial) if trial.difference > _STEEP else None:
+        if trial.difference > _STEEP and (focused := self._focused(trial)):
             trial, most = focused, second
         trial = self._refined(trial, goal, most)
         self._rule, self._at_guesses = trial.own

@@ -100,9 +100,8 @@ class Generation:
         space, (fresh, earlier) = self._space, np.split(self._peaks, [self._fresh])
         needed = space.reference, space.compiled.affordable
         start = np.vstack([self._working, fresh, *needed])
-        start, weights = pool_equal(
-            start, np.pad(self._weights, (0, len(start) - len(self._weights)))
-        )
+        weights = np.pad(self._weights, (0, len(start) - len(self._working)))
+        start, weights = pool_equal(start, weights)
         pool = np.vstack([start, earlier, self._dropped, pins, self._grid])
         near = weights / weights.sum(), self._certificate
         return self._find_weights(space.candidates(pool), near, accuracy).at(pool)

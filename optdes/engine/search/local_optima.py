@@ -81,6 +81,10 @@ class LocalOptima:
     def values(self, thetas: Array) -> Array:
         return np.array([optimum.value for optimum in self.at(thetas)])
 
+    def floors(self, thetas: Array) -> Array:
+        """The values of the sketches, which the optima reach or pass."""
+        return np.array([optimum.value for optimum in self.sketches(thetas)])
+
     def _add(self, thetas: list[Array]) -> None:
         tasks = [(theta, self._nearest(theta)) for theta in thetas]
         seconds = max(self._monitor.deadline.remaining, _LEAST_SECONDS)

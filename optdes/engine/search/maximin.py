@@ -62,8 +62,7 @@ class MaximinOptimum(Optimum):
         box = self.box
         far = extremes(box.grid, box.centre, _EXTREMES_PER_PARAMETER * (1 + len(box.varied)))
         thetas = np.vstack([np.unique(np.vstack([self.space.thetas, far]), axis=0), worst])
-        standards = np.array([optimum.value for optimum in self.optima.sketches(thetas)])
-        space = self._exchanged(thetas, None, standards)
+        space = self._exchanged(thetas, None, self.optima.floors(thetas))
         return space, space
 
 
@@ -112,14 +111,11 @@ def _standardised(compiled: CompiledProblem, optima: LocalOptima, nodes: Array) 
 
     A standard that falls short of the optimum only flatters every design, so the ceiling holds.
     """
-    local = optima.sketches(nodes)
-    sample = local[:: 1 + len(nodes) // _REFERENCE_OPTIMA]
+    sample = optima.sketches(nodes)[:: 1 + len(nodes) // _REFERENCE_OPTIMA]
     near = None
     if optima.compiled.domain is compiled.domain:  # or else their points are of another kind
         near = np.unique(np.vstack([optimum.points for optimum in sample]), axis=0)
-    return InducedSpace(
-        compiled, nodes, near=near, standards=np.array([optimum.value for optimum in local])
-    )
+    return InducedSpace(compiled, nodes, near=near, standards=optima.floors(nodes))
 
 
 def _shares(space: InducedSpace, design: CertifiedDesign) -> Array:

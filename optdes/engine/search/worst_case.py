@@ -2,7 +2,7 @@
 
 A good design's efficiency ripples, with a dip between any two of its points, while the optimum that
 it is measured against changes smoothly. The first is cheap and the second dear. So the optimum is
-interpolated for a dense scan, and solved for only where the descents come to rest.
+interpolated for a dense scan, sketched along the descents, and solved for where they come to rest.
 """
 
 from collections.abc import Callable
@@ -63,7 +63,7 @@ def worst_cases(
         ends = [search.descend(t) for t in bottoms if not deadline.expired or search.contends(t)]
         thetas = np.unique(ends or thetas[[values.argmin()]], axis=0)
         if deadline.expired:
-            values = design(thetas) - [optimum.value for optimum in optima.sketches(thetas)]
+            values = design(thetas) - optima.floors(thetas)
             thetas = thetas[np.argsort(values, kind="stable")[:_CHECKED_IN_HASTE]]
     else:
         lowest = np.argsort(values, kind="stable")[: _MOST_DESCENTS + len(hints)]
@@ -165,7 +165,7 @@ class _Search:
         return theta
 
     def _measure(self, theta: Array) -> tuple[float, Array]:
-        """The true log efficiency, and the slope by which the estimate is off."""
+        """The log efficiency against a sketch of the optimum, and the slope by which the estimate is off."""
         (local,), optima = self._optima.sketches(theta[None]), self._optima
         # The envelope theorem spares the neighbours' optima, unless the optimum is singular.
         best = optima.values

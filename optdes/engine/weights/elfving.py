@@ -16,10 +16,8 @@ from scipy.linalg import blas
 from optdes.common.arrays import Array
 from optdes.common.linalg import triangular_root
 from optdes.engine.objective import Objective
-from optdes.engine.objective.objective import UNREACHED
 from optdes.engine.weights.orthant import longest_step
 
-_REACHED_ERRORS = 10  # in a direction that the rows reach by fewer, they are all rounding
 _SIGNS = np.array([[1.0], [-1.0]])  # of the rows and their mirror images
 
 
@@ -29,7 +27,7 @@ class Elfving:
     def __init__(self, objective: Objective, rows: Array) -> None:
         count = rows.shape[1]
         _, sizes, axes = np.linalg.svd(objective.root(rows, np.full(count, 1 / count))[0])
-        reached = sizes > max(UNREACHED, _REACHED_ERRORS * objective.rounding)
+        reached = sizes > objective.least_reach()
         self._transform = axes[reached].T / sizes[reached]
         self._rows = rows[0, :, 0] @ self._transform
         target = objective.targets[0, :, 0] @ self._transform
@@ -52,9 +50,8 @@ class Elfving:
 
     def step(self, least: float) -> bool:
         weights, slack = self._weights, self._slack
-        # The matrix itself would lose the directions that a singular optimum leaves empty.
-        pressed = self._rows * np.sqrt((weights / slack).sum(axis=0))[:, None]
-        root = triangular_root(pressed)
+        # Newton's matrix itself would lose the directions that a singular optimum leaves empty.
+        root = triangular_root(self._rows * np.sqrt((weights / slack).sum(axis=0))[:, None])
         _, change, slack_change = self._towards(root, np.zeros_like(slack))
         reached = np.vdot(
             weights + longest_step(weights, change) * change,
@@ -66,10 +63,8 @@ class Elfving:
         if not np.isfinite(change).all():
             return False
         length = longest_step(slack, slack_change)
-        self._direction, self._slack = (
-            self._direction + length * turn,
-            slack + length * slack_change,
-        )
+        self._direction = self._direction + length * turn
+        self._slack = slack + length * slack_change
         self._weights = weights + longest_step(weights, change) * change
         return True
 

@@ -66,7 +66,7 @@ def find_weights(
 ) -> tuple[CertifiedWeights, str]:
     """Optimal weights and the name of the method that ran. `start` estimates the targets.
 
-    `near` are weights on those candidates, with a certificate, from which to go on.
+    `near` are weights on those candidates, and a certificate, for Newton's method to go on from.
     """
     if is_baseline(method) and (not objective.smooth or candidates.costs.shape[1]):
         raise OptdesError(
@@ -79,19 +79,29 @@ def find_weights(
         return multiplicative(objective, candidates, tol, monitor), "multiplicative"
     if candidates.costs.shape[1]:
         start = _joined(start, np.flatnonzero(slackest_weights(candidates.costs)[0]))
-    name = _automatic(objective, candidates) if method == "auto" else method
-    solver = conic_weights if name == "cvxpy" else newton_weights
-    if name == "cvxpy" and near is None and len(candidates) > _ONE_PROGRAM:
-        # Building one program takes cvxpy longer than all the rough rounds that choose its rows.
-        rough = maximise(
-            objective, candidates, start, newton_weights, max(tol, _SCREENING_TOL), monitor.inner()
-        )
-        start, near = _joined(rough.indices, start), (rough.weights, rough.certificate)
-    found = maximise(objective, candidates, start, solver, tol, monitor, near)
-    if method == "auto" and name == "cvxpy" and found.stop is Stop.STALLED:
+    if (_automatic(objective, candidates) if method == "auto" else method) == "newton":
+        return maximise(objective, candidates, start, newton_weights, tol, monitor, near), "newton"
+    found = _by_cvxpy(objective, candidates, start, tol, monitor)
+    if method == "auto" and found.stop is Stop.STALLED:
         start = np.union1d(start, found.indices)
         again = maximise(objective, candidates, start, newton_weights, tol, monitor)
         if again.gap < found.gap:
             return again, "newton"
         found = replace(found, stop=again.stop)
-    return found, name
+    return found, "cvxpy"
+
+
+def _by_cvxpy(
+    objective: Objective, candidates: Candidates, start: Array, tol: float, monitor: Monitor
+) -> CertifiedWeights:
+    """Among many candidates, rough Newton rounds first choose the rows of the program.
+
+    All of them together take less time than cvxpy does to build one program.
+    """
+    if len(candidates) <= _ONE_PROGRAM:
+        return maximise(objective, candidates, start, conic_weights, tol, monitor)
+    rough_tol = max(tol, _SCREENING_TOL)
+    rough = maximise(objective, candidates, start, newton_weights, rough_tol, monitor)
+    start, near = _joined(rough.indices, start), (rough.weights, rough.certificate)
+    found = maximise(objective, candidates, start, conic_weights, tol, monitor, near)
+    return found if found.stop is Stop.CONVERGED else replace(found.tighter(rough), stop=found.stop)

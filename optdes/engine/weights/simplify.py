@@ -29,7 +29,7 @@ Acceptable = Callable[[Array, Certificate], bool]  # of new weights, with their 
 NO_WEIGHT = 1e-12  # what rounding leaves of a zero
 DUST = 1e-4  # too little weight for any study to realise
 _DUSTS = (DUST, DUST / 10, DUST / 100)  # where one is needed after all, the next may not be
-_LEVERAGES = (1e-2, 1e-4)  # the same for an atom's share of the information in any direction
+_LEVERAGES = (1e-2, 1e-4)  # the same for an atom's part in the information, direction by direction
 _SLACK_PER_WEIGHT = 0.1  # their product vanishes at the optimum; the larger is the one that stays
 _LEAST_INFLUENCE = 1e-8
 _MOST_PASSES = 20  # each drops an atom; where weights span many decades, it takes up to ten
@@ -62,11 +62,9 @@ class Support:
     def drop_dependent(self, weights: Array) -> Array:
         """The same covariance and mean costs on independent atoms."""
         used, fewer = weights > 0, np.zeros(len(weights))
+        shares = weights[used] / weights[used].sum()
         fewer[used] = independent_weights(
-            self.objective,
-            self.rows[:, used],
-            self.costs[used],
-            weights[used] / weights[used].sum(),
+            self.objective, self.rows[:, used], self.costs[used], shares
         )
         fewer[fewer < NO_WEIGHT] = 0.0
         return within_limits(fewer / fewer.sum(), self.costs)

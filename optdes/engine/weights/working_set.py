@@ -100,11 +100,7 @@ class _WorkingSet:
     """
 
     def __init__(
-        self,
-        objective: Objective,
-        candidates: Candidates,
-        start: Array,
-        near: Solution | None,
+        self, objective: Objective, candidates: Candidates, start: Array, near: Solution | None
     ) -> None:
         self._objective, self._candidates, self._start = objective, candidates, start
         even = np.full(len(start), 1 / len(start))
@@ -120,14 +116,9 @@ class _WorkingSet:
     def solve(self, solver: Solver, accuracy: float, deadline: Deadline) -> None:
         self._rows = self._candidates.rows(self._indices)
         self._costs = self._candidates.costs[self._indices]
-        self._weights, self._certificate = solver(
-            self._objective,
-            self._rows,
-            self._costs,
-            (self._weights, self._certificate),
-            accuracy,
-            deadline,
-        )
+        last = self._weights, self._certificate
+        found = solver(self._objective, self._rows, self._costs, last, accuracy, deadline)
+        self._weights, self._certificate = found
         self._sensitivities = self._certificate.sensitivity(self._rows, self._costs)
         self._level = float(self._sensitivities.max())
         ceiling = self._certificate.ceiling(self._level)
