@@ -104,7 +104,7 @@ def test_rare_rows_and_wild_units_are_found(scale):
 def test_discarding_rows_never_changes_the_answer(monkeypatch):
     rows = np.random.default_rng(1).standard_t(3, (60_000, 5))
     quick = od.optimal_weights(rows, "A", "newton")
-    monkeypatch.setattr(candidates, "_SMALL", np.inf)
+    monkeypatch.setattr(candidates, "SMALL_MATRIX", np.inf)
     np.testing.assert_allclose(
         quick.weights, od.optimal_weights(rows, "A", "newton").weights, atol=1e-6
     )

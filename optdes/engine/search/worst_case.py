@@ -165,7 +165,7 @@ class _Search:
         return theta
 
     def _measure(self, theta: Array) -> tuple[float, Array]:
-        """The log efficiency against a sketch of the optimum, and the slope by which the estimate is off."""
+        """The log efficiency against a sketch, and the slope by which the estimate is off."""
         (local,), optima = self._optima.sketches(theta[None]), self._optima
         # The envelope theorem spares the neighbours' optima, unless the optimum is singular.
         best = optima.values
