@@ -137,6 +137,10 @@ def simplify_weights(
     """The solution on a small support, certified again by its own gradient where it has one."""
     if len(found.indices) > _MOST_ATOMS:
         return found
+    needed = objective.size - objective.fixed.shape[1]  # rows, for a regular design
+    is_saturated = np.count_nonzero(found.weights) * candidates.stack <= needed
+    if is_saturated and objective.is_plain(candidates.costs) and found.gap <= ACCURACY * tol:
+        return _on_support(found, found.weights)  # no atom can go, and the weights are final
     rows, costs = candidates.rows(found.indices), candidates.costs[found.indices]
     support, enough = Support(objective, rows, costs, deadline), max(tol, found.gap + _ROUNDING)
 
