@@ -9,6 +9,7 @@ import pytest
 
 import optdes as od
 from optdes.cli import main
+from optdes.engine.exact.grounding import _stations
 from tests.truth import line
 
 
@@ -118,3 +119,8 @@ def test_distinct_doses_beat_a_dilution_series():
     series = od.evaluate(problem, pd.DataFrame({"x": 32000 / 4.0 ** np.arange(8)}))
     assert plan.table.x.is_unique
     assert np.exp((plan.value - series.value) / 5) > 1.05
+
+
+def test_a_light_centre_gets_a_station_although_every_quantile_misses_it():
+    values, shares = np.array([-1, 0, 0.97, 1]), np.array([0.38, 0.1, 0.04, 0.48])
+    assert _stations(values, shares, 5).tolist() == [-1, 0, 1]

@@ -13,7 +13,8 @@ _FEW_FACTORS = 4  # with more, a whole setting from a short menu is seldom what 
 _MENU, _SHORT_MENU, _MENU_FROM_A_TABLE = 200, 30, 1000
 # An interval's stations are its ends and quantiles of the optimum. Polishing does the rest.
 _STATIONS_IN_ALL, _LEAST_QUANTILES, _MOST_QUANTILES = 40, 5, 15
-_SAME_STATION = 0.01  # of the span of the quantiles
+_WORTH_A_STATION = 0.03  # the share of the observations in the middle of a wide gap
+_SAME_STATION = 0.03  # of the span of the quantiles; a walk would shuffle between nearer ones
 
 
 def ground_for(
@@ -77,9 +78,20 @@ def ground_for(
 
 
 def _stations(values: Array, shares: Array, count: int) -> Array:
-    """The least and the greatest of these values, and some of their quantiles."""
-    order = np.argsort(values, kind="stable")
-    places = np.searchsorted(np.cumsum(shares[order]), (np.arange(count) + 0.5) / count)
-    quantiles = values[order].take(places, mode="clip")
+    """The least and the greatest of these values, some quantiles, and a middle that those miss."""
+    quantiles = _quantiles(values, shares, count)
     stations = np.unique([values.min(), *quantiles, values.max()])
-    return stations[np.diff(stations, prepend=-np.inf) > _SAME_STATION * np.ptp(quantiles)]
+    # A quadratic in many factors puts so little at the centre that the median can pass it by.
+    for low, high in zip(stations, stations[1:]):
+        is_middle = np.abs(values - (low + high) / 2) < (high - low) / 4
+        if high - low > np.ptp(quantiles) / 2 and shares @ is_middle > _WORTH_A_STATION:
+            stations = np.union1d(stations, _quantiles(values[is_middle], shares[is_middle], 1))
+    near = _SAME_STATION * np.ptp(quantiles)
+    is_apart = (np.diff(stations, prepend=-np.inf) > near) & (stations[-1] - stations > near)
+    return np.append(stations[is_apart], stations[-1])
+
+
+def _quantiles(values: Array, shares: Array, count: int) -> Array:
+    order = np.argsort(values, kind="stable")
+    levels = (np.arange(count) + 0.5) / count * shares.sum()
+    return values[order].take(np.searchsorted(np.cumsum(shares[order]), levels), mode="clip")
