@@ -1,6 +1,7 @@
 """From an approximate optimum to the ground for a tabu search."""
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -82,7 +83,7 @@ def _stations(values: Array, shares: Array, count: int) -> Array:
     quantiles = _quantiles(values, shares, count)
     stations = np.unique([values.min(), *quantiles, values.max()])
     # A quadratic in many factors puts so little at the centre that the median can pass it by.
-    for low, high in zip(stations, stations[1:]):
+    for low, high in pairwise(stations):
         is_middle = np.abs(values - (low + high) / 2) < (high - low) / 4
         if high - low > np.ptp(quantiles) / 2 and shares @ is_middle > _WORTH_A_STATION:
             stations = np.union1d(stations, _quantiles(values[is_middle], shares[is_middle], 1))
