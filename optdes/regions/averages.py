@@ -9,12 +9,11 @@ from optdes.common.arrays import TINY, Array
 from optdes.errors import OptdesError
 from optdes.regions import grids
 from optdes.regions.cells import may_be_linear
-from optdes.regions.cut_cells import MOST_NESTED, cut_cell_rule
+from optdes.regions.cut_cells import LEAST_ORDER, MOST_NESTED, cut_cell_rule
 from optdes.regions.region import Region
 
 Rule = tuple[Array, Array]  # nodes and their masses
 GROWTH = 4  # of the budget, from one rule to the next
-_LEAST_ORDER = 3  # of a Gauss rule; below it, sampling does better
 _LISTED_COLUMNS = 60  # a finite region is listed if a model of this size could be
 _ONE_PANEL = 200  # nodes; with fewer, one Gauss rule is better than several
 _PANEL_ORDER = 8
@@ -81,7 +80,7 @@ def _order(budget: float, size: int) -> int:
     A rule is checked against the next, so one that would repeat the last is of no use.
     """
     order, last = (int(nodes ** (1 / size)) for nodes in (budget, budget / GROWTH))
-    return order if order >= _LEAST_ORDER and order > last else 0
+    return order if order >= LEAST_ORDER and order > last else 0
 
 
 def _box(region: Region, budget: int) -> Rule:

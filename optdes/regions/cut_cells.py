@@ -20,7 +20,7 @@ _CELLS = 3  # times the root of the budget, so that a finer rule has more cells 
 _CELLS_PER_COMBINATION = 8  # of levels
 _NODES_PER_COMBINATION = 8  # with fewer, the combinations are sampled
 MOST_NESTED = 3  # intervals
-_ORDERS = (3, 40)  # of Gauss's rule; below the first, sampling does better
+LEAST_ORDER, _MOST_ORDER = 3, 40  # of Gauss's rule; below the first, sampling does better
 _BUDGET_OF_NO_ORDER = 500  # on sampled lines, each fourfold budget adds a node: 3 at 20,000
 _STATIONS = 4  # stretches of a line, in each of which one crossing of each comparison is found
 _BISECTIONS = 36  # place that crossing far within the rule's own error
@@ -34,14 +34,14 @@ def cut_cell_rule(region: Region, budget: int) -> tuple[Array, Array]:
     if not len(cells):
         return levels[:0], np.empty(0)
     lines = _Lines(region, cells)
-    order = min(math.ceil((budget / len(cells)) ** (1 / size)), _ORDERS[1])
-    if size <= MOST_NESTED and order >= _ORDERS[0]:
+    order = min(math.ceil((budget / len(cells)) ** (1 / size)), _MOST_ORDER)
+    if size <= MOST_NESTED and order >= LEAST_ORDER:
         for depth in range(size):
             lines.extend(depth, order)
     else:
         # The order rises too, or two rules would agree in missing a steep layer at the boundary.
         order = max(math.ceil(math.log(budget / _BUDGET_OF_NO_ORDER, 4)), 2)
-        count = budget * _ORDERS[0] / order / len(cells)
+        count = budget * LEAST_ORDER / order / len(cells)
         lines.scatter(2 ** round(math.log2(max(count, 1))), seed=budget)
         lines.extend(size - 1, order)
     return lines.points, lines.masses * region.contains(lines.points)

@@ -32,7 +32,7 @@ def history_table(
     with np.errstate(invalid="ignore"):
         bounds = np.nan_to_num(np.exp(np.minimum(reached - ceilings, 0.0)))
     table = {"seconds": seconds, "value": value(reached), "efficiency_bound": bounds}
-    return pd.DataFrame({"iteration": np.arange(len(seconds))} | table, copy=False)
+    return pd.DataFrame({"iteration": np.arange(len(seconds))} | table)
 
 
 def warn_if_short(bound: float, tol: float, stop: Stop | None, rounding: float) -> None:

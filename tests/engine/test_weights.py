@@ -18,13 +18,13 @@ def objective(targets, order):
     return Objective(targets[None], fixed, np.zeros(1), np.ones(1), order, 0, rank < size)
 
 
-def solved(goal, matrix, costs=None, last=None):
+def solved(goal, matrix, costs=None, last=None, accuracy=1e-7):
     rows, count = matrix[None, :, None], len(matrix)
     costs = np.empty((count, 0)) if costs is None else costs
     last = last or (np.full(count, 1 / count), goal.rough_certificate(costs))
-    weights, certificate = newton_weights(goal, rows, costs, last, 1e-7, Deadline())
+    weights, certificate = newton_weights(goal, rows, costs, last, accuracy, Deadline())
     value = goal.feasible_value(rows, weights, costs)
-    assert certificate.ceiling_on(rows, costs) - value <= 1e-7
+    assert certificate.ceiling_on(rows, costs) - value <= accuracy
     return value, (weights, certificate)
 
 
@@ -36,9 +36,8 @@ def test_a_single_target_has_elfvings_variance(seed, rank):
     matrix = rng.normal(size=(40, rank)) @ rng.normal(size=(rank, 6))
     target = matrix[:3].mean(axis=0)
     least = linprog(np.ones(80), A_eq=np.hstack([matrix.T, -matrix.T]), b_eq=target).fun
-    assert solved(objective(target[:, None], 1), matrix)[0] == pytest.approx(
-        -2 * np.log(least), abs=1e-7
-    )
+    value, _ = solved(objective(target[:, None], 1), matrix, accuracy=1e-8)
+    assert value == pytest.approx(-2 * np.log(least), abs=2e-8)
 
 
 @pytest.mark.parametrize("targets", [1, 2])

@@ -63,20 +63,17 @@ def certify(
 
 def certify_by_gradient(space: InducedSpace, design: Iterate) -> tuple[CertifiedDesign, Array]:
     """As `certify`: by the design's own gradient if it is regular, or else by the smoothed one."""
-    objective, points, weights, at = (
-        space.objective,
-        design.points,
-        design.weights,
-        design.expansion,
-    )
-    rows, costs = space.rows(points), space.costs(points)
-    if objective.is_regular(rows, weights, costs):
-        at = Expansion(objective, rows, weights, costs)
+    return certify(space, design.points, design.weights, _gradient_certificate(space, design))
+
+
+def _gradient_certificate(space: InducedSpace, design: Iterate) -> Certificate:
+    objective, at = space.objective, design.expansion
+    rows, costs = space.rows(design.points), space.costs(design.points)
+    if objective.is_regular(rows, design.weights, costs):
+        at = Expansion(objective, rows, design.weights, costs)
     if at.value > -np.inf:
-        certificate = objective.certificate(at.directions, at.multipliers)
-    else:
-        certificate = objective.rough_certificate(costs)
-    return certify(space, points, weights, certificate)
+        return objective.certificate(at.directions, at.multipliers)
+    return objective.rough_certificate(costs)
 
 
 def certify_beside(
@@ -87,12 +84,10 @@ def certify_beside(
     If the peaks already known show that its own bound misses `tol`, it is given none.
     """
     points, weights = design.points, design.weights
-    rows, costs = space.rows(points), space.costs(points)
     beside = replace(other, points=points, weights=weights, value=space.value(points, weights))
-    if not space.objective.is_regular(rows, weights, costs):
+    if not space.objective.is_regular(space.rows(points), weights, space.costs(points)):
         return beside
-    if (at := Expansion(space.objective, rows, weights, costs)).value > -np.inf:
-        own, known = at.certificate(), np.vstack([points, space.last_peaks])
-        if own.ceiling(space.sensitivity(own, known).max()) - at.value > tol:
-            return replace(beside, ceiling=np.inf)
-    return certify_by_gradient(space, design)[0]
+    own, known = _gradient_certificate(space, design), np.vstack([points, space.last_peaks])
+    if own.ceiling(space.sensitivity(own, known).max()) - beside.value > tol:
+        return replace(beside, ceiling=np.inf)
+    return certify(space, points, weights, own)[0]

@@ -79,7 +79,6 @@ class _Refinement:
     """
 
     best: CertifiedDesign
-    _moved: Iterate
 
     def __init__(self, space: InducedSpace, tol: float, monitor: Monitor) -> None:
         if space.domain.boundary.has_opaque_callable:
@@ -90,11 +89,13 @@ class _Refinement:
         can_move = space.domain.has_intervals and space.objective.order < np.inf
         self._rest, self._next_rest = 0 if can_move else np.inf, 1
         self._is_polished = False  # whether `best` is where Newton's method last ended
-        self._last_move: tuple[Array | None, Iterate | None] = None, None  # from where, and to
+        self._moved_from: Array | None = None  # the points that it last started from
+        self._moved: Iterate | None = None  # and where it ended
 
     def start(self, points: Array, weights: Array) -> Stop:
-        if drop_dependent(self._space, points, weights)[0].size > _MOST_MOVED_FIRST:
-            self._rest = max(self._rest, 1)
+        may_be_dear = not self._rest and points.size > _MOST_MOVED_FIRST
+        if may_be_dear and drop_dependent(self._space, points, weights)[0].size > _MOST_MOVED_FIRST:
+            self._rest = 1
         return self._run(points, weights, _FIRST_GAP, None)
 
     def resume(self, design: CertifiedDesign, peaks: Array) -> Stop:
@@ -108,9 +109,7 @@ class _Refinement:
             moved = self._by_newton(points, weights, gap, last_gap)
             current = moved or self._certified(generated or self._generate(points, weights, gap))
             # A design that its own gradient certifies keeps that bound, which a user can check.
-            self._is_polished = (
-                moved is not None and moved.gap <= self._tol and moved.points is self._moved.points
-            )
+            self._is_polished = moved is not None and moved.gap <= self._tol and self._is_end(moved)
             best = self.best = current if self._is_polished else current.combined(best)
             self._monitor.record(best.value, best.ceiling)
             stalls, last_gap = stalls + 1 if best.gap > _PROGRESS * last_gap else 0, best.gap
@@ -122,6 +121,10 @@ class _Refinement:
             points, weights = generated.points, generated.weights
             gap = max(generated.gap, self._tol)
         return Stop.STEP_LIMIT
+
+    def _is_end(self, design: CertifiedDesign) -> bool:
+        """Whether it is where Newton's method ended, and not a better design from the pool."""
+        return self._moved is not None and design.points is self._moved.points
 
     def _generate(
         self, points: Array, weights: Array, gap: float, best: CertifiedDesign | None = None
@@ -147,9 +150,9 @@ class _Refinement:
         if self._rest >= 0:
             return None
         found, moved = None, self._move(points, weights, gap)
-        self._last_move = points, moved
+        self._moved_from, self._moved = points, moved
         if moved is not None and moved.stationary:
-            self._moved, found = moved, self._certified_after_moving(moved, gap)
+            found = self._certified_after_moving(moved, gap)
         elif moved is not None:
             self._generation.offer(moved.points)
         if found is None or found.gap > last_gap / _NEWTONS_GAIN:
@@ -206,12 +209,11 @@ class _Refinement:
                 best, points=points, weights=weights, value=space.value(points, weights)
             )
             return fewer if fewer.value > best.value - tol else best
-        if self._is_polished:
-            flat = self._moved.flat
-            return simplify_design(space, best, tol, deadline, flat=flat, stationary=True)
+        moved = self._moved
+        if self._is_polished and moved is not None:
+            return simplify_design(space, best, tol, deadline, flat=moved.flat, stationary=True)
         # Without Newton's method, weights and points are only as exact as the gap's square root.
-        start, moved = self._last_move
-        if start is not best.points:
+        if self._moved_from is not best.points:
             moved = None if deadline.expired else self._move(best.points, best.weights, best.gap)
         if moved is not None:
             polished = certify_beside(space, moved, best, tol)

@@ -16,7 +16,7 @@ from scipy.linalg import blas
 from optdes.common.arrays import Array
 from optdes.common.linalg import triangular_root
 from optdes.engine.objective import Objective
-from optdes.engine.weights.orthant import longest_step
+from optdes.engine.weights.orthant import longest_step, products_after
 
 _SIGNS = np.array([[1.0], [-1.0]])  # of the rows and their mirror images
 
@@ -53,10 +53,7 @@ class Elfving:
         # Newton's matrix itself would lose the directions that a singular optimum leaves empty.
         root = triangular_root(self._rows * np.sqrt((weights / slack).sum(axis=0))[:, None])
         _, change, slack_change = self._towards(root, np.zeros_like(slack))
-        reached = np.vdot(
-            weights + longest_step(weights, change) * change,
-            slack + longest_step(slack, slack_change) * slack_change,
-        )
+        reached = products_after(weights, change, slack, slack_change)
         share = min(reached / np.vdot(weights, slack), 1.0)
         barrier = max(share**2 * self.gap, least) * weights.mean()
         turn, change, slack_change = self._towards(root, barrier - change * slack_change)

@@ -1,4 +1,4 @@
-"""Weights on a working set, by a primal-dual interior-point method."""
+"""Weights on a working set: the choice of a Newton method, and the interior-point ones."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from optdes.engine.objective import Expansion, Objective, Smoothing, Solution
 from optdes.engine.objective.expansion import FIRMEST
 from optdes.engine.weights.active_set import active_set_weights
 from optdes.engine.weights.elfving import Elfving
-from optdes.engine.weights.orthant import interior, longest_step
+from optdes.engine.weights.orthant import interior, longest_step, products_after
 from optdes.engine.weights.primal_dual import follow_path
 from optdes.engine.weights.semidefinite import Semidefinite
 
@@ -194,9 +194,7 @@ class _System:
         """Mehrotra's choice of the barrier, but in total at least `least`, and its step."""
         weights, slack = self._weights, self._slack
         change, slack_change = self.step(0.0)
-        reached = (weights + longest_step(weights, change) * change) @ (
-            slack + longest_step(slack, slack_change) * slack_change
-        )
+        reached = products_after(weights, change, slack, slack_change)
         total = weights @ slack
         barrier = max(total * min(reached / total, 1.0) ** 3, least) / len(weights)
         change, slack_change = self.step(barrier - change * slack_change)

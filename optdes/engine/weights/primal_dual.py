@@ -1,4 +1,4 @@
-"""What the primal-dual methods share: how far to step, when to measure the gap, when to stop."""
+"""What the methods for E and for c share: when to measure the gap, and when to stop."""
 
 from typing import Protocol
 
