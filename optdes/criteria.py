@@ -96,6 +96,7 @@ class Criterion:
 
 def read_targets(given: Any, name: str) -> tuple[ReadTarget, ...]:
     """A list of texts and vectors; one alone need not be wrapped in a list."""
+    checks.short_ranges(given, f"`{name}`")
     entries = _listed(given)
     if not entries:
         raise OptdesError(f"`{name}` must list parameter names, expressions or vectors.")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from optdes.common import checks
 from optdes.common.arrays import Array
-from optdes.common.display import table_html, table_text
+from optdes.common.display import digits_between, table_html, table_text, with_digits
 from optdes.common.labelled import as_frame
 from optdes.errors import OptdesError
 from optdes.inputs.factors import Factors
@@ -39,6 +39,8 @@ class Design:
              1  0.250000
              4  0.250000
     """
+
+    _digits: Array | None = None  # for printing each coordinate, where a model has had its say
 
     def __init__(self, points: Points, weights: ArrayLike | None = None) -> None:
         frame = read_points(points)
@@ -104,11 +106,19 @@ class Design:
         """The points as floats in the order of `factors`, a category as its level's index."""
         return encode_points(self._points, factors)
 
+    def _printed(self) -> pd.DataFrame:
+        """As `to_frame`, with the settings as text."""
+        frame, points, digits = self.to_frame(), self._points, self._digits
+        if digits is None:
+            spans = [(x.min(), x.max()) if x.dtype == float else (0, 0) for _, x in points.items()]
+            digits = np.tile([digits_between(*span) for span in spans], (len(self), 1))
+        return pd.concat([with_digits(points, digits), frame.iloc[:, -1]], axis=1)
+
     def __repr__(self) -> str:
-        return table_text(self.to_frame())
+        return table_text(self._printed())
 
     def _repr_html_(self) -> str:
-        return table_html(self.to_frame())
+        return table_html(self._printed())
 
 
 def sort_order(factors: Factors, points: Array) -> Array:
@@ -159,6 +169,7 @@ def _weights_of(frame: pd.DataFrame, weights: Any) -> Array:
 
 
 def read_points(points: Any) -> pd.DataFrame:
+    checks.short_ranges(points, "the design")
     if (table := as_frame(points)) is not None:
         points = table
     try:

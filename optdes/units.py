@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optdes.common import checks
-from optdes.common.display import number
+from optdes.common import caps, checks
+from optdes.common.display import digits_between, number
 from optdes.common.frozen import FrozenDict
 from optdes.common.labelled import as_frame, snapshot
 from optdes.errors import OptdesError, listing
@@ -109,13 +109,16 @@ class Units:
 
 
 def _values(values: Sequence[float | str]) -> str:
-    return listing(map(number, values))
+    numbers = [value for value in values if isinstance(value, float)] or [0.0]
+    digits = digits_between(min(numbers), max(numbers))
+    return listing(number(value, digits) for value in values)
 
 
 def _listed(given: Any, name: str, example: str) -> list[Any]:
     if isinstance(given, str | Mapping | set) or not np.iterable(given):
         raise OptdesError(f"{name} must be a list, as in {example}, not {str(given)[:80]}.")
     values = given.to_numpy() if isinstance(given, pd.Series) else given  # which keeps their type
+    values = checks.at_most(values, caps.UNIT_SIZE, name)
     return [str(value) if isinstance(value, np.str_) else value for value in values]
 
 

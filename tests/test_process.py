@@ -1,16 +1,21 @@
 """A call leaves the process as it found it, also while it runs and beside other calls."""
 
+import errno
+import itertools
+import os
 import signal
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import joblib
 import matplotlib
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 import optdes as od
+from optdes.cli import main
 from optdes.output.figures import figure_bytes
 from tests.truth import paper
 
@@ -60,3 +65,67 @@ def test_clarabel_takes_over_where_scs_cannot_be_imported(monkeypatch):
     expected = od.solve(paper(), "cvxpy").value
     monkeypatch.setitem(sys.modules, "scs", None)
     assert od.solve(paper(), "cvxpy").value == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_panic_in_clarabel_leaves_the_work_to_another_solver(monkeypatch):
+    class PanicException(BaseException):
+        pass
+
+    def panic(*_):
+        panics.append(1)
+        raise PanicException
+
+    expected, panics = od.solve(paper()).value, []
+    monkeypatch.setitem(sys.modules, "scs", None)
+    monkeypatch.setattr("clarabel.DefaultSolver", panic)
+    assert od.solve(paper()).value == pytest.approx(expected, abs=1e-5)
+    assert panics
+
+
+def test_a_blas_that_threadpoolctl_cannot_see_is_left_alone(monkeypatch):
+    """As Apple's Accelerate is."""
+    unseen = ThreadpoolController().select(internal_api="accelerate")
+    monkeypatch.setattr("optdes.common.threads._pools", lambda: unseen)
+    assert od.solve(paper(), "newton").converged
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_back_end_without_generators_gives_the_same_plan():
+    expected = od.plan(paper(1, m=3), units=4, restarts=2).table
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert od.plan(paper(1, m=3), units=4, restarts=2, n_jobs=2).table.equals(expected)
+
+
+@pytest.mark.parametrize(
+    ("platform", "error"),
+    [("linux", BrokenPipeError()), ("win32", OSError(errno.EINVAL, "Invalid argument"))],
+)
+def test_a_closed_pipe_ends_a_command_quietly(monkeypatch, platform, error):
+    def run(_):
+        raise error
+
+    monkeypatch.setattr("optdes.cli.commands.run", run)
+    with monkeypatch.context() as patch:  # pytest itself needs both back at once
+        patch.setattr("os.dup2", lambda opened, _: os.close(opened))
+        patch.setattr("sys.platform", platform)
+        status = main(["solve", "any.toml"])
+    assert status == 0
+
+
+@pytest.mark.parametrize(
+    "state",
+    [
+        lambda: od.Units(sizes=range(1, 10**9)),
+        lambda: od.Units(sizes=itertools.count(1)),
+        lambda: od.Units(schedule={"week": range(10**9)}),
+        lambda: od.Units(retention=range(10**9)),
+        lambda: od.Levels(itertools.count()),
+        lambda: od.Normal("x", beta=range(10**9)),
+        lambda: od.Criterion("c", of=range(10**9)),
+        lambda: od.Design(range(10**9)),
+        lambda: od.Region.from_candidates({"x": range(10**9)}),
+    ],
+)
+def test_an_endless_list_is_refused_before_it_fills_the_memory(state):
+    with pytest.raises(od.OptdesError, match="0,000"):
+        state()

@@ -1,6 +1,7 @@
 """The command line's arguments and exit status. Nothing heavy is imported until a command runs."""
 
 import argparse
+import errno
 import gc
 import io
 import os
@@ -176,7 +177,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from optdes.cli import commands
 
-        with warnings.catch_warnings(action="default", category=OptdesWarning):
+        with warnings.catch_warnings(action="once", category=OptdesWarning):
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             return commands.run(arguments)
     except OptdesError as error:
@@ -188,9 +189,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("optdes: interrupted", file=sys.stderr)
         return 130
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+    except OSError as error:
+        if not _is_closed_pipe(error):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+
+
+def _is_closed_pipe(error: OSError) -> bool:
+    """Whether the reader, such as `head`, has seen enough. Windows reports that as EINVAL."""
+    on_windows = sys.platform == "win32" and error.errno == errno.EINVAL and not error.filename
+    return on_windows or isinstance(error, BrokenPipeError)
 
 
 def console() -> None:

@@ -1,13 +1,15 @@
 """Checks of scalar and array arguments, with the messages users see."""
 
 import datetime
+import itertools
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from optdes.common import caps
 from optdes.common.arrays import Array
 from optdes.errors import OptdesError, unknown
 
@@ -69,9 +71,25 @@ def optional_flag(value: Any, name: str) -> bool | None:
     return None if value is None else bool(value)
 
 
+def at_most(values: Iterable[Any], most: int, name: str) -> list[Any]:
+    """The values as a list. A range or an iterator is not read beyond the limit."""
+    listed = list(itertools.islice(values, most + 1))
+    if len(listed) > most:
+        raise OptdesError(f"{name} has more values than the limit of {most:,}. Give fewer.")
+    return listed
+
+
+def short_ranges(values: Any, name: str) -> None:
+    """Refuse a range, or a mapping's column that is one, that would fill the memory if listed."""
+    for column in values.values() if isinstance(values, Mapping) else [values]:
+        if isinstance(column, range) and column[caps.GRID_POINTS :]:
+            raise OptdesError(f"There are more than {caps.GRID_POINTS:,} values in {name}.")
+
+
 def finite_array(values: Any, name: str, ndim: int) -> Array:
     """A read-only float copy with `ndim` axes and no NaN or infinity."""
     shape = "a list of numbers" if ndim == 1 else "a matrix of numbers"
+    short_ranges(values, name)
     try:
         array = as_written(np.array(values))
         if array.dtype.kind not in "iufO":

@@ -6,13 +6,31 @@ from typing import Any
 
 import pandas as pd
 
+from optdes.common.arrays import Array
+
+DIGITS, ALL_DIGITS = 7, 17  # significant: those that results usually show, and those of a float
 _MOST_ROWS = 60  # as pandas shows
 _LEAST_P = 1e-4  # a smaller p-value rests on a tail that no approximation knows
 _PLAIN = (1e-5, 1e9)  # between these sizes, numbers are written without an exponent
 
 
-def number(value: Any) -> str:
-    return f"{value + 0.0:.7g}" if isinstance(value, float) else str(value)
+def number(value: Any, digits: int = DIGITS) -> str:
+    return f"{value + 0.0:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def digits_between(low: float, high: float, usual: int = DIGITS) -> int:
+    """The significant digits for numbers in this range: more than usual if it is far from zero."""
+    if not high > low:
+        return usual
+    shared = math.ceil(math.log10(max(-low, high) / (high - low))) - 1
+    return min(usual + max(shared, 0), ALL_DIGITS)
+
+
+def with_digits(frame: pd.DataFrame, digits: Array) -> pd.DataFrame:
+    """The table as text, with so many significant digits in each cell."""
+    columns = zip(frame.items(), digits.T.tolist())
+    texts = {name: list(map(number, column.tolist(), own)) for (name, column), own in columns}
+    return pd.DataFrame(texts, frame.index)
 
 
 def rough(value: float, digits: int = 3) -> str:

@@ -1,26 +1,20 @@
 """Linear algebra on tall matrices of rows, whatever the units of their columns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
 from scipy import linalg
 
 from optdes.common.arrays import TINY, Array
-from optdes.errors import OptdesError, listing
 
 Solve = Callable[[Array], Array]
-Remedy = str | Callable[[Array], str]  # or the advice for these tied columns
 
 _ZERO_COLUMN = 1e-280  # dividing by less would overflow
 _TOKEN_PIVOT = 1e-15  # rounding level, for columns of size 1
-_COLLINEAR = 1e-12  # the relative size below which a column adds nothing to the others
-_MISSED = 1e-8  # a target that reaches this far into the null space is not estimable
-_INVOLVED = 1e-6  # a term with this much of a null vector is named in the error
 _CACHED_BLOCK = 32_000  # numbers; such a block and its product stay in the processor's cache
 _QR_BLOCK = 32  # columns that LAPACK may reflect at a time
 _DAMPINGS = (2e-15, 1e-14, 1e-13, 1e-11, 1e-7, 1e-3, 10.0)  # of the diagonal; each costs digits
-_DROP = "Drop a term, or centre a factor that lies far from zero."
 
 
 def triangular_root(rows: Array) -> Array:
@@ -69,7 +63,8 @@ def scan(matrix: Array, directions: Array) -> Array:
     return values
 
 
-def _column_sizes(rows: Array) -> Array:
+def column_sizes(rows: Array) -> Array:
+    """The largest entry of each column, or 1 where all are zero."""
     sizes = np.abs(rows).max(axis=-2, initial=0.0)
     return np.where(sizes > _ZERO_COLUMN, sizes, 1.0)
 
@@ -77,7 +72,7 @@ def _column_sizes(rows: Array) -> Array:
 def whitening(rows: Array) -> Array:
     """T such that rows @ T has orthonormal columns, for one matrix or a batch."""
     root = triangular_root(rows)
-    sizes = _column_sizes(root)
+    sizes = column_sizes(root)
     root /= sizes[..., None, :]
     # Directions that the rows miss get a token pivot, and so show up as singular later.
     pivots = np.einsum("...ii->...i", root)
@@ -87,42 +82,7 @@ def whitening(rows: Array) -> Array:
 
 def spanning_rows(rows: Array) -> tuple[Array, float]:
     """Indices of p rows picked greedily for volume, and the log of that volume."""
-    sizes = _column_sizes(rows)
+    sizes = column_sizes(rows)
     triangle, order = linalg.qr((rows / sizes).T, mode="r", pivoting=True, check_finite=False)
     pivots = np.maximum(np.abs(triangle.diagonal()), TINY)
     return order[: len(pivots)], float(np.log(pivots).sum() + np.log(sizes).sum())
-
-
-def null_directions(rows: Array) -> Array:
-    """Orthonormal rows: the combinations of the columns, each scaled to size 1, that vanish."""
-    _, values, axes = np.linalg.svd(triangular_root(rows / _column_sizes(rows)))
-    return axes[values <= _COLLINEAR * values[0]]
-
-
-def estimable_columns(
-    rows: Array, targets: Array, names: Sequence[str], where: str, remedy: Remedy = _DROP
-) -> Array:
-    """A full set of independent columns; collinear ones are refused if the targets need them."""
-    sizes, null = _column_sizes(rows), null_directions(rows)
-    if not len(null):
-        return np.arange(len(names))
-    scaled = targets / sizes[:, None]
-    missed = np.linalg.norm(null @ scaled, axis=0) > _MISSED * np.linalg.norm(scaled, axis=0)
-    if missed.any():
-        columns = np.flatnonzero(np.linalg.norm(null, axis=0) > _INVOLVED)
-        tied = [names[j] for j in columns.tolist()]
-        fault = f"The terms {listing(tied)} are collinear"
-        if len(tied) == len(null):
-            needed = [name for name in tied if targets[names.index(name)].any()]
-            fault = f"There is no information on {listing(needed)}"
-        advice = remedy if isinstance(remedy, str) else remedy(columns)
-        raise OptdesError(
-            f"{fault} {where}, so the criterion's target cannot be estimated. {advice}"
-        )
-    spare = linalg.qr(null[:, ::-1], mode="r", pivoting=True)[1][: len(null)]
-    return np.setdiff1d(np.arange(len(names)), len(names) - 1 - spare)
-
-
-def check_full_rank(rows: Array, names: Sequence[str], where: str, remedy: Remedy = _DROP) -> None:
-    """Refuse rows that cannot estimate every one of the named coefficients."""
-    estimable_columns(rows, np.eye(len(names)), names, where, remedy)

@@ -29,7 +29,11 @@ def run_all(
 
     calls = (joblib.delayed(_on_one_thread)(task, item) for item in items)
     outcomes: list[Outcome] = []
-    workers = joblib.Parallel(n_jobs=None if n_jobs is None else int(n_jobs), return_as="generator")
+    n_jobs = None if n_jobs is None else int(n_jobs)
+    try:
+        workers = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:  # this back end, as multiprocessing does, returns all results at once
+        workers = joblib.Parallel(n_jobs)
     for outcome in workers(calls):
         outcomes.append(outcome)
         monitor.show(f"{label} {len(outcomes)} of {len(items)}")

@@ -39,4 +39,5 @@ class _SharedLimit:
 
 
 # The matrices are small, so threads cost time and make the last digits vary by machine.
+# threadpoolctl cannot see Apple's Accelerate; there this does nothing.
 one_thread = _SharedLimit()

@@ -3,15 +3,16 @@
 The settings are freed step by step, and the first step that parts the terms shows the cause.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.common.linalg import null_directions
+from optdes.common.estimability import null_directions
 from optdes.compiled.outskirts import telling_count
 from optdes.errors import OptdesError, listing
+from optdes.inputs.expressions import quote
 from optdes.inputs.factors import Factor
 from optdes.models import Regression
 from optdes.regions.grids import from_unit_cube
@@ -36,20 +37,21 @@ class Collinearity:
         if self._ties(crossed, tied) < ties:
             return self._for_combinations(tied)
 
-        def parting(freed: Callable[[Factor, Array], Array | None]) -> str:
+        def parting(freed: Callable[[Factor, Array], Array | None]) -> list[Factor]:
             """The factors that part some of the terms when they are so freed."""
             found = []
             for axis, factor in enumerate(factors):
                 if not factor.labels and (values := freed(factor, shares[axis])) is not None:
                     trial = np.where(np.arange(len(factors)) == axis, values[:, None], crossed)
                     if self._ties(trial, tied) < ties:
-                        found.append(factor.name)
-            return listing(found)
+                        found.append(factor)
+            return found
 
         if few := parting(_between_levels):
-            return f"There are too few values of {few}: add some, or drop a term."
+            names = listing(factor.name for factor in few)
+            return f"There are too few values of {names}: add some, or drop a term."
         if far := parting(_nearer_zero):
-            return f"Digits are lost so far from zero: centre {far}, as in I((x - 2000)**2)."
+            return centring(far)
         return self._for_the_model(tied)
 
     def _ties(self, points: Array, tied: Array) -> float:
@@ -86,9 +88,26 @@ def _between_levels(factor: Factor, shares: Array) -> Array | None:
     return factor.low + shares * reach if factor.levels else None
 
 
+def _is_far(factor: Factor) -> bool:
+    width = factor.high - factor.low
+    return not factor.labels and 0 < _FAR * width < min(abs(factor.low), abs(factor.high))
+
+
 def _nearer_zero(factor: Factor, shares: Array) -> Array | None:
-    is_far = min(abs(factor.low), abs(factor.high)) > _FAR * (factor.high - factor.low)
-    return shares * factor.high if is_far else None
+    return shares * factor.high if _is_far(factor) else None
+
+
+def centring(factors: Iterable[Factor]) -> str:
+    """How to centre those of these factors that lie far from zero; empty if none does."""
+    if not (far := [factor for factor in factors if _is_far(factor)]):
+        return ""
+    name, middle = quote(far[0].name), (far[0].low + far[0].high) / 2
+    centred = f"{name} {'-' if middle > 0 else '+'} {abs(middle):.15g}"
+    return (
+        f"Digits are lost so far from zero, so centre {listing(factor.name for factor in far)} in "
+        f"every term, as in I({centred}) and I(({centred})**2). The coefficients then change, so "
+        "restate beta and any target for the centred terms."
+    )
 
 
 def _is_mixture(points: Array) -> bool:

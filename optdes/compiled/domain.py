@@ -78,6 +78,12 @@ class Domain:
         spans = (self.factors.high - self.factors.low) / LEVELS_APART + TINY
         return np.where(self.width > 0, self.width, spans)
 
+    def include(self, points: Array) -> None:
+        """Add these settings of the region to the grid."""
+        if not self.is_listed:
+            self.grid = distinct(np.vstack([self.grid, points]))
+            vars(self).pop("neighbours", None)
+
     def covering(self, grid: grids.GridSize, columns: int) -> Array:
         """A grid of the size that the user asks for, with settings on and beside each break."""
         points = grids.covering(self.region, grid, columns)

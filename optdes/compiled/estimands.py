@@ -47,7 +47,8 @@ class Estimands:
             source = self._quoted(text)
             if re.search(r"[=<>]", re.sub(r"`[^`]*`|\(.*\)|\[.*\]", "", source)):
                 raise OptdesError(
-                    f"Name a quantity, not '{text[:200]}'; for x = 0.5 write 'x - 0.5'."
+                    f"Name a quantity, not '{text[:200]}'; for x = 0.5 write 'x - 0.5'. For a "
+                    "one-sided test, also set `alternative` to less or greater."
                 ) from None
             if "`" not in source and re.search(r"[\[:]", text):
                 raise
@@ -71,11 +72,34 @@ class Estimands:
         return re.sub(pattern, quoted, text)
 
     @property
+    def may_have_kinks(self) -> bool:
+        expressions = [part for part in self._parts if isinstance(part, Expression)]
+        return any(part.corners or part.has_root for part in expressions)
+
+    @property
     def is_linear(self) -> bool:
         if not any(isinstance(part, Expression) for part in self._parts):
             return True
+        if self.may_have_kinks:
+            return False
         first, second = self(np.random.default_rng(0).random((2, len(self._names))))[1]
         return np.array_equal(first, second)
+
+    def crosses_a_kink(self, beta: Array, others: Array) -> Array:
+        """Functions x `others`: whether a kink or jump parts it from `beta`."""
+        betas = np.vstack([beta, others])
+        at, gradients = dict(zip(self._symbols, betas.T)), self(betas)[1]
+        crossed = np.zeros((len(self._parts), len(betas)), dtype=bool)
+        for j, part in enumerate(self._parts):
+            if not isinstance(part, Expression):
+                continue
+            for corner in part.corners:
+                sides = np.broadcast_to(np.sign(corner(at)), len(betas))
+                crossed[j] |= sides != sides[0]
+            if part.has_root:  # in sqrt(d**2) the argument keeps its sign, but the slope turns
+                slopes = gradients[:, :, j] * others.std(axis=0)
+                crossed[j] |= ~(slopes @ slopes[0] > 0)
+        return crossed[:, 1:]
 
     def __call__(self, betas: Array) -> tuple[Array, Array]:
         """The values (guesses x s) and K (guesses x p x s)."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import TINY, Array
 
 # Each is a share of the mean absolute cost.
 _ROUNDING = 1e-12  # an excess that rounding explains
@@ -12,6 +12,7 @@ _LEAST_COST = 1e-3  # costs are of order 1; a design that happens to have none g
 _MOST_TILTS = 8  # each may bring one more limit into play
 _DEPENDENT = 1e-13  # an equality is two limits with opposite costs
 _SHUT_OUT = 1e-9  # above the error of the linear program
+_VISIBLE = 1e-6  # of a limit's scale: the least that an excess over it may come to
 
 
 def meets_limits(weights: Array, costs: Array, slack: float = _ROUNDING) -> bool:
@@ -33,10 +34,34 @@ def within_limits(weights: Array, costs: Array) -> Array:
     return weights
 
 
+def scale_of(costs: Array, typical: Array) -> Array:
+    """For each limit, the size of cost that matters; `typical` is that where information lies.
+
+    A multiplier is about 1 over the room that its limit leaves, which so sets the scale. The
+    largest cost says little, since on a steep cost it can be larger by any factor.
+    """
+    room, sizes = -costs.min(axis=0), np.abs(costs)
+    least = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+    excess = np.where(room > 0, costs.max(axis=0), least)
+    candidates = np.array([typical, room, excess / _VISIBLE, sizes.max(axis=0) + TINY])
+    return np.where(candidates > 0, candidates, np.inf).min(axis=0)
+
+
+def _balanced(costs: Array) -> tuple[Array, Array]:
+    """The rows of costs with no entry above 1, and each one's divisor.
+
+    That does not change which rows can be mixed to meet the limits. Without it, HiGHS would have to
+    weigh a steep cost's small entries against its large ones, and it ignores any below 1e-9.
+    """
+    divisors = np.maximum(np.abs(costs).max(axis=1), 1.0)
+    return costs / divisors[:, None], divisors
+
+
 def usable_rows(costs: Array) -> Array:
     """Which rows have weight in some design that meets the limits."""
     from scipy.optimize import linprog
 
+    costs, _ = _balanced(costs)
     usable = np.ones(len(costs), dtype=bool)
     for _ in range(costs.shape[1]):
         # A mixture of the limits that no row undercuts shuts out every row that exceeds it.
@@ -54,6 +79,7 @@ def slackest_weights(costs: Array) -> tuple[Array, float, Array]:
     """Weights with the least worst excess, that excess, and which limits set it."""
     from scipy.optimize import linprog
 
+    costs, divisors = _balanced(costs)
     distinct, first = np.unique(costs, axis=0, return_index=True)
     count, limits = distinct.shape
     answer = linprog(
@@ -66,4 +92,5 @@ def slackest_weights(costs: Array) -> tuple[Array, float, Array]:
     )
     weights = np.zeros(len(costs))
     weights[first] = np.maximum(answer.x[:-1], 0.0)
-    return weights, float((weights @ costs).max()), answer.ineqlin.marginals < 0
+    excess, weights = float((weights @ costs).max()), weights / divisors
+    return weights / weights.sum(), excess, answer.ineqlin.marginals < 0

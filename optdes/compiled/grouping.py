@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optdes.common.arrays import TINY, Array, squared_norms
+from optdes.common.memory import batches
 from optdes.compiled.layout import Layout
 from optdes.compiled.units.coding import Coding
 from optdes.models import Regression, UnitEffect
@@ -186,8 +187,12 @@ class Constant:
     probe: Array
     columns: Array
 
-    def is_spanned(self, theta: Array) -> bool:
-        return self.fit(theta[None])[1] < _SPANNED
+    def is_spanned(self, thetas: Array) -> bool:
+        """Whether it is so at every one of these guesses."""
+        if self.regression.model.mean is None:
+            thetas = thetas[:1]
+        runs = batches(len(thetas), len(self.probe) * len(self.columns))
+        return all(self.fit(thetas[run])[1] < _SPANNED for run in runs)
 
     def fit(self, thetas: Array) -> tuple[Array, float]:
         """Coefficients c with f'c nearest to 1 (guesses x p), and the largest residual."""

@@ -53,6 +53,8 @@ class Layout:
             raise OptdesError(
                 f"{table.source} needs a column `unit`: a unit's counts share an effect."
             )
+        if not grouped:
+            sheet.warn_of_ignored_units()
         counts = sheet.counts
         units = pd.factorize(sheet.unit_labels)[0] if grouped else np.zeros(len(table), int)
         entries = np.column_stack([units, sheet.points()])
@@ -137,6 +139,11 @@ class Layout:
 
     def covariance(self, regression: Regression, thetas: Array, columns: Array) -> Array:
         """At each guess, the inverse of the information on these columns, and 0 for the others."""
+        root = self.covariance_root(regression, thetas, columns)
+        return root @ root.mT
+
+    def covariance_root(self, regression: Regression, thetas: Array, columns: Array) -> Array:
+        """R such that RR' is that covariance."""
         root = np.zeros((len(thetas), len(regression.names), len(columns)))
         root[:, columns] = whitening(self.raw_rows(regression, thetas)[:, :, columns])
-        return root @ root.mT
+        return root

@@ -10,6 +10,7 @@ from optdes.errors import OptdesError
 from optdes.inputs.expressions import Expression, parse
 from optdes.inputs.factors import Factors
 
+_CANCELLED = 1e-12  # of a cost's parts; settings meet a constraint to a tenth of this
 _SIGNS: dict[type, tuple[int, ...]] = {
     ast.LtE: (1,),
     ast.Lt: (1,),
@@ -26,6 +27,7 @@ class Limits:
         self._factors = factors
         self.sources: list[str] = []  # the limit that each cost comes from
         self.expressions: list[Expression] = []
+        self._sizes: list[Expression] = []  # of what is added up in each cost
         self.equalities: list[int] = []  # the first of each one's two costs
         for text in texts:
             tree = parse(text)
@@ -42,6 +44,7 @@ class Limits:
                     cost = Expression(ast.BinOp(small, ast.Sub(), large))
                     cost.text = text
                     self.expressions.append(factors.checked(cost))
+                    self._sizes.append(Expression(_size(cost.tree)))
                     self.sources.append(text)
 
     def __len__(self) -> int:
@@ -60,6 +63,25 @@ class Limits:
                     f"{self._factors.describe(point)}. Narrow the region or change the limit."
                 )
         return costs
+
+    def clean_costs(self, points: Array) -> Array:
+        """The costs, with 0 for those that are what rounding has left of their parts."""
+        costs, columns = self.costs(points), self._factors.columns(points)
+        for j, size in enumerate(self._sizes):
+            costs[np.abs(costs[:, j]) <= _CANCELLED * size(columns), j] = 0.0
+        return costs
+
+
+def _size(node: ast.expr) -> ast.expr:
+    """The expression with every part of a sum counted as positive."""
+    match node:
+        case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+            return ast.BinOp(_size(left), ast.Add(), _size(right))
+        case ast.BinOp(left, ast.Mult(), right):
+            return ast.BinOp(_size(left), ast.Mult(), _size(right))
+        case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
+            return _size(operand)
+    return ast.Call(ast.Name("abs"), [node], [])
 
 
 def _linear(node: ast.expr, text: str) -> tuple[ast.expr, bool]:

@@ -7,21 +7,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from optdes.common import memory
-from optdes.common.arrays import TINY, Array, spread_sample
-from optdes.common.linalg import check_full_rank, estimable_columns, triangular_root, whitening
+from optdes.common.arrays import Array, spread_sample
+from optdes.common.estimability import Remedy, check_full_rank, estimable_aliases
+from optdes.common.linalg import triangular_root, whitening
 from optdes.compiled.anchors import check_poles, find_anchors, relative_rows, spanning_units
 from optdes.compiled.collinearity import Collinearity
 from optdes.compiled.domain import Domain
-from optdes.compiled.feasibility import slackest_weights, usable_rows
+from optdes.compiled.feasibility import scale_of, slackest_weights, usable_rows
 from optdes.compiled.grouping import Constant, Grouping, IndividualDesign, WholeUnits
+from optdes.compiled.identification import Identification
 from optdes.compiled.layout import Layout
 from optdes.compiled.limits import Limits
 from optdes.compiled.outskirts import outlying_terms
 from optdes.compiled.prediction import Prediction
+from optdes.compiled.recorded import RecordedModel
+from optdes.compiled.row_errors import check_digits
 from optdes.compiled.scenarios import scenario_of
 from optdes.compiled.target import Target
 from optdes.compiled.units.domain import UnitDomain
 from optdes.compiled.units.rules import NO_SIZE, UnitRules
+from optdes.compiled.witnesses import find_witnesses
 from optdes.criteria import Criterion
 from optdes.errors import OptdesError, listing
 from optdes.models import Model, Regression
@@ -34,11 +39,12 @@ _CHECKED_PAIRS = 2_000_000  # settings times guesses at which a robust model mus
 _LEAST_CHECKED_SETTINGS = 2000
 _GUESSES_AT_ONCE = 64  # bounds the memory of those checks
 _MATRICES_PER_GUESS = 30  # each p x p, that a solve holds at once
-_NO_SLACK = 1e-12  # of a cost's range: within this, a limit is met with equality
+_NO_SLACK = 1e-12  # of a cost's scale: within this, a limit is met with equality
+_LIMIT_PASSES = 10  # each about halves the distance to the settings that best meet the limits
+_FIRST_STEP = 1e-6  # of a range, along the lines on which those are sought
 _UNREACHED = 1e-9  # the relative size of a direction that a design's settings do not span
 _MISSED = 1e-7  # a target with more than this share in such directions is not estimable
 _TOO_STEEP = "Check that beta is in the factors' units, or centre a factor that lies far from zero."
-_NARROW = "Narrow the prior or the ranges, so that they leave out this guess."
 
 
 @dataclass(frozen=True)
@@ -110,25 +116,26 @@ class CompiledProblem:
 
         self.domain = domain = self._settings_domain(region)
         check_poles(regression, domain, theta)
-        anchors = [find_anchors(regression, domain, guess) for guess in guesses]
-        self.anchors = np.unique(np.vstack(anchors), axis=0)
+        anchors = self._set_anchors()
         probe = self.probe()
+        if robust is not None:
+            self._check_defined(probe)
 
-        self.prediction = None
-        if criterion.name == "I":
+        self.prediction, judged = None, self.scenario.rule()[0]
+        if criterion.name == "I":  # which integrates anew for every guess
             self.prediction = Prediction(regression, region, criterion.over, guesses)
-        f = regression.linearise(probe, theta[None])[1][0]
-        intercept = _intercept(regression, f)
+            judged = guesses
+        intercept = _intercept(regression, probe, guesses)
         self.target = Target(
-            criterion, regression.names, intercept, theta, self.prediction, self.has_fixed_blocks
+            criterion, regression.names, intercept, judged, self.prediction, self.has_fixed_blocks
         )
-        self._targets = self.target(guesses)[0][0]
-        self.columns, self.lack = self._told_apart(f, probe)
+        self.grouping = Grouping()
+        self.columns, self.lack = self._told_apart(probe)
         if self.lack is None:
             rows = relative_rows(regression, anchors[0], theta)[0][:, self.columns]
             check_full_rank(rows, self._column_names, "where the information lies", _TOO_STEEP)
-        if robust is not None:
-            self._check_guesses(probe)
+            for own, guess in zip(anchors, guesses):
+                check_digits(regression, own, guess, self.columns)
 
         self._set_grouping(probe)
         self.by_setting = self
@@ -149,24 +156,70 @@ class CompiledProblem:
         known = parameters if nonlinear else {}
         return Domain(region, breaks, known, len(regression.names), all_breaks_known=is_text)
 
+    def _set_anchors(self) -> list[Array]:
+        """Returns those of each representative guess."""
+        regression, domain, guesses = self.regression, self.domain, self.scenario.representatives
+        witnesses = domain.grid[:0]
+        for _ in range(len(regression.names) + 2):  # each pass but the last tells a term apart
+            anchors = [find_anchors(regression, domain, guess) for guess in guesses]
+            self.anchors = np.unique(np.vstack([*anchors, witnesses]), axis=0)
+            found = find_witnesses(regression, domain, self.probe(), guesses)
+            if not len(found):
+                break
+            witnesses = np.vstack([witnesses, found])
+            domain.include(found)
+        return anchors
+
     def probe(self) -> Array:
         """Points that show which terms are collinear."""
         grid = self.domain.grid
         return np.vstack([grid[spread_sample(len(grid), _PROBE_POINTS)], self.anchors])
 
-    def _told_apart(self, f: Array, probe: Array) -> tuple[Array, str | None]:
+    def recorded(self) -> RecordedModel | None:
+        """The model as a graph; None for a callable that cannot be recorded."""
+        return RecordedModel.of(self.regression, self.by_setting.domain.grid, self.scenario.centre)
+
+    def _identification(self, points: Array) -> Identification:
+        return Identification(self.regression, self.scenario, self.target, self.grouping, points)
+
+    def _estimable_columns(self, points: Array, where: str, remedy: Remedy) -> Array:
+        terms = self._identification(points)
+        columns = terms.columns(where, remedy)
+        terms.check_guesses(columns, where)
+        return columns
+
+    def _told_apart(self, probe: Array) -> tuple[Array, str | None]:
         """The columns, and what the region lacks of them that runs made elsewhere could supply."""
-        regression, theta = self.regression, self.scenario.centre
-        names, where = regression.names, self._where(theta)
+        regression, theta, terms = (
+            self.regression,
+            self.scenario.centre,
+            self._identification(probe),
+        )
+        where = (
+            "at the settings that the units can reach" if self._is_restricted else "on this region"
+        )
         advice = Collinearity(regression, probe, theta)
         try:
-            return estimable_columns(f, self._targets, names, where, advice), None
+            columns = terms.columns(where, advice)
         except OptdesError as refusal:
             if self.has_fixed_blocks or self._is_restricted:
                 raise
             lack = str(refusal)
+        else:
+            terms.check_guesses(columns, where)
+            return columns, None
         wider = outlying_terms(regression, self.domain.region, probe, theta)
-        return estimable_columns(wider, self._targets, names, where, advice), lack
+        targets = self.target(self.scenario.representatives)[0][0]
+        try:
+            aliases = estimable_aliases(wider, targets, regression.names, where, advice)
+        except OptdesError:  # no runs could help
+            raise OptdesError(lack) from None
+        return np.arange(len(regression.names)) if aliases is None else aliases.kept, lack
+
+    def check_design(self, points: Array) -> None:
+        """Refuse points at which a term that was left out does not repeat the others."""
+        if len(self.columns) < len(self.regression.names) and self.lack is None and len(points):
+            self._identification(self.probe()).check_design(points)
 
     def check_estimable(self) -> None:
         """Refuse a region that cannot estimate the target, unless existing runs complete it."""
@@ -177,7 +230,6 @@ class CompiledProblem:
 
     def _set_grouping(self, probe: Array) -> None:
         """Independent runs, or the paper's individual design."""
-        self.grouping = Grouping()
         if (effect := self.regression.model.unit_effect) is None:
             return
         if (size := effect.size if self.rules is None else self.rules.largest) is None:
@@ -187,7 +239,7 @@ class CompiledProblem:
             self._keep_contrasts(probe)
             return
         constant = Constant(self.regression, probe, self.columns)
-        if constant.is_spanned(self.scenario.centre):
+        if constant.is_spanned(self.scenario.guesses):
             self.grouping = IndividualDesign(effect, constant, size)
 
     def _make_whole(self, rules: UnitRules, least_slots: int) -> None:
@@ -210,15 +262,15 @@ class CompiledProblem:
         """Narrow the columns to those that the units can tell apart."""
         if self.lack is not None:
             return
-        names = self.regression.names
         where, remedy = "in the units that are allowed", "Drop a term, or relax the units' rules."
         if self.has_fixed_blocks:
             where = "within units, which is all that counts with fixed blocks"
             remedy = (
-                "Name in the criterion's `of` only contrasts that vary within a unit, or make the "
-                "blocks random with a finite unit_sigma."
+                "Name in the criterion's `of` only contrasts that vary within a unit. If the "
+                "analysis will take the blocks as random, give their standard deviation as "
+                "unit_sigma."
             )
-        self.columns = estimable_columns(self.contrasts(probe), self._targets, names, where, remedy)
+        self.columns = self._estimable_columns(probe, where, remedy)
 
     @property
     def has_fixed_blocks(self) -> bool:
@@ -306,39 +358,37 @@ class CompiledProblem:
         """Whether the rules for units leave only a part of the region."""
         return self.rules is not None and self.domain.region is not self.rules.region
 
-    def _where(self, theta: Array) -> str:
-        changed = self.regression.model.mean is not None and self.regression.describe(theta)
-        where = (
-            "at the settings that the units can reach" if self._is_restricted else "on this region"
-        )
-        return f"{where} when the parameters are {changed}" if changed else where
-
-    def _check_guesses(self, probe: Array) -> None:
-        """Refuse a guess under which the model is undefined somewhere, or loses a parameter."""
+    def _check_defined(self, probe: Array) -> None:
+        """Refuse a guess under which the model is undefined somewhere."""
         regression, grid, nodes = self.regression, self.domain.grid, self.scenario.rule()[0]
         thetas = np.vstack([nodes, self.scenario.corners])
         count = max(_LEAST_CHECKED_SETTINGS, _CHECKED_PAIRS // len(thetas))
-        sample = grid[spread_sample(len(grid), count)]
+        sample = np.vstack([grid[spread_sample(len(grid), count)], probe])
         for part in np.array_split(thetas, 1 + len(thetas) // _GUESSES_AT_ONCE):
             regression.intensity(sample, part)
-        if regression.model.mean is None or self.lack is not None:
-            return  # only a nonlinear mean can lose a parameter, as with a zero amplitude
-        for part in np.array_split(nodes, 1 + len(nodes) // _GUESSES_AT_ONCE):
-            roots = triangular_root(regression.linearise(probe, part)[1][:, :, self.columns])
-            for theta, root in zip(part, roots):
-                check_full_rank(root, self._column_names, self._where(theta), _NARROW)
 
     def _check_limits(self) -> tuple[Array, Array]:
         """A typical size for each cost, and points on which the limits can be met."""
         if not len(self.limits):
             return np.empty(0), self.anchors[:0]
-        points = self.domain.grid
-        if not self.domain.is_listed:
-            points = np.vstack([points, self.anchors])
-        costs = self.costs(points)
-        widest = np.abs(costs).max(axis=0) + TINY
-        typical = np.sqrt(np.square(self.costs(self.anchors)).mean(axis=0))
-        weights, excess, binding = slackest_weights(costs / widest)
+        domain = self.domain
+        points = domain.grid if domain.is_listed else np.vstack([domain.grid, self.anchors])
+
+        def clean_costs(points: Array) -> Array:
+            return self.grouping.totals(
+                points, self.limits.clean_costs(self.grouping.settings(points))
+            )
+
+        typical = np.hypot.reduce(np.abs(clean_costs(self.anchors))) / np.sqrt(len(self.anchors))
+        scale = scale_of(clean_costs(points), typical)
+        for _ in range(_LIMIT_PASSES):
+            costs = clean_costs(points) / scale
+            weights, excess, binding = slackest_weights(costs)
+            if excess <= _NO_SLACK or domain.is_listed or self.units is not None:
+                break
+            # The settings that meet the limits may lie between those of the grid.
+            used = points[weights > 0]
+            points = domain.around(used, np.tile(_FIRST_STEP * domain.width, (len(used), 1)))
         sources = dict.fromkeys(f"'{text}'" for text in np.compress(binding, self.limits.sources))
         if excess > _NO_SLACK:
             together = " together" if len(sources) > 1 else ""
@@ -347,18 +397,15 @@ class CompiledProblem:
                 "Relax a limit or widen the region."
             )
         is_tight = excess > -_NO_SLACK and self.lack is None
-        if is_tight and not (usable := usable_rows(costs / widest)).all():
-            f = self.contrasts(points[usable])
+        if is_tight and not (usable := usable_rows(costs)).all():
             where = f"at the settings that the limit {listing(sources)} leaves"
-            estimable_columns(f, self._targets, self.regression.names, where, "Relax that limit.")
-        # A multiplier is about 1 over the room that its limit leaves, which so sets the scale.
-        sizes = np.array([typical, -costs.min(axis=0)])
-        return np.where(sizes > _NO_SLACK * widest, sizes, widest).min(axis=0), points[weights > 0]
+            self._identification(points[usable]).columns(where, "Relax that limit.")
+        return scale, points[weights > 0]
 
 
-def _intercept(regression: Regression, f: Array) -> int | None:
+def _intercept(regression: Regression, probe: Array, guesses: Array) -> int | None:
     """The term that is called the intercept, or else one that is 1 everywhere."""
-    ones = (f == 1).all(axis=0)
+    ones = (regression.linearise(probe, guesses)[1] == 1).all(axis=(0, 1))
     if regression.intercept is None and ones.any():
         return int(ones.argmax())
     return regression.intercept

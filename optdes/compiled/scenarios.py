@@ -28,6 +28,12 @@ class Scenario(Protocol):
     adjective: str  # as in "Bayesian D-optimal design"
     assumption: str  # the sentence that says what a bound takes for granted
 
+    @property
+    def guesses(self) -> Array:
+        """The centre, and then the other guesses of the first rule."""
+        nodes = self.rule()[0]
+        return np.vstack([self.centre, nodes[(nodes != self.centre).any(axis=1)]])
+
     def rule(self, level: int = 0) -> tuple[Array, Array]:
         """Guesses and their masses, finer at each level unless `is_exact`."""
         ...

@@ -4,7 +4,7 @@ Outside a function's domain there is nothing to enclose, so ranges are over the 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -20,10 +20,19 @@ _ELEMENTARY, _SPECIAL = 16 * EPS, 1e-12
 
 @dataclass(frozen=True)
 class Function:
-    """`third` bounds the size of the third derivative on an interval; inf or NaN if it cannot."""
+    """A function of one variable.
+
+    Attributes:
+        range: Its range on an interval.
+        third: A bound on the size of its third derivative there; inf or NaN if there is none.
+        domain: Outside this closed interval it is NaN.
+        exponent: If it is a fixed power, which.
+    """
 
     range: Callable[[Array, Array], Interval]
     third: Callable[[Array, Array], Array]
+    domain: tuple[float, float] = (-np.inf, np.inf)
+    exponent: float | None = None
 
 
 def _monotone(
@@ -43,7 +52,7 @@ def _monotone(
         assert domain is not None
         return np.where((low > domain[0]) & (high < domain[1]), third(low, high), np.inf)
 
-    return Function(ends, third if domain is None else within_domain)
+    return Function(ends, third) if domain is None else Function(ends, within_domain, domain)
 
 
 def _even(function: Any, low: Array, high: Array) -> Interval:
@@ -101,7 +110,8 @@ def power(exponent: float) -> Function:
         return factor * size ** (exponent - 3)
 
     if exponent % 1:
-        return _monotone(raised, third, (0.0, np.inf), rising=exponent > 0)
+        fractional = _monotone(raised, third, (0.0, np.inf), rising=exponent > 0)
+        return replace(fractional, exponent=exponent)
 
     def ends(low: Array, high: Array) -> Interval:
         if exponent % 2 == 0:
@@ -114,7 +124,7 @@ def power(exponent: float) -> Function:
         least = np.where((low < 0) & (high >= 0), -np.inf, np.where(high == 0, -np.inf, least))
         return least, np.where((low <= 0) & ((high > 0) | (low == 0)), np.inf, most)
 
-    return Function(ends, third)
+    return Function(ends, third, exponent=exponent)
 
 
 def _raised(exponent: float, x: Array) -> Array:

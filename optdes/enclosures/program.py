@@ -62,7 +62,7 @@ class Program:
         """`continuous` marks the columns that are intervals; `guesses` has a row of parameters."""
         self._nodes, self._guesses = allowed.graph.nodes, guesses
         self._outputs, self._allowed = [symbol.index for symbol in outputs], allowed.index
-        self._order = _needed(self._nodes, [*self._outputs, self._allowed])
+        self._order = allowed.graph.needed([*self._outputs, self._allowed])
         columns, by_guess = self._dependence()
         self._is_fixed = {index: not columns[index] for index in self._order}
         self._fixed: dict[tuple[int, int], Enclosure] = {}  # what no box changes, by basis
@@ -212,14 +212,6 @@ def columns_on(low: Array, high: Array, places: Array) -> tuple[Basis, Array, li
     axes[moving] = np.arange(len(moving))
     columns = [Enclosure.coordinate(basis, low[j], high[j], axes[j]) for j in places.T[:, :, None]]
     return basis, moving, columns
-
-
-def _needed(nodes: list[Node], results: list[int]) -> list[int]:
-    needed = set(results)
-    for index in range(max(results), -1, -1):
-        if index in needed:
-            needed.update(nodes[index].operands)
-    return sorted(needed)
 
 
 def _compare(operation: str, margin: Enclosure, is_pinned: Array | bool) -> intervals.Interval:

@@ -2,6 +2,10 @@
 
 Expressions and users' callables both run on whatever answers to numpy's functions. What cannot be
 recorded raises TypeError.
+
+An enclosure covers only the settings at which its function is defined. But in numpy a comparison
+with NaN has a result, so each symbol carries the conditions under which it is not NaN, and a
+comparison is recorded together with them.
 """
 
 import functools
@@ -41,6 +45,14 @@ class Graph:
             self.nodes.append(node)
         return Symbol(self, self._places[node])
 
+    def needed(self, results: Sequence[int]) -> list[int]:
+        """The nodes that these depend on, themselves included, in order."""
+        needed = set(results)
+        for index in range(max(results), -1, -1):
+            if index in needed:
+                needed.update(self.nodes[index].operands)
+        return sorted(needed)
+
     def symbol(self, value: Any) -> "Symbol":
         """A symbol as it is, and a number or an array of one as a constant."""
         if isinstance(value, np.ndarray) and value.size == 1:
@@ -57,12 +69,15 @@ class Graph:
 
 
 class Symbol(NDArrayOperatorsMixin):
-    """One node of a graph. To numpy it is a column with one entry."""
+    """One node of a graph. To numpy it is a column with one entry.
+
+    It is NaN unless all of its `conditions` hold. They are nodes too.
+    """
 
     shape, ndim, size = (1,), 1, 1
 
-    def __init__(self, graph: Graph, index: int) -> None:
-        self.graph, self.index = graph, index
+    def __init__(self, graph: Graph, index: int, conditions: frozenset[int] = frozenset()) -> None:
+        self.graph, self.index, self.conditions = graph, index, conditions
 
     @property
     def node(self) -> Node:
@@ -83,17 +98,16 @@ class Symbol(NDArrayOperatorsMixin):
         )
         if method != "__call__" or options or foreign:
             return NotImplemented
-        if ufunc is np.isnan:
-            return np.False_
         if any(isinstance(x, np.ndarray) and x.size > 1 for x in inputs):
             return np.frompyfunc(ufunc, len(inputs), 1)(*map(np.asarray, inputs))
         if ufunc in (np.equal, np.not_equal) and any(isinstance(x, str) for x in inputs):
             (text,) = (x for x in inputs if isinstance(x, str))
             return ufunc(self, self._level(text))
-        operands = [self.graph.symbol(x) for x in inputs]
-        if ufunc in FUNCTIONS:
-            return _function(ufunc, *operands)
-        return _RULES[ufunc](*operands) if ufunc in _RULES else NotImplemented
+        if ufunc is np.isnan:
+            return _not(_is_defined(self)) if self.conditions else np.False_
+        if ufunc not in FUNCTIONS and ufunc not in _RULES:
+            return NotImplemented
+        return _applied(ufunc, [self.graph.symbol(x) for x in inputs])
 
     def _level(self, text: str) -> int:
         labels = self.node.detail[1] if self.node.operation == "column" else ()
@@ -103,11 +117,10 @@ class Symbol(NDArrayOperatorsMixin):
         if not all(issubclass(kind, Symbol | np.ndarray) for kind in types):
             return NotImplemented
         if function is np.where:
-            test, yes, no = map(self.graph.symbol, args)
-            return self.graph.node("where", truth(test), yes, no)
+            return _where(*map(self.graph.symbol, args))
         if function in _ARRAY_RULES:
-            return _ARRAY_RULES[function](*args)
-        return function._implementation(*args, **options)  # on arrays that hold the symbols
+            return _ARRAY_RULES[function](*args, **options)
+        return function(*_held(args), **{name: _held(x) for name, x in options.items()})
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         if dtype not in (None, object):
@@ -134,17 +147,76 @@ class Symbol(NDArrayOperatorsMixin):
         return self
 
 
+def _held(argument: Any) -> Any:
+    """With each symbol put in an array, on which numpy runs its own code."""
+    if isinstance(argument, list | tuple):
+        return type(argument)(map(_held, argument))
+    return np.asarray(argument) if isinstance(argument, Symbol) else argument
+
+
+def _applied(ufunc: Any, operands: list[Symbol]) -> Symbol:
+    """The result, which treats NaN as numpy does."""
+    if ufunc in _CONNECTIVES:
+        return _RULES[ufunc](*operands)
+    graph = operands[0].graph
+    bare = [Symbol(graph, a.index) for a in operands]
+    result = _function(ufunc, *bare) if ufunc in FUNCTIONS else _RULES[ufunc](*bare)
+    own = frozenset(condition.index for condition in _own_conditions(ufunc, *bare))
+    result = Symbol(graph, result.index, own.union(*(a.conditions for a in operands)))
+    if ufunc not in _RELATIONS or not result.conditions:
+        return result
+    if ufunc is np.not_equal:
+        return graph.node("or", _not(_is_defined(result)), result)
+    return graph.node("and", _is_defined(result), result)
+
+
+def _own_conditions(ufunc: Any, a: Symbol, b: Symbol | None = None) -> list[Symbol]:
+    """What keeps the result from being NaN, if no operand is."""
+    low, high = -np.inf, np.inf
+    if ufunc in FUNCTIONS:
+        low, high = FUNCTIONS[ufunc].domain
+    elif ufunc is special.logit:
+        low, high = 0.0, 1.0
+    elif ufunc is np.divide and b is not None and not (a.number or b.number):
+        return [(a != 0) | (b != 0)]
+    elif ufunc is np.power and b is not None:
+        if b.number is None:  # a negative base has only whole powers
+            return [(a >= 0) | (np.sin(np.pi * b) == 0)]
+        low, high = power(b.number).domain
+    conditions = [a >= low] if low > -np.inf else []
+    return [*conditions, a <= high] if high < np.inf else conditions
+
+
+def _is_defined(a: Symbol) -> Symbol:
+    """1 where `a` is not NaN."""
+    if not a.conditions:
+        return a.graph.symbol(1)
+    return functools.reduce(_both("and"), [Symbol(a.graph, i) for i in sorted(a.conditions)])
+
+
+def _where(test: Symbol, yes: Symbol, no: Symbol) -> Symbol:
+    test = truth(test)
+    chosen = test.graph.node("where", test, yes, no)
+    if not (yes.conditions or no.conditions):
+        return chosen
+    is_defined = (test & _is_defined(yes)) | (~test & _is_defined(no))
+    return Symbol(test.graph, chosen.index, frozenset([is_defined.index]))
+
+
 def _is_truth(a: Symbol) -> bool:
     return a.node.operation in (*COMPARISONS, *LOGIC)
 
 
 def truth(a: Symbol) -> Symbol:
-    """1 where `a` is not 0."""
+    """1 where `a` is not 0, which NaN is not."""
+    if a.conditions:
+        return a != 0
     return a if _is_truth(a) else _not(a.graph.node("zero", a))
 
 
 def _not(a: Symbol) -> Symbol:
-    return a.operands[0] if a.node.operation == "not" else a.graph.node("not", truth(a))
+    a = truth(a)
+    return a.operands[0] if a.node.operation == "not" else a.graph.node("not", a)
 
 
 def _add(a: Symbol, b: Symbol) -> Symbol:
@@ -251,6 +323,15 @@ def _both(operation: str) -> Callable[[Symbol, Symbol], Symbol]:
     return lambda a, b: a.graph.node(operation, truth(a), truth(b))
 
 
+_RELATIONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal}
+_CONNECTIVES: dict[Any, Callable[..., Any]] = {
+    np.logical_and: _both("and"),
+    np.bitwise_and: _both("and"),
+    np.logical_or: _both("or"),
+    np.bitwise_or: _both("or"),
+    np.logical_not: _not,
+    np.invert: _not,
+}
 _RULES: dict[Any, Callable[..., Any]] = {
     np.add: _add,
     np.subtract: lambda a, b: _add(a, _negative(b)),
@@ -273,15 +354,11 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.greater: lambda a, b: _not(_at_most(a, b)),
     np.equal: _equal,
     np.not_equal: lambda a, b: _not(_equal(a, b)),
-    np.logical_and: _both("and"),
-    np.bitwise_and: _both("and"),
-    np.logical_or: _both("or"),
-    np.bitwise_or: _both("or"),
-    np.logical_not: _not,
-    np.invert: _not,
+    **_CONNECTIVES,
 }
 _ARRAY_RULES: dict[Any, Callable[..., Any]] = {
     np.clip: lambda a, low, high: np.minimum(np.maximum(a, low), high),
+    np.nan_to_num: lambda a: _where(_is_defined(a), Symbol(a.graph, a.index), a.graph.symbol(0)),
     np.zeros_like: lambda a: a.graph.symbol(0),
     np.ones_like: lambda a: a.graph.symbol(1),
     np.full_like: lambda a, value: a.graph.symbol(value),

@@ -12,6 +12,7 @@ class Obstacle(Enum):
     TIME_LIMIT = auto()
     TOO_LARGE = auto()
     SINGULARITY = auto()
+    ROUNDING = auto()
     OPAQUE = auto()
     MAXIMIN = auto()
 

@@ -8,6 +8,7 @@ from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import CertifiedDesign, Smoothing, means
 from optdes.engine.objective.expansion import FIRMEST
 from optdes.engine.proof import prove as proofs
+from optdes.engine.proof.rounding import allowing_for_rounding
 from optdes.engine.proved import Obstacle, Proof
 from optdes.engine.search.assessment import design_information
 from optdes.engine.search.certify import certify_by_gradient
@@ -54,8 +55,8 @@ def find_optimum(
         optimum = maximin_optimum(compiled, optima, box, gap, monitor, method, grid)
         optimum = replace(optimum, proof=Proof(None, Obstacle.MAXIMIN))
     if compiled.is_exhaustive:
-        return replace(optimum, proof=Proof(optimum.design.ceiling, None))
-    return optimum
+        optimum = replace(optimum, proof=Proof(optimum.design.ceiling, None))
+    return allowing_for_rounding(optimum)
 
 
 def rough_optimum(compiled: CompiledProblem, monitor: Monitor) -> Optimum:
@@ -64,7 +65,8 @@ def rough_optimum(compiled: CompiledProblem, monitor: Monitor) -> Optimum:
     space = InducedSpace(compiled, *compiled.scenario.rule())
     design = rough_design(space, monitor)
     proof = Proof(design.ceiling, None) if compiled.is_exhaustive else Proof(None, Obstacle.WORK)
-    return Optimum(space, design, "multiplicative", proof=proof, is_rough=True)
+    rough = Optimum(space, design, "multiplicative", proof=proof, is_rough=True)
+    return allowing_for_rounding(rough)
 
 
 def overtaken(optimum: Optimum, points: Array, weights: Array, monitor: Monitor) -> Optimum:
@@ -79,11 +81,9 @@ def overtaken(optimum: Optimum, points: Array, weights: Array, monitor: Monitor)
         proof = Proof(own.ceiling, None)
     elif proof.obstacle is None:
         own, proof = proofs.prove(space, own, gap_for(DEFAULT_TOL), False, monitor)
-    return (
-        optimum
-        if proof.obstacle and not optimum.proof.obstacle
-        else replace(optimum, design=own, proof=proof)
-    )
+    if proof.obstacle and not optimum.proof.obstacle:
+        return optimum
+    return allowing_for_rounding(replace(optimum, design=own, proof=proof))
 
 
 def _mean_optimum(

@@ -10,14 +10,15 @@ from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
 from optdes.compiled.problem import CompiledProblem
-from optdes.design import Design
 from optdes.engine.objective import Certificate, Expansion, Smoothing
+from optdes.engine.proof.rounding import covering
 from optdes.engine.scenarios import find_optimum
 from optdes.engine.search.certify import certify
 from optdes.engine.search.optimum import Optimum, efficiency_against
 from optdes.evaluation.result import Evaluation
 from optdes.evaluation.user_design import UserDesign
 from optdes.evaluation.user_population import DesignSource
+from optdes.output.digits import printed_design
 from optdes.output.sensitivity import Sensitivity, UnitSensitivity
 from optdes.problem import Problem
 from optdes.solving.result import covariance_table
@@ -66,6 +67,8 @@ def evaluate(
         optimum = find_optimum(
             rivals, monitor.inner(), n_jobs=n_jobs, standard=compiled, prove=prove
         )
+        rivals.check_design(points)
+        optimum = covering(optimum, given.points)
         value, worst = optimum.assess(given.information(compiled))
         certificate, own, peak, ceiling = _equivalence(optimum, points, weights, value)
         if given.groups is not None:
@@ -81,13 +84,15 @@ def evaluate(
     efficiency = efficiency_against(value, optimum.log_information)
     bound = min(efficiency_against(value, ceiling), efficiency)
     # The design's own ceiling may rest on a search, but what the optimum's proves needs none.
-    proved = bound if rivals.is_exhaustive else optimum.proved_bound(value)
+    proved = optimum.proved_bound(value)
+    if proved is not None and rivals.is_exhaustive:
+        proved = bound
     if proved is not None and optimum.proof.obstacle is None:
         bound = min(bound, proved)
     is_proof = proved is not None and proved >= bound
     return Evaluation(
         problem=problem,
-        design=Design.sorted(factors, given.points, given.weights),
+        design=printed_design(compiled, given.points, given.weights),
         value=float(optimum.criterion_value(value)),
         efficiency=efficiency,
         efficiency_bound=bound,
@@ -149,7 +154,7 @@ def _equivalence(
         multipliers = best.certificate.relative_to(best.value).multipliers
         certificate = objective.certificate(directions, multipliers)
     found, peaks = certify(space, points, weights, certificate)
-    ceiling = objective.reported(found.ceiling + objective.rounding) if regular else optimum.ceiling
+    ceiling = objective.reported(found.ceiling + optimum.rounding) if regular else optimum.ceiling
     return certificate, own, space.domain.canonical(peaks[:1])[0], ceiling
 
 

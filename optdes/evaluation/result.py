@@ -10,6 +10,7 @@ from optdes.design import Design
 from optdes.engine.proved import Obstacle
 from optdes.inputs.factors import describe
 from optdes.output.bounds import Standing
+from optdes.output.digits import printed_settings
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity
 from optdes.output.summary import Summary
@@ -74,7 +75,11 @@ class Evaluation(DesignResult):
         findings["Efficiency"] = f"{self.efficiency:.6f} against the optimal design"
         standing = Standing.of(self)
         findings["Bound"] = standing.figure(("by the equivalence theorem",))
-        point, worst = "point" if problem.units is None else "unit", describe(self.worst_point)
+        point, factors = "point" if problem.units is None else "unit", problem.region.factors
+        worst = factors.describe_values(self.worst_point)
+        if problem.units is None:
+            setting = Design([self.worst_point], [1]).encoded(factors)
+            worst = describe(printed_settings(problem.compiled, setting).iloc[0].to_dict())
         notes = [f"The design cannot estimate the target. The worst {point} is what it lacks most."]
         if self.efficiency > 0:
             worst += f" (sensitivity {self.worst_sensitivity:.6f}; 1 is optimal)"
@@ -87,8 +92,9 @@ class Evaluation(DesignResult):
         facts, caption = problem.describe(), "Design"
         if self.runs:
             facts["Size"] = size_text(self.runs, self.units) + self._reading
-        if self._groups is not None and (rules := problem.compiled.rules) is not None:
-            return Summary(title, facts, population_table(self._groups, rules), findings, notes)
+        if self._groups is not None:
+            tables = population_table(self._groups, problem.compiled)
+            return Summary(title, facts, tables, findings, notes)
         if self.runs and self.units:
             caption = "All units together"
             notes.append(
@@ -98,4 +104,4 @@ class Evaluation(DesignResult):
             )
         elif problem.compiled.regression.has_units:
             caption = "Design, the same for every unit" + self._reading
-        return Summary(title, facts, {caption: self.design.to_frame()}, findings, notes)
+        return Summary(title, facts, {caption: self.design._printed()}, findings, notes)

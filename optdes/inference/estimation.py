@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.inference.likelihood import Independent, Linearise
+from optdes.inference.likelihood import Independent, Linearise, Quasi
 from optdes.inference.maximum import fit_gamma_effect, fit_poisson, maximise
 from optdes.inference.mixed import fit_mixed
 from optdes.inference.quasi import fit_quasi
-from optdes.models import Model, Poisson, PoissonGamma
+from optdes.models import Binomial, Gamma, Model, NegativeBinomial, Normal, Poisson, PoissonGamma
+
+_INFORMATION = ("log_intensity", "unit_effect")
 
 
 class Estimate(NamedTuple):
@@ -24,12 +26,30 @@ def estimate(
     units: Array | None,
     start: Array,
     known_shape: Array | None = None,
+    shape: float = 1.0,
 ) -> Estimate:
-    """Fit the model's family. With `known_shape`, one that has a dispersion takes it as known."""
+    """Fit the model's family. With `known_shape`, one that has a dispersion takes it as known.
+
+    A user's own family is fitted by its first two moments, at this `shape` if it has no dispersion.
+    """
     with np.errstate(all="ignore"):
-        if model.counts:
+        if _has_count_likelihood(model):
             return _of_counts(model, linearise, y, units, start)
-        return _of_two_moments(Independent(model, linearise, y), units, start, known_shape)
+        if type(model) in (Binomial, Gamma, Normal):
+            responses = Independent(model, linearise, y)
+        else:
+            shape = 1.0 if model.has_dispersion else shape
+            responses = Quasi(model, linearise, y, shape, origin=linearise(start)[0])
+        return _of_two_moments(responses, units, start, known_shape)
+
+
+def _has_count_likelihood(model: Model) -> bool:
+    """Whether it is one of our count families, or a subclass that leaves its information alone."""
+    return any(
+        isinstance(model, family)
+        and all(getattr(type(model), name) is getattr(family, name) for name in _INFORMATION)
+        for family in (Poisson, PoissonGamma, NegativeBinomial)
+    )
 
 
 def _of_counts(

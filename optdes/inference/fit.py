@@ -10,7 +10,8 @@ from scipy import special
 
 from optdes.common import caps, checks
 from optdes.common.arrays import Array
-from optdes.common.linalg import check_full_rank, triangular_root, whitening
+from optdes.common.estimability import check_full_rank
+from optdes.common.linalg import triangular_root, whitening
 from optdes.common.threads import one_thread
 from optdes.compiled.collinearity import Collinearity
 from optdes.errors import FitError, OptdesError, OptdesWarning, listing
@@ -33,6 +34,12 @@ from optdes.models.formula import FittedFormula, Formula, read_formula
 _OTHER_NAMES = {"gaussian": "normal", "bernoulli": "binomial", "logistic": "binomial"}
 
 _MOVED = 0.01  # a term or a row whose predictor drifts by this much in a step is separated
+# What a plan needs beside the coefficients, as statsmodels gives it.
+_VARIABILITY = {"normal": ", sigma=fitted.scale**0.5", "gamma": ", link=..., shape=1/fitted.scale"}
+_REPEATED = {
+    "normal": "If a unit is measured more than once, fit a mixed model and give unit_sigma too."
+}
+_NOT_REPEATED = "That is for independent responses; this family has no repeated measurements yet."
 
 
 def fit(
@@ -105,6 +112,7 @@ def fit(
         dropped=rows.dropped,
         _pilot=pilot,
         _check=check,
+        _caveats=tuple(remarks.caveats(family, found, check, rows, robust / errors)),
     )
 
 
@@ -118,8 +126,8 @@ def _family(family: object, overdispersion: object) -> str:
     if (other := FAMILIES.get(_OTHER_NAMES.get(spelt, spelt))) is not None and not other.counts:
         raise OptdesError(
             f"fit takes counts only. Fit the {other.family} family with statsmodels, and plan with "
-            f"{other.__name__}(formula, beta=fitted.params); in a problem file, copy those into "
-            "beta."
+            f"{other.__name__}(formula, beta=fitted.params{_VARIABILITY.get(other.family, '')}); "
+            f"in a problem file, copy those numbers. {_REPEATED.get(other.family, _NOT_REPEATED)}"
         )
     counted = [name for name, kind in FAMILIES.items() if kind.counts]
     family = checks.choice(family, "family", counted)
@@ -224,8 +232,8 @@ def _fit_poisson(rows: PilotData, terms: _Terms) -> Maximum:
         raise FitError(
             f"The data are separated: the estimate of {listing(drifting)} "
             f"is infinite, because a group of {len(zeros)} rows has only zero counts (the first is "
-            f"{rows.table.where(zeros[0] if len(zeros) else 0)}). Merge or drop that group, or "
-            "drop the term."
+            f"{rows.table.where(zeros[0] if len(zeros) else 0)}). The pilot says only that its "
+            "rate is low. Fit the other rows, and add a guess of your own for that group to beta."
         ) from None
 
 

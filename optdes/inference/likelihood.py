@@ -15,6 +15,7 @@ from optdes.models.links import LINKS
 Linearise = Callable[[Array], tuple[Array, Array]]  # beta -> eta and its gradient f
 
 _SAME = 1e-7  # of a whitened term: one that varies less within units is constant there
+_SCORE_NODES = 16  # exact to rounding, as far as an estimate strays from the truth
 
 
 def unit_sums(units: Array) -> Any:
@@ -55,6 +56,7 @@ class Independent:
     model: Model
     linearise: Linearise
     y: Array
+    shape: float = 1.0
 
     @property
     def can_separate(self) -> bool:
@@ -66,11 +68,16 @@ class Independent:
 
     def working(self, x: Array) -> tuple[Array, Array, Array]:
         """f, the intensity, and the residual times intensity over slope."""
-        (eta, f), link = self.linearise(x), LINKS[self.model.link]
-        log_intensity = self.model.log_intensity(eta, np.ones(1))
+        eta, f = self.linearise(x)
+        return f, *self._at(eta)
+
+    def _at(self, eta: Array) -> tuple[Array, Array]:
+        link, shape = LINKS[self.model.link], np.full(1, self.shape)
+        # The fit's predictor holds the mean of any unit effect, and the model's does not.
+        log_intensity = self.model.log_intensity(eta - self.model.log_unit_mean(shape), shape)
         ratio = np.exp(log_intensity - link.log_slope(eta))
         ratio[np.isnan(ratio)] = 0.0  # where the mean has rounded to the end of its range
-        return f, np.exp(log_intensity), link.sign * (self.y - link.mean(eta)) * ratio
+        return np.exp(log_intensity), link.sign * (self.y - link.mean(eta)) * ratio
 
     def derivatives(self, x: Array) -> tuple[Array, Array, Array]:
         f, intensity, residual = self.working(x)
@@ -84,6 +91,21 @@ class Independent:
         """Pearson's estimate."""
         f, intensity, residual = self.working(x)
         return float((residual**2 / intensity).sum() / np.float64(len(f) - f.shape[1]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quasi(Independent):
+    """The same for any family, from its variance alone: Wedderburn's quasi-likelihood.
+
+    That is the integral of the score, here from the predictor `origin`.
+    """
+
+    origin: Array
+
+    def value(self, x: Array) -> float:
+        nodes, masses = special.roots_sh_legendre(_SCORE_NODES)
+        step = self.linearise(x)[0] - self.origin
+        return float(masses @ self._at(self.origin + nodes[:, None] * step)[1] @ step)
 
 
 class SharedGamma:

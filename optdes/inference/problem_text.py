@@ -60,6 +60,11 @@ def model_table(model: Model, exposure_remark: str) -> str:
         lines.append(f"exposure = {toml(exposure)}  # {exposure_remark}")
     if model.source is not None:
         lines.append(f"source = {toml(model.source)}")
+    if model.robust_ratios:
+        ratios = {name: _rounded(x) for name, x in model.robust_ratios.items()}
+        lines.append(f"robust_ratios = {toml(ratios)}  # robust standard errors over the model's")
+    if model.caveats:
+        lines.append(f"caveats = {toml(model.caveats)}")
     return "\n".join(lines)
 
 

@@ -19,7 +19,7 @@ _NO_UNIT_EFFECT = (
 )
 
 _FEW_UNITS = 30  # with fewer, a sandwich is noticeably too small
-_STILL_LARGER = 1.25  # robust errors over the model's: as if the variance were half as much again
+ROBUST_EXCESS = 1.25  # robust errors over the model's: as if the variance were half as much again
 
 
 def concerns(
@@ -37,6 +37,27 @@ def concerns(
         )
     if family != "poisson" and found.shape == np.inf:
         remarks.append(_NO_UNIT_EFFECT if found.overdispersion else _NO_OVERDISPERSION)
+    return remarks
+
+
+def caveats(
+    family: str, found: Maximum, check: DispersionCheck | None, rows: PilotData, ratios: pd.Series
+) -> list[str]:
+    """What must be said again wherever a study is sized from this fit."""
+    remarks = []
+    if check is not None and check.fails and not found.overdispersion:
+        remarks.append(
+            f"The pilot failed its check: its counts vary {rough(check.ratio, 2)} times as much as "
+            f"the {family} model allows, and its robust standard errors are up to "
+            f"{rough(ratios.max(), 2)} times the model's. A study sized from this model may be far "
+            f"too small. {_remedy(family, rows.units is not None)}"
+        )
+    if family != "poisson-gamma" and rows.units is not None and len(rows.y) > rows.units.max() + 1:
+        remarks.append(
+            f"The pilot has several counts for each {rows.roles.unit}, but this {family} model "
+            "takes all counts to be independent. If the new study has such units too, refit with "
+            "the poisson-gamma family."
+        )
     return remarks
 
 
@@ -58,11 +79,11 @@ def notes(
     remarks, roles = [], rows.roles
     if overdispersion and not found.overdispersion:
         remarks.append("The likelihood is highest with an overdispersion of 0.")
-    if found.overdispersion and (ratio := ratios.max()) > _STILL_LARGER:
+    if found.overdispersion and (ratio := ratios.max()) > ROBUST_EXCESS:
         remarks.append(
             f"The robust error of {ratios.idxmax()} is still {rough(ratio, 2)} times the model's. "
             f"Check that a study sized from this fit can bear {rough(ratio**2, 2)} times the "
-            "variance; its report has a table for that."
+            "variance; its power is given for that too."
         )
     if rows.units is not None:
         silent, count = int((np.bincount(rows.units, rows.y) == 0).sum()), rows.units.max() + 1

@@ -84,6 +84,7 @@ class Fit(Displayed):
     dropped: int = 0
     _pilot: Pilot | None = field(default=None, kw_only=True)
     _check: DispersionCheck | None = field(default=None, kw_only=True)
+    _caveats: tuple[str, ...] = field(default=(), kw_only=True)
 
     def model(
         self, m: int | None = None, exposure: str | float | None = None, *, beta: Changes = None
@@ -105,7 +106,10 @@ class Fit(Displayed):
                 stacklevel=2,
             )
         options: dict[str, Any] = {"beta": self._changed(beta), "exposure": exposure}
-        options["source"] = self._source()
+        options |= {"source": self._source(), "caveats": self._caveats}
+        if self.robust_standard_errors is not None:
+            ratios = self.robust_standard_errors / self.standard_errors
+            options["robust_ratios"] = ratios[np.isfinite(ratios) & (ratios > 0)]
         if self.shape == np.inf and self.overdispersion:
             return NegativeBinomial(self.formula, shape=1 / self.overdispersion, **options)
         if self.shape == np.inf:

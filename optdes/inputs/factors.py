@@ -1,5 +1,6 @@
 """Factors, and the float array in which settings travel: a category is its level's index."""
 
+import itertools
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -9,6 +10,7 @@ import pandas as pd
 
 from optdes.common import caps, checks
 from optdes.common.arrays import Array
+from optdes.common.display import DIGITS, digits_between, number
 from optdes.enclosures.symbols import Graph, Symbol
 from optdes.errors import OptdesError, unknown
 from optdes.inputs.expressions import Expression, quote
@@ -39,10 +41,9 @@ class Levels:
 
 def _read_levels(values: tuple[Any, ...]) -> tuple[float | str, ...]:
     if len(values) == 1 and isinstance(values[0], Iterable) and not isinstance(values[0], str):
-        if isinstance(values[0], range):
-            values = (values[0][: caps.LEVELS + 1],)
         listed = values[0]  # a column's own array keeps its precision
-        values = tuple(listed.to_numpy() if isinstance(listed, pd.Series | pd.Index) else listed)
+        listed = listed.to_numpy() if isinstance(listed, pd.Series | pd.Index) else listed
+        values = tuple(itertools.islice(listed, caps.LEVELS + 1))
     if not 0 < len(values) <= caps.LEVELS:
         raise OptdesError(f"A factor needs between 1 and {caps.LEVELS:,} levels.")
     if all(isinstance(value, str | bool | np.bool_) for value in values):
@@ -128,9 +129,18 @@ class Factor:
         levels = np.array(self.levels)
         return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
 
+    @property
+    def digits(self) -> int:
+        """The significant digits with which its values are printed."""
+        return digits_between(self.low, self.high)
+
+    def label(self, value: float | str) -> str:
+        """A value in a plot: to four digits, and to more if the range is far from zero."""
+        return number(value, digits_between(self.low, self.high, usual=4))
+
     def describe(self) -> str:
         if not self.levels:
-            return f"{self.name} in [{self.low:.7g}, {self.high:.7g}]"
+            return f"{self.name} in [{self.low:.{self.digits}g}, {self.high:.{self.digits}g}]"
         names = self.level_names
         shown = names if len(names) <= 12 else [*names[:3], "...", names[-1]]
         return f"{self.name} in {{{', '.join(shown)}}}"
@@ -226,7 +236,11 @@ class Factors:
         return {name: column.tolist()[0] for name, column in self.columns(point[None]).items()}
 
     def describe(self, point: Array) -> str:
-        return describe(self.setting(point))
+        return self.describe_values(self.setting(point))
+
+    def describe_values(self, values: Mapping[str, Any]) -> str:
+        """For some of the factors, each with a value or a list of them."""
+        return ", ".join(describe({name: x}, self[name].digits) for name, x in values.items())
 
 
 def _time_as_number(name: str, as_levels: str) -> OptdesError:
@@ -236,12 +250,12 @@ def _time_as_number(name: str, as_levels: str) -> OptdesError:
     )
 
 
-def describe(values: Mapping[str, Any]) -> str:
+def describe(values: Mapping[str, Any], digits: int = DIGITS) -> str:
     """'x = 1.5, lot = B, week = (0, 4)'."""
 
     def text(value: Any) -> str:
         if isinstance(value, list):
             return f"({', '.join(map(text, value))})"
-        return value if isinstance(value, str) else format(value + 0.0, ".7g")
+        return value if isinstance(value, str) else number(float(value), digits)
 
     return ", ".join(f"{name} = {text(value)}" for name, value in values.items())

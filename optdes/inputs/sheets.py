@@ -16,6 +16,7 @@ from optdes.inputs.tables import TableSource, as_table
 from optdes.inputs.tables.spelling import fold, names_nobody
 
 _SHARES = "w wt n reps replicates runs share prob probability proportion percent freq frequency"
+_UNIT_NAMES = r"(subject|patient|participant|animal|cluster|block|batch|litter|village)[ _.]?(id)?"
 _MISSPELT = 0.8  # difflib's likeness: one or two slips in a short word
 _MOST_REPLICATES = 1e9  # more is a response or an identifier
 
@@ -25,6 +26,16 @@ def spare_name(name: str, factors: Collection[object]) -> str:
     while name in (str(factor).casefold() for factor in factors):
         name += "_"
     return name
+
+
+def warn_of_ignored_units(finding: str) -> None:
+    warnings.warn(
+        f"{finding}, but the model has no unit effect, so all runs count as independent. If the "
+        "runs of a unit are alike, the true power can be far lower. For counts use PoissonGamma, "
+        "and for normal responses give unit_sigma; other families have no unit effect yet.",
+        OptdesWarning,
+        stacklevel=3,
+    )
 
 
 class Sheet:
@@ -99,6 +110,18 @@ class Sheet:
             raise OptdesError(
                 f"{self.table.source} has both `unit` and `weight`; give units a `count`."
             )
+
+    def warn_of_ignored_units(self) -> None:
+        """For a model without a unit effect, if a column seems to group the runs into units."""
+        named = [h for h in self.other_columns() if re.fullmatch(_UNIT_NAMES, fold(h))]
+        for header in [self.headers["unit"]] if "unit" in self.headers else named[:1]:
+            is_filled = ~self.table.gaps(header)
+            if not is_filled.any():
+                return
+            if len(set(self.table.only(is_filled).labels(header))) < self.counts[is_filled].sum():
+                warn_of_ignored_units(
+                    f"The column `{header}` of {self.table.source} groups the runs"
+                )
 
     def shares(self) -> Array:
         """Each row's share of the whole, from the weights or the numbers of runs."""

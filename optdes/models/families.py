@@ -1,6 +1,6 @@
 """The response families. Each says how much one observation tells about its predictor eta."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, ClassVar, cast
 
@@ -36,6 +36,9 @@ class Model:
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: A number or an expression in the factors, which multiplies an expected count.
         source: Where the values come from, in words, for a report to cite.
+        caveats: Doubts about those values, which every power, sample size and report repeats.
+        robust_ratios: By coefficient, a pilot's robust standard error over its model's own. A power
+            is then also given for standard errors that much larger.
 
     Example:
         >>> import optdes as od
@@ -57,6 +60,8 @@ class Model:
     offset: str | float | None = None
     exposure: str | float | None = None
     source: str | None = field(default=None, repr=False, compare=False)
+    caveats: Sequence[str] = field(default=(), repr=False, compare=False)
+    robust_ratios: Mapping[str, float] | None = field(default=None, repr=False, compare=False)
 
     family: ClassVar[str]
     links: ClassVar[tuple[str, ...]] = ("log",)  # the first is the default
@@ -75,14 +80,25 @@ class Model:
         self._set("link", checks.choice(self.link or self.links[0], "link", self.links))
         self._set("beta", read_coefficients(self.beta, self.link))
         if self.offset is not None and self.mean is not None:
-            raise OptdesError("A nonlinear mean takes no offset; write it into the mean.")
+            raise OptdesError(
+                "A nonlinear mean takes no offset. Write it into the mean, on the mean's own "
+                "scale: under a log link, as the factor exp(offset)."
+            )
         if self.exposure is not None and not self.counts:
-            raise OptdesError(f"The {self.family} family takes no exposure; use an offset.")
+            raise OptdesError(f"The {self.family} family takes no exposure. {self._for_exposure()}")
         for name, check in (("offset", checks.finite), ("exposure", checks.positive)):
             if not isinstance(getattr(self, name), str | None):
                 self._set(name, check(getattr(self, name), name))
         if not isinstance(self.source, str | None):
             raise OptdesError(f"source must be text, such as 'the pilot', not {self.source!r}.")
+        self._set("caveats", _caveats(self.caveats))
+        self._set("robust_ratios", _robust_ratios(self.robust_ratios))
+
+    def _for_exposure(self) -> str:
+        """What to do instead, which depends on what the user means by an exposure."""
+        if self.link == "log":
+            return "To multiply the mean by a size t, give offset='log(t)'."
+        return "If the mean is proportional to a size t, write the whole mean out, as `mean=`."
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -118,6 +134,23 @@ class Model:
         return np.zeros_like(shape)
 
 
+def _caveats(given: Any) -> tuple[str, ...]:
+    texts = (given,) if isinstance(given, str) else given
+    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+        raise OptdesError(f"caveats must be a list of sentences, not {str(given)[:80]}.")
+    return tuple(texts)
+
+
+def _robust_ratios(given: Any) -> Mapping[str, float] | None:
+    if given is None:
+        return None
+    if not hasattr(given, "items"):
+        raise OptdesError("robust_ratios must map coefficients to ratios, as in {'arm': 1.3}.")
+    return FrozenDict(
+        {str(name): checks.positive(x, f"The robust ratio of {name}") for name, x in given.items()}
+    )
+
+
 def _unit_size(m: object) -> int | None:
     return None if m is None else checks.whole(m, "m, the number of observations per unit,")
 
@@ -134,6 +167,8 @@ class Poisson(Model):
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: A number or an expression in the factors, which multiplies the expected count.
         source: Where the values come from, in words, for a report to cite.
+        caveats: Doubts about those values, which every power, sample size and report repeats.
+        robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
 
     Example:
         >>> import optdes as od
@@ -177,6 +212,8 @@ class PoissonGamma(Model):
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: A number or an expression in the factors, which multiplies the expected count.
         source: Where the values come from, in words, for a report to cite.
+        caveats: Doubts about those values, which every power, sample size and report repeats.
+        robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
 
     Example:
         >>> import optdes as od
@@ -242,6 +279,8 @@ class NegativeBinomial(Model):
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: A number or an expression in the factors, which multiplies the expected count.
         source: Where the values come from, in words, for a report to cite.
+        caveats: Doubts about those values, which every power, sample size and report repeats.
+        robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
 
     Example:
         >>> import optdes as od
@@ -290,6 +329,8 @@ class Binomial(Model):
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: Not for this family, whose responses are not counts.
         source: Where the values come from, in words, for a report to cite.
+        caveats: Doubts about those values, which every power, sample size and report repeats.
+        robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
 
     Example:
         >>> import optdes as od
@@ -302,6 +343,16 @@ class Binomial(Model):
     family = "binomial"
     links = ("logit", "probit", "cloglog")
     means = (0.0, 1.0)
+
+    def _for_exposure(self) -> str:
+        advice = (
+            "Each run is one trial. If you mean the number of trials in a group, such as the seeds "
+            "in a dish, leave the exposure out and count n runs for each group of n. That is right "
+            "only if the trials in a group are independent."
+        )
+        if self.link == "cloglog":
+            advice += " If you mean a time t at risk, give offset='log(t)'."
+        return advice
 
     def log_intensity(self, eta: Array, shape: Array) -> Array:
         if self.link == "logit":
@@ -333,6 +384,8 @@ class Gamma(Model):
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: Not for this family, whose responses are not counts.
         source: Where the values come from, in words, for a report to cite.
+        caveats: Doubts about those values, which every power, sample size and report repeats.
+        robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
 
     Example:
         >>> import optdes as od
@@ -378,6 +431,8 @@ class Normal(Model):
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: Not for this family, whose responses are not counts.
         source: Where the values come from, in words, for a report to cite.
+        caveats: Doubts about those values, which every power, sample size and report repeats.
+        robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
 
     Example:
         >>> import optdes as od
@@ -428,3 +483,17 @@ class Normal(Model):
 FAMILIES: dict[str, type[Model]] = {
     kind.family: kind for kind in (Poisson, PoissonGamma, NegativeBinomial, Binomial, Gamma, Normal)
 }
+
+
+def unit_effect_advice(model: Model) -> str:
+    """For a model without a unit effect, how to state one for the same kind of response."""
+    if isinstance(model, Normal):
+        return "Give the model unit_sigma, the standard deviation between units."
+    if isinstance(model, NegativeBinomial):
+        return "Use PoissonGamma, with `overdispersion` for the variation within a unit."
+    if model.counts:
+        return "Use PoissonGamma, whose shape says how much the units differ."
+    return (
+        f"optdes has no unit effect for {model.family} responses, and treating a unit's runs as "
+        "independent can make a study far too small."
+    )

@@ -13,6 +13,8 @@ from optdes.inputs.expressions import Expression, parse, quote
 from optdes.models.grammar import Grammar
 from optdes.models.variables import Variable, variable
 
+_RANDOM_EFFECT = r"(?:^|[~+])\s*\(((?:[^()|]|\([^()|]*\))*)\|+\s*([^()|]*?)\s*\)"
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -100,16 +102,32 @@ def _source(factor: Any, text: str) -> str:
     return quote(factor.expr) if factor.eval_method.value == "lookup" else factor.expr
 
 
+def _refuse_random_effects(text: str) -> None:
+    """lme4's terms. Only one of them has a way to be stated, and no other may be advised away."""
+    effects = [(terms.strip(), group) for terms, group in re.findall(_RANDOM_EFFECT, text)]
+    if not effects:
+        return
+    terms, group = effects[0]
+    if len(effects) == 1 and terms == "1" and not re.search("[/:]", group):
+        raise OptdesError(
+            f"The formula '{text[:200]}' has a random effect for each {group}, which is stated "
+            f"outside the formula. Take the term out. Then, to fit counts, pass unit='{group}' (or "
+            "--unit). To plan, use PoissonGamma for counts or Normal with unit_sigma, and name in "
+            f"Units(between=[...]) the factors that keep one value for each {group}."
+        )
+    raise OptdesError(
+        f"The formula '{text[:200]}' has a random effect that optdes cannot state: it knows one "
+        "random intercept for each unit, and no random slopes or further levels. Do not plan "
+        "without that effect, since the study could come out far too small. If each unit's data "
+        "can be reduced to one number, such as its own slope, plan for that number as the response."
+    )
+
+
 def _expand(text: str) -> tuple[str | None, list[list[str]]]:
     """The response, and for each term the texts that it multiplies; the intercept has none."""
     if not text.strip() or len(text) > caps.EXPRESSION_LENGTH:
         raise OptdesError(f"A formula needs between 1 and {caps.EXPRESSION_LENGTH:,} characters.")
-    if grouping := re.search(r"(?:^|[~+])\s*\([^()|]*\|+\s*([^()|]*?)\s*\)", text):
-        raise OptdesError(
-            f"The formula '{text[:200]}' has a random effect; leave that term out. To fit one "
-            f"for each unit, pass unit='{grouping[1]}' (or --unit); to plan for one, use "
-            "PoissonGamma or Normal with unit_sigma."
-        )
+    _refuse_random_effects(text)
     grammar = Grammar(text)
 
     def sources(term: Any) -> list[str]:
@@ -144,7 +162,8 @@ def _response(sources: list[str], text: str) -> str:
             raise OptdesError(
                 f"The left side of '{text[:200]}' names several columns, but a model has one "
                 "response. Reshape wide data to long, with a row for each count and a column that "
-                "names its unit: pandas' melt and R's pivot_longer do so. Then write 'y ~ ...'."
+                "names its unit: pandas' melt and R's pivot_longer do so. Then write 'y ~ ...'. "
+                "But successes and failures are a binomial response, which `fit` does not take."
             )
     raise OptdesError(f"The left side of '{text[:200]}' must be the name of a column.")
 

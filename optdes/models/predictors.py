@@ -22,6 +22,8 @@ _FIRST_STEP, _STEP_RATIO = 1e-3, 1 / 8  # of a parameter, for differences
 _STEPS, _STEPS_AT_ZERO = 13, 24  # down to rounding level; a parameter of 0 shows no scale
 _AGREED, _NEARLY_AGREED = 1e-9, 1e-5  # two differences in a row; the second will do if they part
 
+_Mean = tuple[Array, Array, Array]  # its values, their gradient, and that one's likely error
+
 
 class Recorded(NamedTuple):
     """eta as a symbol, and f as `terms` that are still to be divided by exp(`log_divisor`).
@@ -72,13 +74,13 @@ class LinearPredictor:
     def __init__(self, text: str, factors: Factors, given: list[str], count: int) -> None:
         """beta has `count` values, and the names `given` if it has any."""
         formula = read_formula(text)
-        self._terms = Terms(formula, factors, given)
-        if count != len(self._terms.names):  # so beta does not show that levels were meant
+        self.terms = Terms(formula, factors, given)
+        if count != len(self.terms.names):  # so beta does not show that levels were meant
             factors.refuse_times(formula.bare_factors)
-        if count > len(self._terms.names):
+        if count > len(self.terms.names):
             whole = Terms(formula, factors, given, whole_splines=True)
-            self._terms = whole if count == len(whole.names) else self._terms
-        self.names, self.breaks = self._terms.names, self._terms.breaks
+            self.terms = whole if count == len(whole.names) else self.terms
+        self.names, self.breaks = self.terms.names, self.terms.breaks
         self.offsets = list(formula.offsets)
         loose = [p.label for term in formula.terms for p in term if p.takes_bounds_from_region]
         if loose and given:
@@ -90,11 +92,11 @@ class LinearPredictor:
             )
 
     def __call__(self, points: Array, betas: Array) -> tuple[Array, Array]:
-        f = self._terms(points)
+        f = self.terms(points)
         return betas @ f.T, f[None]
 
     def recorded(self, graph: Graph, columns: Columns, beta: list[Symbol]) -> Recorded:
-        return _recorded_linear(graph, self._terms.recorded(graph, columns))
+        return _recorded_linear(graph, self.terms.recorded(graph, columns))
 
 
 class CallablePredictor:
@@ -171,7 +173,7 @@ class NonlinearPredictor:
             raise OptdesError(f"beta names {listing(unused)}, which the mean does not use.")
 
     def __call__(self, points: Array, betas: Array) -> tuple[Array, Array]:
-        mean, slope = self._mean(self._factors.columns(points), betas, len(points))
+        mean, slope, _ = self._mean(self._factors.columns(points), betas, len(points))
         link, (low, high) = LINKS[self._model.link], self._model.means
         eta = link.predictor(mean)
         f = slope * link.sign / np.exp(link.log_slope(eta))[..., None]
@@ -181,6 +183,12 @@ class NonlinearPredictor:
             ended = (mean == low) | (mean == high)
             f[ended] = np.where(np.abs(slope[ended]) < _VANISHED, 0.0, np.inf)
         return eta, f
+
+    def differencing_error(self, points: Array, betas: Array) -> Array:
+        """An estimate of the error in f, which is 0 unless it comes from differences."""
+        mean, _, error = self._mean(self._factors.columns(points), betas, len(points))
+        link = LINKS[self._model.link]
+        return error / np.exp(link.log_slope(link.predictor(mean)))[..., None]
 
     def recorded(self, graph: Graph, columns: Columns, beta: list[Symbol]) -> Recorded:
         def function(at: dict[str, Any]) -> Any:
@@ -193,14 +201,15 @@ class NonlinearPredictor:
         eta = link.predictor(graph.symbol(mean))  # type: ignore[arg-type]
         return Recorded(eta, [link.sign * slope for slope in slopes], link.log_slope(eta))
 
-    def _mean(self, columns: dict[str, Array], betas: Array, count: int) -> tuple[Array, Array]:
+    def _mean(self, columns: dict[str, Array], betas: Array, count: int) -> _Mean:
         if (expression := self._expression) is not None:
             at = dict(zip(self.names, betas.T[:, :, None]))
-            return differentiate(lambda beta: expression(columns | beta), at, (len(betas), count))
-        means, slopes = zip(*[self._called(columns, beta, count) for beta in betas])
-        return np.array(means), np.array(slopes)
+            shape = len(betas), count
+            return *differentiate(lambda beta: expression(columns | beta), at, shape), np.zeros(1)
+        means, slopes, errors = zip(*[self._called(columns, beta, count) for beta in betas])
+        return np.array(means), np.array(slopes), np.array(errors)
 
-    def _called(self, columns: dict[str, Array], beta: Array, count: int) -> tuple[Array, Array]:
+    def _called(self, columns: dict[str, Array], beta: Array, count: int) -> _Mean:
         """Exact derivatives where the callable sticks to numpy's functions, else differences."""
 
         def mean(at: dict[str, Any]) -> Any:
@@ -214,14 +223,18 @@ class NonlinearPredictor:
             return np.broadcast_to(np.asarray(result, dtype=float), count)
 
         try:
-            return differentiate(mean, dict(zip(self.names, beta)), (count,))
+            value, gradient = differentiate(mean, dict(zip(self.names, beta)), (count,))
         except (ValueError, TypeError):
-            slopes = [_difference(plain, beta, j) for j in range(len(beta))]
-            return plain(beta), np.column_stack(slopes)
+            slopes, errors = zip(*[_difference(plain, beta, j) for j in range(len(beta))])
+            return plain(beta), np.column_stack(slopes), np.column_stack(errors)
+        return value, gradient, np.zeros(gradient.shape)
 
 
-def _difference(function: Callable[[Array], Array], beta: Array, index: int) -> Array:
-    """A fourth-order difference, its step shrunk until two in a row agree best."""
+def _difference(function: Callable[[Array], Array], beta: Array, index: int) -> tuple[Array, Array]:
+    """A fourth-order difference, and how it differs from the one before.
+
+    Its step is shrunk until two in a row agree best.
+    """
 
     def slope(size: float) -> Array:
         h = np.eye(len(beta))[index] * ((beta[index] + size) - beta[index])
@@ -231,14 +244,14 @@ def _difference(function: Callable[[Array], Array], beta: Array, index: int) -> 
     count = _STEPS if beta[index] else _STEPS_AT_ZERO
     steps = _FIRST_STEP * (abs(beta[index]) or 1.0) * _STEP_RATIO ** np.arange(count)
     best = last = slope(steps[0])
-    least = np.inf
+    least, error = np.inf, 0 * best
     for size in steps[1:]:
         this = slope(size)
         known = np.isfinite(this)
         change = np.abs(this - last)[known].max(initial=0) / np.abs(this[known]).max(initial=0)
         if change < least:
-            best, least = this, change
+            best, least, error = this, change, this - last
         if least < _AGREED or (least < _NEARLY_AGREED and change > least):
             break
         last = this
-    return best
+    return best, error

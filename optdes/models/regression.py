@@ -14,6 +14,7 @@ from optdes.inputs.sheets import Sheet
 from optdes.inputs.tables import TableSource
 from optdes.models.families import Model, Normal
 from optdes.models.formula import response_of
+from optdes.models.hierarchy import Product
 from optdes.models.links import LINKS
 from optdes.models.names import in_order, parts
 from optdes.models.predictors import (
@@ -53,9 +54,22 @@ class Regression:
         return self.model.unit_effect is not None
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the predictor is f'beta, with no offset that is an expression in the factors."""
+        has_offset = any(expression.names for expression, _ in self._offsets)
+        return self.model.mean is None and not has_offset
+
+    @property
     def intercept(self) -> int | None:
         named = [j for j, name in enumerate(self.names) if parts(name) == parts("Intercept")]
         return named[0] if named else None
+
+    @property
+    def products(self) -> list[Product]:
+        """What each term multiplies together; nothing is known of a callable's or a mean's."""
+        if isinstance(self._predictor, LinearPredictor):
+            return self._predictor.terms.products
+        return [[]] * len(self.names)
 
     def sheet(self, source: TableSource, what: str) -> Sheet:
         """A user's table of runs for this model."""
@@ -100,6 +114,13 @@ class Regression:
             if strict and not (np.isfinite(f.sum()) and (log_intensity < np.inf).all()):
                 self._refuse(points, thetas, f, log_intensity)
         return log_intensity
+
+    def differencing_error(self, points: Array, thetas: Array) -> Array:
+        """An estimate of the error in f, which is 0 unless it comes from differences."""
+        if not isinstance(self._predictor, NonlinearPredictor):
+            return np.zeros(1)
+        with np.errstate(all="ignore"):
+            return self._predictor.differencing_error(points, thetas[:, :-1])
 
     def recorded(
         self, graph: Graph, columns: Columns, theta: list[Symbol]

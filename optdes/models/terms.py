@@ -19,6 +19,7 @@ from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factor, Factors
 from optdes.inputs.tables.spelling import find_level
 from optdes.models.formula import Formula
+from optdes.models.hierarchy import Base, Product, bases_of
 from optdes.models.names import implied_baseline, parts
 from optdes.models.variables import Basis, Variable, basis
 
@@ -32,6 +33,7 @@ class _Numeric:
     names: list[str]
     argument: Expression
     basis: Basis
+    bases: list[Product]  # of each column
 
     def __call__(self, points: Array, columns: Columns) -> Array:
         values = self.argument.unguarded(columns)
@@ -49,6 +51,12 @@ class _Coded:
     index: int
     factor: Factor
     contrasts: Array
+
+    @property
+    def bases(self) -> list[Product]:
+        baseline = np.compress(~self.contrasts.any(axis=1), self.factor.level_names)
+        zero = f"{self.factor.name} is {baseline[0]}" if len(baseline) else ""
+        return [[Base(self.factor.name, zero)]] * len(self.names)
 
     def __call__(self, points: Array, columns: Columns) -> Array:
         values, levels = points[:, self.index], np.array(self.factor.levels)
@@ -115,6 +123,15 @@ class Terms:
         ]
 
     @property
+    def products(self) -> list[Product]:
+        """What each column multiplies together."""
+        return [
+            [base for part in parts for base in part]
+            for product in self._products
+            for parts in itertools.product(*[self._blocks[key].bases for key in reversed(product)])
+        ]
+
+    @property
     def breaks(self) -> list[Expression]:
         found = []
         for block in self._blocks.values():
@@ -169,12 +186,15 @@ class Terms:
         argument = self._factors.checked(part.argument)
         columns = basis(part, self._factors, reduced)
         if part.kind == "plain":
-            return _Numeric([part.label], argument, columns)
+            return _Numeric([part.label], argument, columns, [bases_of(argument.tree)])
         # patsy numbers a basis from 0 and formulaic from 1; follow the user's names.
         last = parts(f"{part.label}[{reduced + columns.size}]")
         first = reduced + any(last <= parts(name) for name in self._given)
         names = [f"{part.label}[{first + i}]" for i in range(columns.size)]
-        return _Numeric(names, argument, columns)
+        bases: list[Product] = [[Base(part.label, f"{part.label} is 0")]] * columns.size
+        if part.kind == "poly":
+            bases = [(i + 1) * bases_of(argument.tree) for i in range(columns.size)]
+        return _Numeric(names, argument, columns, bases)
 
     def _categorical(self, part: Variable, reduced: bool) -> _Coded:
         factor = self._factors[str(part.factor)]

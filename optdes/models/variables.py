@@ -75,7 +75,7 @@ def variable(source: str) -> Variable:
 def _learns_from_data(source: str, remedy: str) -> OptdesError:
     return OptdesError(
         f"The term '{source}' takes its constants from data, so beta would depend on the grid. "
-        + remedy
+        f"{remedy} If that changes the term's columns, refit the pilot with it to get beta."
     )
 
 

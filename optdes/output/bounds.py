@@ -19,6 +19,7 @@ _OBSTACLES = {
     Obstacle.TIME_LIMIT: "The time limit cut the proof short.",
     Obstacle.TOO_LARGE: "There are too many coordinates for a proof.",
     Obstacle.SINGULARITY: "A singularity, or rounding, stands in the way of a proof.",
+    Obstacle.ROUNDING: "Too many of the model's digits may be lost to rounding for a proof.",
     Obstacle.OPAQUE: "A callable that leaves numpy's functions cannot be proved.",
     Obstacle.MAXIMIN: "The local optima that it is measured against are searched for too.",
 }
@@ -83,6 +84,8 @@ class Standing:
             basis = f"{checked}{means}, so the bound is a proof."
         elif compiled.domain.is_listed and result._obstacle is Obstacle.MAXIMIN:
             basis = f"{checked}."
+        elif compiled.domain.is_listed and result._obstacle in (Obstacle.ROUNDING, Obstacle.OPAQUE):
+            basis = f"{checked}, but the bound is not a proof. {_OBSTACLES[result._obstacle]}"
         else:
             basis = (
                 "The bound comes from the equivalence theorem and rests on a numerical search of "

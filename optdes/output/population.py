@@ -3,47 +3,46 @@
 import numpy as np
 import pandas as pd
 
-from optdes.common.display import number
+from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.units.population import Population
-from optdes.compiled.units.rules import UnitRules
 from optdes.inputs.sheets import spare_name
+from optdes.output.digits import printed_settings
 
 _WIDEST_LISTS = 56  # characters for a unit's observations, if they are to stand on one line
 
 
-def population_table(population: Population, rules: UnitRules) -> dict[str, pd.DataFrame]:
+def population_table(population: Population, compiled: CompiledProblem) -> dict[str, pd.DataFrame]:
     """A caption and its table: a line for each group where that fits, or else for each setting.
 
     What the schedule fixes is left out, unless it tells a group's lines apart.
     """
-    factors, counted = rules.factors, population.is_counted
+    assert compiled.rules is not None
+    rules, counted = compiled.rules, population.is_counted
+    factors = rules.factors
+    groups, slots = np.nonzero(population.counts)
+    settings = printed_settings(compiled, population.settings[groups, slots])
 
     def own(name: str) -> str:
         return spare_name(name, factors.names)
 
     amounts = [f"{n:,}" if counted else f"{n:.6f}" for n in population.amounts.tolist()]
     head = {own("units" if counted else "share"): amounts}
-    firsts = factors.columns(population.settings[:, 0] + 0.0)
-    head |= {name: list(map(number, firsts[name].tolist())) for name in rules.names(rules.between)}
+    head |= {name: settings[name][slots == 0].tolist() for name in rules.names(rules.between)}
     if len(rules.sizes) > 1:
         head[own("observations")] = list(map(str, population.sizes.tolist()))
     caption = "How many units get what" if counted else "What share of the units get what"
     if len(rules.free):
         caption += ", in this order" if rules.is_ordered else ", in any order"
 
-    units = [factors.columns(population.unit(group) + 0.0) for group in range(len(population))]
-    lists = {
-        name: [", ".join(map(number, unit[name].tolist())) for unit in units]
-        for name in rules.names(rules.free)
-    }
+    observations = np.repeat(np.arange(len(groups)), population.counts[groups, slots].astype(int))
+    units = settings.iloc[observations].groupby(groups[observations])
+    lists = {name: units[name].agg(", ".join).tolist() for name in rules.names(rules.free)}
     fits = sum(max(map(len, texts)) for texts in lists.values()) <= _WIDEST_LISTS
     if fits and (len(lists) <= 1 or rules.is_ordered):
         return {caption: pd.DataFrame(head | lists)}
 
-    groups, slots = np.nonzero(population.counts)
     table = pd.DataFrame(head).iloc[groups].reset_index(drop=True)
     table[slots > 0] = ""
-    settings = factors.frame(population.settings[groups, slots])
     table = table.join(settings[rules.names(np.append(rules.scheduled, rules.free))])
     if not rules.is_ordered:
         table[own("count")] = population.counts[groups, slots]

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from optdes.common import caps, checks
-from optdes.common.linalg import check_full_rank, whitening
+from optdes.common.estimability import check_full_rank
+from optdes.common.linalg import whitening
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
 from optdes.compiled.anchors import relative_rows
@@ -17,10 +18,12 @@ from optdes.compiled.layout import Layout
 from optdes.engine.exact.lattice import Lattice, Resolution
 from optdes.engine.exact.planner import NoPlanError, Options, Planner
 from optdes.engine.exact.search import best_plan
+from optdes.engine.proof.rounding import covering
 from optdes.engine.search.assessment import plan_covariance, plan_information
 from optdes.engine.search.optimum import Optimum, efficiency_against
 from optdes.errors import OptdesError, listing
 from optdes.inputs.sheets import Sheet, spare_name
+from optdes.models.families import unit_effect_advice
 from optdes.output.sensitivity import Sensitivity
 from optdes.planning.quotas import SIZES_IN_A_ROW, Quotas
 from optdes.planning.result import Plan, PlanSource
@@ -132,7 +135,11 @@ class PlanMaker:
         if budget is not None:
             return self._for_budget(checks.positive(budget, "budget"))
         if units is not None and not self._grouped:
-            raise OptdesError(f"The {self._problem.model.family} family has no units; give runs.")
+            model = self._problem.model
+            raise OptdesError(
+                f"This {model.family} model has no units. If each unit is observed once, give "
+                f"their number as runs. If not, it needs a unit effect. {unit_effect_advice(model)}"
+            )
         size = self._units_of(runs) if units is None else checks.whole(units, "units")
         self._check_size(size, "")
         if not self._quotas.allow(size) and (larger := self._quotas.next_above(size)):
@@ -204,6 +211,7 @@ class PlanMaker:
     def _plan(self, new: Layout, optimum: Optimum, sensitivity: Sensitivity) -> Plan:
         problem, compiled, names = self._problem, self._problem.compiled, self._problem.parameters
         done = self._options.existing
+        optimum = covering(optimum, new.joined(done).points)
         value, bound = self._assess(new, optimum)
         covariance = plan_covariance(compiled, new.joined(done))
         return Plan(
@@ -245,6 +253,7 @@ class PlanMaker:
         optimum = self._rivals.of_whole_units(plan.runs, shortfall) if self._grouped else None
         if optimum is None:
             return plan
+        optimum = covering(optimum, plan._whole.points)
         value, bound = self._assess(plan._new, optimum)
         is_proof, proved = optimum.proof.obstacle is None, optimum.proved_bound(value)
         gain = TIGHT

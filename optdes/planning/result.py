@@ -15,9 +15,10 @@ from optdes.compiled.units.reading import read_run_sheet
 from optdes.design import Design, sort_order
 from optdes.engine.proved import Obstacle
 from optdes.errors import OptdesError
-from optdes.inputs.sheets import Sheet, spare_name
+from optdes.inputs.sheets import Sheet, spare_name, warn_of_ignored_units
 from optdes.inputs.tables import TableSource, as_table, write_table
 from optdes.output.bounds import Standing
+from optdes.output.digits import printed_design, printed_settings
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity
 from optdes.output.summary import Summary
@@ -102,7 +103,7 @@ class Plan(DesignResult):
     def design(self) -> Design:
         """The share of the new runs at each setting."""
         pooled = pool_equal(self._new.points, self._new.totals)
-        return Design.sorted(self.problem.region.factors, *pooled)
+        return printed_design(self.problem.compiled, *pooled)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run sheet to `path`, as CSV, TSV or xlsx by its ending."""
@@ -111,7 +112,7 @@ class Plan(DesignResult):
     def summary(self) -> Summary:
         summary = self._design_summary()
         if self.goal is None:
-            return summary
+            return replace(summary, notes=[*self.problem.model.caveats, *summary.notes])
         findings = self.goal.findings() | summary.findings
         return replace(summary, findings=findings, notes=self.goal.notes() + summary.notes)
 
@@ -151,15 +152,13 @@ class Plan(DesignResult):
         )
 
     def _settings(self) -> dict[str, pd.DataFrame]:
-        if self._groups is not None and (rules := self.problem.compiled.rules) is not None:
-            return population_table(self._groups, rules)
+        if self._groups is not None:
+            return population_table(self._groups, self.problem.compiled)
         layout, factors = self._new, self.problem.region.factors
         order = sort_order(factors, layout.points)
         order = order[np.argsort(layout.kinds[order], kind="stable")]
-        table, name = (
-            factors.frame(layout.points[order]),
-            partial(spare_name, factors=factors.names),
-        )
+        table = printed_settings(self.problem.compiled, layout.points[order])
+        name = partial(spare_name, factors=factors.names)
         table[name("count")] = layout.counts[order]
         if self.units is None:
             return {"Runs at each setting": table}
@@ -178,6 +177,8 @@ def layout_of(problem: Problem, plan: Plan) -> Layout:
     factors, compiled = problem.region.factors, problem.compiled
     if compiled.regression.has_units and plan.units is None:
         raise OptdesError(f"This plan has no units, which the {problem.model.family} family needs.")
+    if not compiled.regression.has_units and 0 < (plan.units or 0) < plan.runs:
+        warn_of_ignored_units(f"This plan has {plan.units:,} units")
 
     def carried_over(layout: Layout) -> Layout:
         settings = as_table(plan.problem.region.factors.frame(layout.points), what="the plan")

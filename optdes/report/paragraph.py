@@ -12,6 +12,7 @@ from optdes.design import sort_order
 from optdes.inputs.factors import describe
 from optdes.inputs.sheets import spare_name
 from optdes.models import Gamma, Model, NegativeBinomial, Normal, PoissonGamma
+from optdes.output.digits import printed_settings
 from optdes.planning.result import Plan
 from optdes.problem import Problem
 from optdes.sizing.power import Power
@@ -44,7 +45,7 @@ def expected_table(problem: Problem, layout: Layout) -> pd.DataFrame:
     """Each different setting, its observations, and the mean response there."""
     factors = problem.region.factors
     points, totals, expected = _settings(problem, layout)
-    table = factors.frame(points)
+    table = printed_settings(problem.compiled, points)
     table[spare_name("observations", factors.names)] = totals.astype(int)
     table[spare_name(expected_noun(problem.model), factors.names)] = list(map(rough, expected))
     return table
@@ -62,6 +63,10 @@ def _settings(problem: Problem, layout: Layout) -> tuple[Array, Array, Array]:
     return points[order], totals[order], expected
 
 
+def _named(problem: Problem, points: Array) -> list[str]:
+    return list(map(describe, printed_settings(problem.compiled, points).to_dict("records")))
+
+
 def _joined(parts: Sequence[str]) -> str:
     """Parts that have commas of their own are set apart by semicolons."""
     if any(", " in part for part in parts):
@@ -76,7 +81,7 @@ def _design(problem: Problem, layout: Layout, plan: Plan | None) -> str:
         points, totals = pool_equal(layout.points, layout.totals)
         text = f"The study has {layout.size:,.0f} independent runs at {len(points):,} settings"
         if len(points) <= _FEW:
-            named = map(problem.region.factors.describe, points)
+            named = _named(problem, points)
             text += ": " + _joined([f"{n:,.0f} at {name}" for n, name in zip(totals, named)])
         text += "."
     if plan is not None and plan.existing_runs:
@@ -102,14 +107,14 @@ def _units(problem: Problem, layout: Layout) -> str:
         )
         text += f" They form {len(leaders):,} parallel groups by {_joined(names)}"
         if len(leaders) <= _FEW:
-            settings = [factors.setting(point) for point in firsts[leaders]]
+            settings = printed_settings(problem.compiled, firsts[leaders]).to_dict("records")
             arms = [describe({name: setting[name] for name in names}) for setting in settings]
             counts = np.bincount(groups, layout.copies)
             text += ": " + _joined([f"{n:,.0f} with {arm}" for n, arm in zip(counts, arms)])
         text += "."
     schedule = {} if problem.units is None else problem.units.schedule
     if schedule:
-        visits = [describe({name: list(values)}) for name, values in schedule.items()]
+        visits = [factors.describe_values({name: list(at)}) for name, at in schedule.items()]
         text += f" Every unit follows the schedule {' with '.join(visits)}."
     if free := [n for n, varies in zip(factors.names, within) if varies and n not in schedule]:
         text += f" Within a unit, {_joined(free)} {'vary' if len(free) > 1 else 'varies'}."
@@ -132,7 +137,7 @@ def _expected(problem: Problem, layout: Layout) -> str:
         subject += ", at the centre of the parameter values,"
     if len(points) > _FEW:
         return f"{subject} ranges from {rough(expected.min())} to {rough(expected.max())}."
-    named = map(problem.region.factors.describe, points)
+    named = _named(problem, points)
     return f"{subject} is {_joined([f'{rough(x)} at {at}' for x, at in zip(expected, named)])}."
 
 
@@ -175,6 +180,8 @@ def _test(tested: Power) -> str:
     )
     if tested.simulated_power is not None:
         text += f", and {tested.simulated_power:.1%} in {tested.simulations:,} simulated studies"
+    if tested.robust_power is not None:
+        text += f". It is {_percent(tested.robust_power)} {tested._robust_basis()}"
     return f"{text}."
 
 

@@ -13,7 +13,8 @@ from optdes.engine.search.assessment import plan_covariance
 from optdes.errors import OptdesError, OptdesWarning
 from optdes.evaluation.evaluate import evaluate
 from optdes.evaluation.result import Evaluation
-from optdes.inputs.tables import write_bytes
+from optdes.inputs.tables import as_table, write_bytes
+from optdes.output.digits import printed_settings
 from optdes.output.figures import figure_bytes
 from optdes.output.summary import facts_html
 from optdes.output.wording import errors_table
@@ -74,7 +75,9 @@ def write_report(
     if layout is not None:
         own = plan or (None if power is None else power._plan)
         opening = paragraphs([protocol_paragraph(problem, layout, own, power)])
-    if power is not None:
+    if power is None:
+        opening += paragraphs(problem.model.caveats if goal is None else goal.notes())
+    else:
         opening += paragraphs(power.notes)
         sections |= power_sections(power, None if goal is None else goal.power)
         sections["Power"] = facts_html(power._test_facts() | power._findings())
@@ -85,9 +88,16 @@ def write_report(
         sections[caption] = table_html(expected_table(problem, layout))
     sections |= _sheet_sections(result) if isinstance(result, Power) else _design_sections(result)
     if (sheet := getattr(plan, "table", None if power is None else power._sheet)) is not None:
-        sections["Run sheet"] = table_html(sheet, None)
+        sections["Run sheet"] = table_html(_printed_sheet(problem, sheet), None)
     title = result.summary().title if power is None else "Study design and sample size"
     write_bytes(path, page(title, opening, sections).encode())
+
+
+def _printed_sheet(problem: Problem, sheet: pd.DataFrame) -> pd.DataFrame:
+    points = problem.region.factors.encode(as_table(sheet, what="the plan"))
+    different, places = np.unique(points, axis=0, return_inverse=True)
+    settings = printed_settings(problem.compiled, different).iloc[places]
+    return sheet.assign(**{name: settings[name].to_numpy() for name in settings if name in sheet})
 
 
 def _check_same_runs(power: Power, result: Result | Plan | Evaluation | Power) -> None:

@@ -1,16 +1,60 @@
-"""What a statistician would add to a figure for power."""
+"""What a statistician would add to a power or a standard error."""
+
+import warnings
+from dataclasses import dataclass
 
 import numpy as np
 
+from optdes.common.display import rough
 from optdes.compiled.layout import Layout
+from optdes.errors import OptdesWarning
+from optdes.inference.remarks import ROBUST_EXCESS
 from optdes.models import Binomial, NegativeBinomial
+from optdes.sizing.linearity import check_kinks, curvature_warning
+from optdes.sizing.marginality import places
 from optdes.sizing.wald import Signal, WaldTest
 
 _FEW = 30  # units or degrees of freedom: with fewer, t's quantile is over 4% above the normal's
 _FEW_EVENTS = 10  # behind a fitted mean: with fewer, its logarithm is far from normal
 
 
-def cautions(wald: WaldTest, layout: Layout, signal: Signal) -> list[str]:
+@dataclass(frozen=True)
+class Remarks:
+    """What is printed with a figure. The `concerns` are warnings too."""
+
+    concerns: list[str]
+    notes: list[str]
+
+    @property
+    def texts(self) -> tuple[str, ...]:
+        return *self.concerns, *self.notes
+
+    def warn(self) -> None:
+        for concern in self.concerns:
+            warnings.warn(concern, OptdesWarning, stacklevel=3)
+
+
+def remarks_on(wald: WaldTest, layout: Layout, signal: Signal | None) -> Remarks:
+    """On the power with this `signal`, or without one on a standard error."""
+    check_kinks(wald, layout)
+    hypothesis, concerns = wald.hypothesis, list(wald.problem.model.caveats)
+    notes: list[str] = []
+    for place in places(wald.problem.compiled, hypothesis.gradients):
+        (concerns if place.is_outside else notes).append(place.text)
+    if (ratio := hypothesis.robust_ratio or 1.0) > ROBUST_EXCESS:
+        notes.append(
+            f"The pilot's robust standard error was {rough(ratio, 2)} times the model's. If that "
+            f"holds in the new study, it needs about {rough(ratio**2, 2)} times this size for the "
+            "same precision."
+        )
+    if signal is None:
+        return Remarks(concerns, notes)
+    if curved := curvature_warning(wald, layout, signal.thetas, signal.masses):
+        concerns.append(curved)
+    return Remarks(concerns, notes + _cautions(wald, layout, signal))
+
+
+def _cautions(wald: WaldTest, layout: Layout, signal: Signal) -> list[str]:
     notes, hypothesis = [], wald.hypothesis
     if (cause := _too_small(wald, layout, signal)) is not None:
         notes.append(

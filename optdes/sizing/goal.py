@@ -17,6 +17,7 @@ class Goal:
     reached: float
     _wald: WaldTest = field(kw_only=True, repr=False)
     _tested: Power | None = field(kw_only=True, repr=False)
+    _notes: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
 
     def describe(self) -> str:
         if self.standard_error is None:
@@ -32,4 +33,4 @@ class Goal:
         return facts | self._tested._findings("Reached", "a power of ")
 
     def notes(self) -> list[str]:
-        return [] if self._tested is None else list(self._tested.notes)
+        return list(self._notes)

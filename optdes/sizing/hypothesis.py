@@ -10,6 +10,7 @@ from optdes.common.display import rough
 from optdes.compiled.estimands import Estimands
 from optdes.criteria import Targets, read_targets
 from optdes.errors import OptdesError, listing
+from optdes.models.names import parts
 from optdes.problem import Problem
 
 _SIGNS = {"two-sided": 0, "less": -1, "greater": 1}
@@ -39,7 +40,8 @@ class Hypothesis:
         if self.sign and len(self) > 1:
             raise OptdesError(
                 f"A one-sided test is of one quantity, but this names {listing(self.labels)}. "
-                "Test one of them, or make the test two-sided."
+                "If each must be shown, test each by itself. A two-sided test of several shows "
+                "only that at least one of them is not zero."
             )
         if problem.compiled.has_fixed_blocks:
             self._check_within_blocks()
@@ -52,8 +54,20 @@ class Hypothesis:
         if (lost := ~compiled.estimable(compiled.anchors, self.gradients)).any():
             raise OptdesError(
                 f"The fixed blocks absorb {listing(np.compress(lost, self.labels))}. "
-                "Test a contrast that varies within a unit, or make unit_sigma finite."
+                "An analysis with fixed blocks cannot test that. If the analysis will take the "
+                "blocks as random, give their standard deviation as unit_sigma."
             )
+
+    @property
+    def robust_ratio(self) -> float | None:
+        """How much larger a pilot's robust standard error was; the most among the coefficients.
+
+        None if that is not known, or if it was no larger.
+        """
+        given, names = self._problem.model.robust_ratios or {}, self._problem.parameters
+        tested = {parts(names[j]) for j in np.flatnonzero(self.gradients.any(axis=1))}
+        ratio = max((x for name, x in given.items() if parts(name) in tested), default=1.0)
+        return ratio if ratio > 1 else None
 
     def values(self, thetas: Array) -> Array:
         return self.estimands.checked(thetas[:, :-1])[0]

@@ -84,7 +84,8 @@ class Study:
         if freedom < 1:
             raise FitError("No residual degree of freedom is left.")
         known = truth.theta[-1:] if self._known_sigma else None
-        found = estimate(model, linearise, y, units, truth.theta[self._columns], known)
+        start = truth.theta[self._columns]
+        found = estimate(model, linearise, y, units, start, known, truth.theta[-1])
         fitted = self._whole(truth.theta, found.beta)
         return self._p_value(fitted, found.covariance, freedom) < self._hypothesis.alpha
 

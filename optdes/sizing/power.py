@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from optdes.common import caps, checks
-from optdes.common.linalg import check_full_rank
+from optdes.common.display import rough
+from optdes.common.estimability import check_full_rank
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs, run_all
+from optdes.compiled.collinearity import centring
 from optdes.compiled.layout import Layout
 from optdes.criteria import Targets
 from optdes.errors import OptdesError, listing
@@ -17,7 +19,7 @@ from optdes.output.summary import Displayed, Summary
 from optdes.output.wording import size_text
 from optdes.planning.result import Plan, PlanSource, layout_of, read_runs
 from optdes.problem import Problem
-from optdes.sizing.cautions import cautions
+from optdes.sizing.cautions import Remarks, remarks_on
 from optdes.sizing.monte_carlo import Study
 from optdes.sizing.wald import Signal, WaldTest
 
@@ -45,6 +47,8 @@ class Power(Displayed):
         effect: The value assumed of each tested quantity: its prior mean, or its worst case.
         degrees_of_freedom: Those of the t or F test, or None for a large-sample test.
         notes: Cautions, such as that the plan is too small for the figure. They are printed too.
+        robust_power: The power if the standard error is as much larger as the pilot's robust one
+            was. None unless the model's `robust_ratios` show it to have been larger.
 
     Example:
         >>> import optdes as od
@@ -69,6 +73,7 @@ class Power(Displayed):
     effect: dict[str, float] = field(default_factory=dict)
     degrees_of_freedom: float | None = None
     notes: tuple[str, ...] = ()
+    robust_power: float | None = None
     _wald: WaldTest = field(default=None, kw_only=True)  # type: ignore[assignment]
     _layout: Layout = field(default=None, kw_only=True)  # type: ignore[assignment]
     _plan: Plan | None = field(default=None, kw_only=True)
@@ -106,8 +111,14 @@ class Power(Displayed):
             basis += ", averaged over the prior"
         return basis
 
+    def _robust_basis(self) -> str:
+        ratio = rough(self._wald.hypothesis.robust_ratio or 1.0)
+        return f"if the standard error is {ratio} times the model's, as the pilot's robust one was"
+
     def _findings(self, heading: str = "Power", lead: str = "") -> dict[str, str]:
         findings = {heading: f"{lead}{self.power:.4f} ({self._basis()})"}
+        if self.robust_power is not None:
+            findings["Robust power"] = f"{self.robust_power:.4f}, {self._robust_basis()}"
         if self.worst_parameters is not None:
             findings["Worst case"] = describe(self.worst_parameters)
         if self.simulations:
@@ -164,12 +175,13 @@ def power(
     check_jobs(n_jobs)
     with Monitor(progress=progress).running() as monitor:
         if isinstance(plan, Plan):
-            found, signal = assess(wald, layout_of(problem, plan))
+            found, signal, remarks = assess(wald, layout_of(problem, plan))
             found = replace(found, _plan=plan)
         else:
             sheet = regression.sheet(plan, "the plan")
-            found, signal = assess(wald, read_runs(problem, sheet))
+            found, signal, remarks = assess(wald, read_runs(problem, sheet))
             found = replace(found, _sheet=sheet.frame(regression.has_units), _reading=sheet.reading)
+        remarks.warn()
         if not simulations:
             return found
         starts = range(0, simulations, _SIMULATIONS_PER_TASK)
@@ -188,20 +200,22 @@ def power(
     )
 
 
-def assess(wald: WaldTest, layout: Layout) -> tuple[Power, Signal]:
-    """The power of these runs from their information, and the signal behind it."""
+def assess(wald: WaldTest, layout: Layout) -> tuple[Power, Signal, Remarks]:
+    """The power of these runs from their information, the signal behind it, and what to add."""
     problem, compiled, hypothesis = wald.problem, wald.problem.compiled, wald.hypothesis
     rows = layout.raw_rows(compiled.regression, compiled.scenario.centre[None])[0]
     columns = compiled.fitted_columns
-    names, remedy = [problem.parameters[j] for j in columns], "Add runs at other settings."
+    names = [problem.parameters[j] for j in columns]
+    remedy = f"Add runs at other settings. {centring(problem.region.factors)}".strip()
     check_full_rank(rows[:, columns], names, "in this plan", remedy)
     signal = wald.signal(layout)
     if (freedom := signal.freedom()) < 1:
         raise OptdesError(
             "The plan leaves no residual degrees of freedom for this test, so it has no power. Add "
-            "runs or units, or if the variance is known, set known_sigma."
+            "runs or units. Set known_sigma only if the analysis will not estimate the variance."
         )
     effect = signal.masses @ hypothesis.values(signal.thetas)
+    remarks, ratio = remarks_on(wald, layout, signal), hypothesis.robust_ratio
     found = Power(
         problem=problem,
         test=hypothesis.labels,
@@ -213,8 +227,9 @@ def assess(wald: WaldTest, layout: Layout) -> tuple[Power, Signal]:
         alternative=hypothesis.alternative,
         effect=dict(zip(hypothesis.labels, effect.tolist())),
         degrees_of_freedom=freedom if wald.is_exact and freedom < np.inf else None,
-        notes=tuple(cautions(wald, layout, signal)),
+        notes=remarks.texts,
+        robust_power=None if ratio is None else wald.power(signal, variance=ratio**2),
         _wald=wald,
         _layout=layout,
     )
-    return found, signal
+    return found, signal, remarks

@@ -16,6 +16,7 @@ from optdes.planning.maker import PlanMaker
 from optdes.planning.result import Plan, PlanSource
 from optdes.planning.unit_maker import maker_for
 from optdes.problem import Problem
+from optdes.sizing.cautions import remarks_on
 from optdes.sizing.goal import Goal
 from optdes.sizing.power import assess
 from optdes.sizing.wald import WaldTest
@@ -97,9 +98,15 @@ def sample_size(
         search = _SizeSearch(maker, shortfall)
         plan = search.smallest()
         plan = maker.tighten(search.given_time(plan) if monitor.deadline.is_set else plan)
-        tested = None if power is None else assess(wald, plan._whole)[0]
-        reached = wald.standard_error(plan._whole) if tested is None else tested.power
-    return replace(plan, goal=Goal(power, standard_error, reached, _wald=wald, _tested=tested))
+        if power is None:
+            tested, remarks = None, remarks_on(wald, plan._whole, None)
+            reached = wald.standard_error(plan._whole)
+        else:
+            tested, _, remarks = assess(wald, plan._whole)
+            reached = tested.power
+    remarks.warn()
+    goal = Goal(power, standard_error, reached, _wald=wald, _tested=tested, _notes=remarks.texts)
+    return replace(plan, goal=goal)
 
 
 def _error_shortfall(wald: WaldTest, goal: float, plan: Plan) -> float:

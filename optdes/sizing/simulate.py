@@ -58,6 +58,8 @@ def simulate(
         units = pd.factorize(sheet.unit_labels)[0]
         if own is None:
             frame.insert(0, sheet.headers["unit"], sheet.unit_labels)
+    else:
+        sheet.warn_of_ignored_units()
     frame[response] = draw(problem.model, means(regression, points, theta), units, theta, rng)
     if (rules := problem.compiled.rules) is not None and units is not None:
         rules.check(*read_run_sheet(sheet), sheet.table.source, any_size=True)

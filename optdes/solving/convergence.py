@@ -13,7 +13,10 @@ from optdes.engine.objective import Objective
 from optdes.engine.stopping import ROUNDING_ROOM, Stop
 from optdes.errors import ConvergenceWarning
 
-_ROUNDING = "Rounding limits the bound; centre and scale the factors, or raise tol."
+_ROUNDING = (
+    "Rounding limits the bound; centre and scale any factor that lies far from zero, rewrite any "
+    "term that subtracts nearly equal numbers, or raise tol."
+)
 _REASONS = {
     Stop.CONVERGED: _ROUNDING,  # the gap closed, so only the allowance for rounding is left
     Stop.TIME_LIMIT: "The time limit was reached; raise time_limit.",

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,9 @@ from numpy.typing import ArrayLike
 from optdes.common import caps, checks
 from optdes.common.arrays import Array
 from optdes.common.display import at_least, number
+from optdes.common.estimability import estimable_aliases
 from optdes.common.labelled import as_frame
-from optdes.common.linalg import estimable_columns, triangular_root
+from optdes.common.linalg import triangular_root
 from optdes.common.monitor import Monitor
 from optdes.common.spanning import prospect
 from optdes.compiled.target import Target
@@ -152,7 +154,7 @@ def _target(criterion: Criterion, names: list[str], matrix: Array) -> Target:
         return root.T[None], np.array([-np.log(len(matrix))])
 
     prediction = over_rows if criterion.name == "I" else None
-    target = Target(criterion, names, 0, np.zeros(len(names) + 1), prediction)
+    target = Target(criterion, names, 0, np.zeros((1, len(names) + 1)), prediction)
     if not target.estimands.is_linear:
         raise OptdesError(
             "A bare matrix has no beta, so its targets must be linear in the columns."
@@ -169,7 +171,11 @@ def _objective(
     rate: float | None,
 ) -> tuple[Array, Objective]:
     targets, log_factor = target(np.zeros((1, len(names) + 1)))
-    columns = estimable_columns(reference, targets[0], names, "in these rows")
+    remedy = "Drop a column that repeats others, or centre a factor that lies far from zero."
+    aliases = estimable_aliases(
+        reference, targets[0], names, "in these rows", remedy, attrgetter("is_clear")
+    )
+    columns = np.arange(len(names)) if aliases is None else aliases.kept
     unit, offsets = None, -log_factor
     if not (m is None and shape is None and rate is None):
         m, shape = checks.whole(m, "m"), checks.positive(shape, "shape")

@@ -15,6 +15,7 @@ from optdes.engine.search.optimum import Optimum
 from optdes.errors import NoClosedFormError
 from optdes.inputs.factors import describe
 from optdes.output.bounds import Standing
+from optdes.output.digits import printed_design
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity, UnitSensitivity
 from optdes.output.summary import Summary
@@ -95,7 +96,7 @@ class Result(DesignResult):
             sensitivity = UnitSensitivity(optimum.space, found.certificate, found.value, groups)
         return cls(
             problem=problem,
-            design=Design.sorted(factors, *pooled),
+            design=printed_design(compiled, *pooled),
             value=float(optimum.criterion_value(optimum.log_information)),
             efficiency_bound=optimum.bound,
             converged=optimum.bound >= 1 - tol,
@@ -118,9 +119,9 @@ class Result(DesignResult):
         caption = "Share of the observations at each setting"
         if (effect := problem.model.unit_effect) is not None:
             caption = f"Share of each unit's {effect.size} observations at each setting"
-        tables, rules = {caption: design.to_frame()}, problem.compiled.rules
-        if self._groups is not None and rules is not None:
-            tables = population_table(self._groups, rules)
+        tables = {caption: design._printed()}
+        if self._groups is not None:
+            tables = population_table(self._groups, problem.compiled)
         findings = criterion_fact(problem, self.value)
         if self.least_favourable_prior is not None and self.worst_parameters is not None:
             tables["Least favourable prior"] = self.least_favourable_prior

@@ -60,14 +60,14 @@ def solve(
     prove = checks.optional_flag(prove, "prove")
     with Monitor(time_limit, progress).running() as monitor:
         optimum = find_optimum(problem.compiled, monitor, tol, method, grid, n_jobs, prove=prove)
-        objective = optimum.space.objective
-        history = history_table(monitor, objective, optimum.criterion_value)
+        history = history_table(monitor, optimum.space.objective, optimum.criterion_value)
         result = Result.of((problem, optimum), tol, history)
-    warn_if_short(result.efficiency_bound, tol, optimum.design.stop, objective.rounding)
+    warn_if_short(result.efficiency_bound, tol, optimum.design.stop, optimum.rounding)
     if (result.integration_error or 0) > _ROUGH_AVERAGE:
         warnings.warn(
             "An average may be off by more than 1%, so the design is optimal for a rough version "
-            "of it. Narrow the prior or the I criterion's `over`, or give it as a table.",
+            "of it. For an exact average, give the prior as `draws`, or the I criterion's `over` "
+            "as a table of settings.",
             OptdesWarning,
             stacklevel=2,
         )

@@ -104,7 +104,7 @@ class ParameterSet:
         if len(self.free) > caps.MAXIMIN_PARAMETERS:
             raise OptdesError(
                 f"Maximin takes ranges for at most {caps.MAXIMIN_PARAMETERS} parameters. "
-                "Fix those that matter least, or use a Bayesian design."
+                "For more, list the guesses to guard against as `values`."
             )
         count = points or _SCAN_POINTS.get(len(self.free), 3 if len(self.free) == 4 else 2)
         axes = [

@@ -13,6 +13,7 @@ from optdes.errors import OptdesError, listing, unknown
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import TYPED_DIGITS, Factor, Factors, describe
 from optdes.models import Model
+from optdes.models.families import unit_effect_advice
 from optdes.regions import Region, grids
 from optdes.regions.region import distinct
 from optdes.units import Units
@@ -40,9 +41,9 @@ class UnitRules:
     def __init__(self, stated: Units, model: Model, region: Region) -> None:
         if (effect := model.unit_effect) is None:
             raise OptdesError(
-                f"This {model.family} model has no unit effect, so it cannot take `units`. Use "
-                "PoissonGamma for counts, or Normal with unit_sigma for blocks. If a unit is "
-                "observed only once, leave `units` out, and use `limits` for shares and costs."
+                f"This {model.family} model has no unit effect, so it cannot take `units`. "
+                f"{unit_effect_advice(model)} If a unit is observed only once, leave `units` out, "
+                "and use `limits` for shares and costs."
             )
         self.stated, self.region, factors = stated, region, region.factors
         self.factors = factors

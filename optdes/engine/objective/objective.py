@@ -163,7 +163,8 @@ class Objective:
         targets = targets / largest
         if self.order == 0:
             targets, triangle = np.linalg.qr(targets)
-            log_size = np.log(np.abs(triangle.diagonal(axis1=1, axis2=2))).mean(axis=1)
+            # At the centre of a prior, which need not count, the targets may depend on each other.
+            log_size = np.log(np.abs(triangle.diagonal(axis1=1, axis2=2)) + TINY).mean(axis=1)
         else:
             norm = np.linalg.norm(targets, axis=(1, 2), keepdims=True)
             targets, log_size = targets / norm, np.log(norm[:, 0, 0])

@@ -64,7 +64,7 @@ class InducedSpace:
             masses=np.full(len(thetas), 1 / len(thetas)) if masses is None else masses,
             order=order,
             pooling=min(order, 1) if standards is None else np.inf,
-            partial=compiled.target.rank < len(compiled.columns),
+            partial=compiled.target.least_rank < len(compiled.columns),
         )
         f, roots = self._unwhitened(settings, strict=True)
         rows = self._grouping.stacks(self.reference, f * roots, roots[..., 0], self.precision)

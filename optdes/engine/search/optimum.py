@@ -33,14 +33,23 @@ class Optimum:
     worst: Array | None = None  # the guess at which the design is least efficient
     proof: Proof = field(default_factory=Proof)
     is_rough: bool = False  # its weight is spread over a large sample, with no support to round
+    allowance: float = 0.0  # in log information, for errors in the rows before they are whitened
 
     @property
     def compiled(self) -> CompiledProblem:
         return self.space.compiled
 
     @property
+    def rounding(self) -> float:
+        """What rounding may have taken from a ceiling, or added to a value."""
+        return self.space.objective.rounding + self.allowance
+
+    @property
     def bound(self) -> float:
-        return self.space.objective.bound(self.design.value, self.design.ceiling)
+        value = self.design.value
+        return self.space.objective.efficiency(
+            value, max(value, self.design.ceiling) + self.rounding
+        )
 
     @property
     def log_information(self) -> float:
@@ -52,8 +61,7 @@ class Optimum:
         return self._reported(self.design.ceiling)
 
     def _reported(self, ceiling: float) -> float:
-        objective = self.space.objective
-        return objective.reported(max(ceiling, self.design.value) + objective.rounding)
+        return self.space.objective.reported(max(ceiling, self.design.value) + self.rounding)
 
     def proved_bound(self, log_information: float) -> float | None:
         """The efficiency that is proved for a design with this value; None if none was tried."""

@@ -30,7 +30,7 @@ _MOST_GENERATIONS = 30  # of units; ten are usual
 _UNITS_ADDED, _UNITS_KEPT = 100, 1000  # earlier ones pin down multipliers that are not unique
 _GAP_MARGIN = 10
 _NUDGE = 1e-13  # of a coordinate: some hundred floats
-_UNBOUNDED = 1e-2  # rows change by this share over a nudge only at a pole
+_UNBOUNDED = 1e-2  # rows change by this share over a nudge only at a pole, a cusp or a jump
 
 
 def find_design(
@@ -137,8 +137,21 @@ def _check_bounded(space: InducedSpace, points: Array) -> None:
     rows = stacks.end_to_end(space.rows(points))
     nudged = stacks.end_to_end(space.rows(np.clip(points + nudge, low, high), strict=False))
     wild = np.abs(nudged - rows) > _UNBOUNDED * np.abs(rows).max(axis=2, keepdims=True)
-    for point in points[wild.any(axis=(0, 2))]:
+    suspects = np.flatnonzero(wild.any(axis=(0, 2)))
+    for point in (points[i] for i in suspects if not _is_bounded(space, points[i], nudge[i])):
         raise OptdesError(
             f"The information grows without bound near {describe(space.domain.setting(point))}, "
             "so no design is optimal. Narrow the region or shift the term that is infinite there."
         )
+
+
+def _is_bounded(space: InducedSpace, point: Array, reach: Array) -> bool:
+    """Whether an enclosure shows the rows to be finite around this point, as they are at a cusp."""
+    if (model := space.compiled.recorded()) is None:
+        return False
+    low, high = space.domain.cell(point[None])
+    corners = np.maximum(point - reach, low), np.minimum(point + reach, high)
+    low, high = (space.compiled.grouping.settings(corner).T for corner in corners)
+    with np.errstate(all="ignore"):
+        outcome, _ = model.program(np.c_[space.thetas, space.shifts]).on_boxes(low, high)
+    return all(np.isfinite(output.noise).all() for output in outcome.values)

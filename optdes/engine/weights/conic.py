@@ -198,4 +198,9 @@ class _Program:
             self._problem.unpack(chain.invert(answer, inverse))
         except (cp.SolverError, ValueError, ImportError):
             return False
+        except BaseException as error:
+            # A panic in Clarabel's Rust code is no Exception, and its class cannot be imported.
+            if type(error).__name__ != "PanicException":
+                raise
+            return False
         return self._variable.value is not None

@@ -50,7 +50,8 @@ _COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, 
 def _times(a: Any, b: Any) -> Any:
     """A product in which zero beats infinity, the limit at dose 0 of a Hill curve."""
     product = a * b
-    if not (_is_ordinary(a) or _is_ordinary(b)) and np.isnan(product).any():
+    is_numeric = isinstance(product, np.ndarray | float)  # and not a symbol of a proof
+    if is_numeric and not (_is_ordinary(a) or _is_ordinary(b)) and np.isnan(product).any():
         return np.where((a == 0) | (b == 0), 0.0, product)
     return product
 

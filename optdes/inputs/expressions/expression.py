@@ -59,6 +59,8 @@ class Expression:
         self.compared: dict[str, list[str]] = {}  # names compared with text, and that text
         self._breaks: list[ast.expr] = []
         self._jumps: list[ast.expr] = []
+        self._poles: list[ast.expr] = []
+        self.has_root = False  # such as a square root, which has a kink where its argument is 0
         self._run = self._compile(self.tree)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -85,6 +87,13 @@ class Expression:
     def kinks(self) -> list["Expression"]:
         """The breaks that do not come from comparisons."""
         return [Expression(node) for node in self._breaks]
+
+    @property
+    def corners(self) -> list["Expression"]:
+        """The breaks that are kinks or jumps, and not poles."""
+        nodes = [*self._breaks, *self._jumps]
+        found = [Expression(node) for node in nodes if node not in self._poles]
+        return [corner for corner in found if corner.names]
 
     def check(
         self, numeric: Collection[str], labels: Mapping[str, Sequence[str]], kind: str = "factor"
@@ -158,12 +167,17 @@ class Expression:
                     f"An exponent in '{self.text[:200]}' is beyond the limit of {caps.EXPONENT:,}."
                 )
             if parts[1].value < 0:
-                self._breaks.append(operands[0])
+                self._add_pole(operands[0])
+            self.has_root |= bool(parts[1].value % 1) and not isinstance(parts[0], _Constant)
             function = _power
-        elif function in (np.abs, np.divide):
-            self._breaks.append(operands[-1])
+        elif function is np.sqrt:
+            self.has_root |= not isinstance(parts[0], _Constant)
+        elif function is np.abs:
+            self._breaks.append(operands[0])
+        elif function is np.divide:
+            self._add_pole(operands[-1])
         elif function is np.tan:
-            self._breaks.append(ast.Call(ast.Name("cos"), operands, []))
+            self._add_pole(ast.Call(ast.Name("cos"), operands, []))
         elif function in (np.minimum, np.maximum) or isinstance(node, ast.Compare):
             found = self._jumps if isinstance(node, ast.Compare) else self._breaks
             found.append(ast.BinOp(operands[0], ast.Sub(), operands[-1]))
@@ -176,6 +190,10 @@ class Expression:
             with np.errstate(all="ignore"):
                 return self._constant(run({}))
         return run
+
+    def _add_pole(self, node: ast.expr) -> None:
+        self._breaks.append(node)
+        self._poles.append(node)
 
     def _compare(
         self, left: ast.expr, op: ast.cmpop, right: ast.expr, node: ast.expr

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from optdes.common import caps
+from optdes.common import caps, checks
 from optdes.common.labelled import as_frame
 from optdes.errors import OptdesError
 from optdes.inputs.tables.delimited import read_delimited
@@ -43,6 +43,7 @@ def as_table(source: TableSource, expected: Sequence[str] = (), what: str = "the
             f"Give {what} as a file name, a DataFrame, a mapping from names to columns or a list "
             f"of rows that map names to values, not as {type(source).__name__}."
         )
+    checks.short_ranges(source, what)
     return Table(_from_columns(source, what), what, expected, "values")
 
 

@@ -42,6 +42,7 @@ def draw_curves(ax: Any, view: View, axis: int, slices: list[Slice]) -> None:
 def _key(view: View, axis: int, part: Slice) -> str:
     own = np.flatnonzero(part.members & (view.weights > 0))
     own = own[np.argsort(view.points[own, axis])]
-    amounts = [f"{view.amount(i)} at {view.points[i, axis]:.4g}" for i in own[:_MOST_IN_A_KEY]]
+    label = view.factors[axis].label
+    amounts = [f"{view.amount(i)} at {label(view.points[i, axis])}" for i in own[:_MOST_IN_A_KEY]]
     listed = ",  ".join(amounts + ["..."] * (len(own) > _MOST_IN_A_KEY))
     return f"{view.title(part.through, [axis])}:   {listed or 'none'}"

@@ -88,7 +88,7 @@ def _draw_amounts(ax: Any, shown: Population, total: float, width: int) -> None:
 def _label(rules: UnitRules, places: Array, setting: Array, named: bool) -> str:
     values, lines = rules.factors.setting(setting + 0.0), []
     for name in rules.names(places)[:_MOST_LINES]:
-        text = value if isinstance(value := values[name], str) else f"{value:.4g}"
+        text = rules.factors[name].label(values[name])
         lines.append(f"{name} = {text}" if named else text)
     return plain("\n".join(lines))
 

@@ -106,10 +106,8 @@ class View:
         """The values that a slice holds fixed."""
         setting = self.region.factors.setting(through)
         names = [self.factors[j].name for j in sorted(self.varying) if j not in free]
-        values = {
-            name: value if isinstance(value := setting[name], str) else float(f"{value:.3g}")
-            for name in names[:_MOST_NAMED]
-        }
+        factors = self.region.factors
+        values = {name: factors[name].label(setting[name]) for name in names[:_MOST_NAMED]}
         return plain(describe(values) + (", ..." if len(names) > _MOST_NAMED else ""))
 
     def plane(self, axes: Sequence[int], through: Array, stations: Sequence[Array]) -> Array:
@@ -177,6 +175,6 @@ class View:
         target.set_label_text(plain(factor.name + (f" ({'; '.join(notes)})" if notes else "")))
         if 0 < len(factor.levels) <= _MOST_TICKS or factor.labels:
             step = -(-len(factor.levels) // _MOST_TICKS)
-            names = factor.labels or [f"{level:.4g}" for level in factor.levels]
+            names = factor.labels or list(map(factor.label, factor.levels))
             target.set_ticks(factor.levels[::step], [plain(text) for text in names[::step]])
             target.set_ticks([], minor=True)

@@ -1,0 +1,111 @@
+"""What a bound must allow for the error in each row, and whether it is a proof even so.
+
+If U has the certificate's directions, an error e in a row g changes its sensitivity by at most
+2‖U'g‖‖U'e‖ + ‖U'e‖². On a list of settings that may raise the ceiling. On any region it may lower a
+design's own value, to first order by as much again.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from optdes.common.arrays import Array, squared_norms
+from optdes.compiled.row_errors import RowErrors
+from optdes.engine.objective import Certificate
+from optdes.engine.proved import Obstacle, Proof
+from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.optimum import Optimum
+
+_PROVABLE = 1e-5  # in log information; with a larger allowance, first order is not enough
+_NEGLIGIBLE = 1e-8  # a hundredth of the usual tolerance, and so not worth measuring
+_OUT_OF_REACH = 0.01  # no row errs by this share where nothing cancels but the predictor's sum
+
+
+def allowing_for_rounding(optimum: Optimum) -> Optimum:
+    """The optimum, with an allowance that covers its design and any list that it was checked on."""
+    space, design = optimum.space, optimum.design
+    compiled, points = space.compiled, design.points[: 0 if optimum.is_rough else None]
+    compiled.check_design(points)
+    optimum = covering(optimum, compiled.grouping.settings(np.vstack([space.reference, points])))
+    if not compiled.domain.is_listed:
+        return optimum
+    grid, certificate = compiled.domain.grid, _certificate(optimum)
+    heights = space.sensitivity(certificate, grid)
+    traces = np.maximum(heights + space.costs(grid) @ certificate.multipliers, 0.0)
+    if compiled.units is None:
+        model, close = compiled.recorded(), np.ones(len(grid), dtype=bool)
+        if compiled.regression.is_plain and (model is None or model.has_plain_terms):
+            close = (
+                heights > 1 - _OUT_OF_REACH * traces
+            )  # which spares a long list most of the work
+        return covering(optimum, grid[close], traces[close], 1 - heights[close])
+    runs = compiled.by_setting.domain
+    return covering(
+        optimum, runs.grid if runs.is_listed else compiled.grouping.settings(grid), traces.max()
+    )
+
+
+def covering(
+    optimum: Optimum, settings: Array, traces: Array | float = 1.0, room: Array | float = 0.0
+) -> Optimum:
+    """The optimum, with an allowance that also covers the rows at these settings.
+
+    Their atoms have ‖U'g‖² up to `traces`, and lie by `room` below the ceiling.
+    """
+    space, compiled = optimum.space, optimum.compiled
+    errors, weights = _row_errors(space), _guess_weights(optimum)
+
+    def losses(lengths: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            size = np.sqrt(weights @ lengths**2)
+            return 2 * np.fmin(2 * np.sqrt(traces) * size + size**2 - room, np.inf).clip(0)
+
+    lengths = errors.bounded(settings)
+    bounds = losses(lengths)
+    doubtful = np.flatnonzero(bounds > _NEGLIGIBLE)
+    worst = doubtful[np.argsort(-bounds[doubtful])[: errors.affordable]]
+    if len(worst):
+        lengths[:, worst] = errors.measured(settings[worst])
+    loss, target = losses(lengths), _target_error(space, errors.transform[:, :-1])
+    allowance, proof = loss.max(initial=0.0) + target, optimum.proof
+    if space.objective.rounding + allowance > _PROVABLE:
+        # With no proof to keep, a loose bound on an error need not count.
+        allowance, proof = loss[worst].max(initial=0.0) + target, Proof(None, Obstacle.ROUNDING)
+    if errors.model is None and compiled.regression.model.mean is not None:
+        proof = Proof(None, Obstacle.OPAQUE)
+    return replace(optimum, proof=proof, allowance=max(float(allowance), optimum.allowance))
+
+
+def _certificate(optimum: Optimum) -> Certificate:
+    """Scaled so that the sensitivity is at most 1."""
+    return optimum.design.certificate.relative_to(optimum.design.ceiling)
+
+
+def _guess_weights(optimum: Optimum) -> Array:
+    """For each guess, the most that a whitened error of length 1 adds to an atom's ‖U'e‖²."""
+    weights = np.linalg.norm(_certificate(optimum).directions, 2, axis=(1, 2)) ** 2
+    if optimum.worst is not None:  # an error could make any of the guesses the worst
+        weights = np.full(len(weights), weights.sum())
+    grouping, points = optimum.compiled.grouping, optimum.design.points
+    observations_per_cost = grouping.totals(points, np.ones((len(points) * grouping.stack, 1)))
+    return weights * observations_per_cost.max()
+
+
+def _row_errors(space: InducedSpace) -> RowErrors:
+    compiled, terms = space.compiled, len(space.compiled.regression.names)
+    used = np.append(compiled.columns, terms + np.arange(compiled.grouping.nuisance))
+    transform = np.zeros((len(space.thetas), terms + 1, space.objective.size))
+    transform[:, used] = space.transform
+    return RowErrors(
+        compiled.regression, compiled.recorded(), space.thetas, space.shifts, transform
+    )
+
+
+def _target_error(space: InducedSpace, transform: Array) -> float:
+    """The share of the whitened target that was left out as rounding, at the worst guess."""
+    target = space.compiled.target
+    if not (left_out := target.left_out(space.thetas)).size:
+        return 0.0
+    parts = [transform.mT @ part for part in (left_out, target(space.thetas)[0])]
+    lost, kept = (squared_norms(part).sum(axis=1) for part in parts)
+    return float((lost / kept).max())
