@@ -494,6 +494,6 @@ def unit_effect_advice(model: Model) -> str:
     if model.counts:
         return "Use PoissonGamma, whose shape says how much the units differ."
     return (
-        f"optdes has no unit effect for {model.family} responses, and treating a unit's runs as "
-        "independent can make a study far too small."
+        f"There is no unit effect for {model.family} responses; only PoissonGamma and Normal with "
+        "unit_sigma have one. Treating a unit's runs as independent can make a study far too small."
     )

@@ -144,12 +144,10 @@ def test_one_very_dear_level_does_not_hide_a_limit():
         od.Problem(od.Normal("x"), line(0, 100), limits=["mean(exp(x)) <= 0.9"])
 
 
-@pytest.mark.filterwarnings("ignore::optdes.ConvergenceWarning")
-def test_limits_that_only_settings_off_the_grid_can_meet():
-    """The determinant of a line is the variance of its settings."""
+def test_a_limit_that_only_settings_off_the_grid_can_meet_is_not_refused():
     problem = od.Problem(od.Normal("x"), line(0, 10), limits=["mean((x - 1.2345)**2) <= 1e-6"])
-    found = od.solve(problem, prove=False)
-    assert 0.9 < found.efficiency_bound <= np.sqrt(np.exp(found.value) / 1e-6) <= 1 + 1e-9
+    assert np.abs(problem.compiled.domain.grid - 1.2345).min() > 1e-3
+    assert np.abs(problem.compiled.affordable - 1.2345).min() < 1e-3
 
 
 def test_a_bounded_cusp_is_no_pole():

@@ -50,6 +50,7 @@ def test_terms_that_are_spelt_out_stay_as_written():
         "0 + cr(x, knots=[1, 2], lower_bound=0, upper_bound=4)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:Since the model also has")
 def test_a_statsmodels_fit_gives_the_same_information(text):
     data = pilot()
     fitted = smf.poisson(f"y ~ {text}", data).fit(disp=0)

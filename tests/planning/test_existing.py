@@ -36,7 +36,8 @@ def test_earlier_units_supply_an_arm_that_is_closed(units):
 
 def test_sample_size_and_maximin_take_such_runs_too():
     problem = od.Problem(od.Normal("x + arm", [0, 0, 1.5]), ONE_ARM)
-    earlier = pd.concat([OTHER_ARM] * 3)
+    runs = OTHER_ARM.drop(columns="unit")
+    earlier = pd.concat([runs] * 3)
     plan = od.sample_size(problem, "arm[T.B]", power=0.8, existing=earlier)
     assert od.power(problem, plan, "arm[T.B]").power >= 0.8
     assert (
@@ -45,7 +46,7 @@ def test_sample_size_and_maximin_take_such_runs_too():
     guarded = od.Problem(
         od.Poisson("x + arm", [0, 1, 0.3]), ONE_ARM, robust=od.Maximin({"x": (1, 2)})
     )
-    assert 0.9 < od.plan(guarded, 4, existing=OTHER_ARM).value <= 1
+    assert 0.9 < od.plan(guarded, 4, existing=runs).value <= 1
 
 
 def test_without_them_every_verb_says_what_is_missing():

@@ -100,7 +100,7 @@ def test_a_line_needs_eleven_runs_and_eight_fall_short():
 def test_two_groups_and_pairs_agree_with_statsmodels(ours, theirs):
     table = pd.DataFrame({"unit": np.arange(12) // 2, "x": [0, 1] * 6})
     model = od.Normal("x", [0, 1.2], sigma=2)
-    found = od.power(od.Problem(model, line(0, 1)), table, "x", alternative=ours)
+    found = od.power(od.Problem(model, line(0, 1)), table[["x"]], "x", alternative=ours)
     assert found.power == pytest.approx(TTestIndPower().power(0.6, 6, 0.05, alternative=theirs))
     paired = TTestPower().power(0.6 / np.sqrt(2), 6, 0.05, alternative=theirs)
     for unit_sigma in (3, np.inf):
@@ -132,7 +132,8 @@ def test_a_small_split_plot_has_the_power_of_its_stratum(test, freedom, known_si
 )
 def test_a_plan_too_small_for_the_large_sample_figure_says_so(model, cause):
     def notes(runs):
-        table = {"unit": np.arange(runs) // 2, "x": np.arange(runs) % 2}
+        size = 1 if model.unit_effect is None else 2
+        table = {"unit": np.arange(runs) // size, "x": np.arange(runs) % 2}
         return " ".join(od.power(od.Problem(model, line(0, 1)), table, "x").notes)
 
     assert pd.Series([notes(20)]).str.contains(f"too small.*{cause}").all()

@@ -47,7 +47,8 @@ def test_a_term_is_tested_jointly():
 @pytest.mark.parametrize("effect", [0, 1])
 def test_tests_hold_their_level_and_simulation_agrees_with_wald(model, effect):
     problem = on_unit(model(effect))
-    found = od.power(problem, UNITS, problem.parameters[1], simulations=600)
+    sheet = UNITS if problem.model.unit_effect else UNITS[["x"]]
+    found = od.power(problem, sheet, problem.parameters[1], simulations=600)
     assert found.failed_fits == 0
     assert found.power > 0.15 if effect else found.power == pytest.approx(0.05)
     assert abs(found.simulated_power - found.power) < 4 * np.sqrt(
