@@ -11,7 +11,7 @@ from optdes.compiled.problem import CompiledProblem
 from optdes.criteria import Criterion
 from optdes.errors import OptdesWarning, listing
 from optdes.inputs.factors import describe
-from optdes.models import Model
+from optdes.models import Model, UnitEffect
 from optdes.models.formula import FittedFormula
 from optdes.regions import Region
 from optdes.uncertainty import Bayesian, Maximin
@@ -54,6 +54,10 @@ class Problem:
     def __post_init__(self) -> None:
         checks.instance(self.model, Model, "The model")
         checks.instance(self.region, Region, "The region")
+        if self.units is None and not isinstance(self.model.unit_effect, UnitEffect | None):
+            object.__setattr__(
+                self, "units", Units()
+            )  # the individual design needs a shared effect
         if self.units is not None:
             checks.instance(self.units, Units, "units")
             object.__setattr__(self, "units", self.units._among(self.region.factors.names))

@@ -10,12 +10,13 @@ from scipy import special
 from optdes.common import checks
 from optdes.common.arrays import EPS, Array
 from optdes.compiled.estimands import Estimands
+from optdes.compiled.information import UnitInformation
+from optdes.compiled.layout import Layout
 from optdes.criteria import Targets, read_targets
 from optdes.design import Design, Points, read_points
 from optdes.errors import NoClosedFormError, OptdesError
 from optdes.models import Poisson, PoissonGamma
 from optdes.models.formula import read_formula
-from optdes.models.unit_effect import unit_rows
 from optdes.problem import Problem
 
 _ROUNDING = 1e-12  # a box that ends at z* exactly still holds the design
@@ -104,12 +105,21 @@ def _information(problem: Problem, design: Design, count: float) -> pd.DataFrame
     checks.instance(problem, Problem, "The problem")
     checks.instance(design, Design, "The design")
     regression, design = problem.compiled.regression, design._on(problem.region.factors)
-    f, logs = regression.intensity(design.encoded(regression.factors), regression.theta[None])
-    roots = np.exp(logs / 2) * np.sqrt(count * design.weights)
-    rows = f * roots[:, :, None]
-    if (precision := regression.unit_precision(regression.theta[None])) is not None:
-        rows = unit_rows(rows, roots, np.zeros(len(design), dtype=int), precision)
-    return pd.DataFrame(rows[0].T @ rows[0], regression.names, regression.names)
+    counts = count * design.weights
+    if regression.has_general_covariance:
+        if not np.allclose(counts, 1):
+            raise OptdesError(
+                "This model's information depends on the order of a unit's observations, so give "
+                "each of them a row of its own, with equal weights."
+            )
+        counts = np.ones(len(design))
+    unit = Layout.of_one_unit(design.encoded(regression.factors), counts)
+    thetas = regression.theta[None]
+    shifts = np.nan_to_num(regression.intensity(unit.points, thetas)[1].max(axis=1), neginf=0.0)
+    rows = unit.information_rows(UnitInformation(regression, thetas, shifts))[0] * np.exp(
+        shifts / 2
+    )
+    return pd.DataFrame(rows.T @ rows, regression.names, regression.names)
 
 
 def is_identifiable(problem: Problem, design: Design, of: Targets | None = None) -> bool:
@@ -136,7 +146,7 @@ def is_identifiable(problem: Problem, design: Design, of: Targets | None = None)
     if of is not None:
         estimands = Estimands(read_targets(of, "of"), problem.parameters)
     factors = problem.region.factors
-    points, targets = design._on(factors).encoded(factors), estimands(theta[None, :-1])[1][0]
+    points, targets = design._on(factors).encoded(factors), estimands(theta[None])[1][0]
     return bool(compiled.by_setting.estimable(points, targets).all())
 
 

@@ -7,7 +7,7 @@ from optdes.common.linalg import spanning_rows
 from optdes.common.spanning import prospect
 from optdes.compiled.domain import Domain
 from optdes.compiled.grouping import Grouping
-from optdes.compiled.layout import LOG_RANGE
+from optdes.compiled.information import LOG_RANGE, UnitInformation
 from optdes.compiled.peaks import find_peaks
 from optdes.errors import OptdesError
 from optdes.models import Regression
@@ -71,14 +71,11 @@ def _spanning(regression: Regression, points: Array, theta: Array) -> Array:
 
 def spanning_units(regression: Regression, grouping: Grouping, units: Array, theta: Array) -> Array:
     """At most p of these units that span their information at this guess with a large volume."""
-    settings, precision = grouping.settings(units), regression.unit_precision(theta[None])
-    assert precision is not None
-    f, logs = regression.intensity(settings, theta[None])
-    shift = np.clip(logs.max(), -LOG_RANGE, LOG_RANGE)
-    roots = np.exp((logs - shift) / 2)
-    rows = grouping.stacks(units, f * roots[:, :, None], roots, precision * np.exp(-shift))[0]
+    f, logs = regression.intensity(grouping.settings(units), theta[None])
+    shifts = np.clip(logs.max(axis=1), -LOG_RANGE, LOG_RANGE)
+    rows = grouping.stacks(UnitInformation(regression, theta[None], shifts), units, None)[0]
     # Rounding that centring leaves in a term must not pass for information.
-    rows = rows.reshape(len(settings), -1) * grouping.contrasts(units, f[0]).any(axis=0)
+    rows = rows.reshape(-1, f.shape[2]) * grouping.contrasts(units, f[0]).any(axis=0)
     return units[np.unique(prospect(rows)[0] // grouping.stack)]
 
 

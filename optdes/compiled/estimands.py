@@ -101,8 +101,9 @@ class Estimands:
                 crossed[j] |= ~(slopes @ slopes[0] > 0)
         return crossed[:, 1:]
 
-    def __call__(self, betas: Array) -> tuple[Array, Array]:
-        """The values (guesses x s) and K (guesses x p x s)."""
+    def __call__(self, thetas: Array) -> tuple[Array, Array]:
+        """The values (guesses x s) and K (guesses x p x s), from each guess's coefficients."""
+        betas = thetas[:, : len(self._names)]
         values = np.empty((len(betas), len(self._parts)))
         gradients = np.empty((*betas.shape, len(self._parts)))
         for j, part in enumerate(self._parts):
@@ -113,11 +114,11 @@ class Estimands:
                 values[:, j], gradients[:, :, j] = betas @ part, part
         return values, gradients
 
-    def checked(self, betas: Array) -> tuple[Array, Array]:
-        values, gradients = self(betas)
+    def checked(self, thetas: Array) -> tuple[Array, Array]:
+        values, gradients = self(thetas)
         usable = np.isfinite(values) & np.isfinite(gradients).all(axis=1) & gradients.any(axis=1)
         for node, j in np.argwhere(~usable)[:1]:
-            guess = listing(f"{name} = {value:g}" for name, value in zip(self._names, betas[node]))
+            guess = listing(f"{name} = {value:g}" for name, value in zip(self._names, thetas[node]))
             raise OptdesError(
                 f"The target '{self.labels[j]}' is undefined, or does not depend on the "
                 f"parameters, at {guess}. Change the target or the guess."

@@ -1,7 +1,6 @@
 """What gets a weight in an approximate design, and how a unit effect enters it.
 
-The engine sees stacks of rows and fixed information only. A grouping makes those from the rows of
-single observations.
+The engine sees stacks of rows and fixed information only. A grouping makes those for its atoms.
 """
 
 from dataclasses import dataclass, replace
@@ -10,10 +9,10 @@ import numpy as np
 
 from optdes.common.arrays import TINY, Array, squared_norms
 from optdes.common.memory import batches
+from optdes.compiled.information import UnitInformation
 from optdes.compiled.layout import Layout
 from optdes.compiled.units.coding import Coding
-from optdes.models import Regression, UnitEffect
-from optdes.models.unit_effect import increments
+from optdes.models import Regression, UnitCovariance
 
 _SPANNED = 1e-11  # a residual this small is rounding: the terms do span the constant
 _CANCELLED = 1e-10  # a coefficient this small beside its parts is zero but for rounding
@@ -25,15 +24,17 @@ _LOG_RANGE = 400  # beyond it a variance is as good as zero or infinite, and its
 class Grouping:
     """Independent runs: each setting is an atom, and nothing is added.
 
-    In the methods, `points` are atoms, and `shifts` are the log intensities, one for each guess,
-    that have been divided out of the rows.
+    In the methods, `points` are atoms, `basis` has a matrix for each guess by which the rows are
+    multiplied, and `shifts` are the log intensities that have been divided out of them.
 
     Attributes:
         size: The observations in a unit; the most, where they vary.
-        stack: The rows of an atom.
+        slots: The settings of an atom.
+        stack: Its rows.
     """
 
     size: float = 1.0
+    slots: int = 1
     stack: int = 1
 
     @property
@@ -42,16 +43,39 @@ class Grouping:
         return 0
 
     def settings(self, points: Array) -> Array:
-        """The setting behind each row of each atom."""
+        """The setting in each slot of each atom."""
         return points
 
-    def stacks(self, points: Array, rows: Array, roots: Array, precision: Array | None) -> Array:
-        """The atoms' stacks, from the rows and root intensities of their settings."""
-        return rows[:, :, None]
+    def padded(self, rows: Array, value: float = 0.0) -> Array:
+        """Rows over the terms, with `value` in the nuisance columns."""
+        if not self.nuisance:
+            return rows
+        return np.concatenate([rows, np.full((*rows.shape[:-1], self.nuisance), value)], axis=-1)
 
-    def traces(self, points: Array, f: Array, roots: Array, precision: Array | None) -> Array:
-        """The squared length of each atom's stack, over all guesses, if its rows are roots * f."""
-        return (squared_norms(f) * roots**2).sum(axis=0)
+    def observations(
+        self, information: UnitInformation, settings: Array, basis: Array | None, strict: bool
+    ) -> tuple[Array, Array]:
+        """Each setting's row (guesses x settings x columns), and the root of its intensity."""
+        f, roots = information.terms(settings, strict)
+        with np.errstate(invalid="ignore"):
+            if basis is None:
+                return self.padded(f, 1.0) * roots[..., None], roots
+            rows = self.padded(f, 1.0) @ basis
+            rows *= roots[..., None]
+        return rows, roots
+
+    def stacks(
+        self, information: UnitInformation, points: Array, basis: Array | None, strict: bool = True
+    ) -> Array:
+        """The atoms' rows: guesses x atoms x stack x columns."""
+        return self.observations(information, points, basis, strict)[0][:, :, None]
+
+    def traces(
+        self, information: UnitInformation, points: Array, basis: Array, strict: bool
+    ) -> Array:
+        """The squared length of each atom's stack, over all guesses."""
+        f, roots = information.terms(points, strict)
+        return (squared_norms(self.padded(f, 1.0) @ basis) * roots**2).sum(axis=0)
 
     def totals(self, points: Array, values: Array, strict: bool = True) -> Array:
         """Each atom's part in a mean over observations, from the values at its settings."""
@@ -87,26 +111,31 @@ class Grouping:
 class WholeUnits(Grouping):
     """A population design: each atom is a unit, and its weight is its share of the cost."""
 
-    def __init__(self, effect: UnitEffect, coding: Coding) -> None:
-        self._effect, self._coding, self._rules = effect, coding, coding.rules
-        self.size, self.stack = float(coding.rules.largest), coding.slots
+    def __init__(self, covariance: UnitCovariance, coding: Coding) -> None:
+        self._is_fixed, self._coding, self._rules = covariance.is_fixed, coding, coding.rules
+        self.size, self.slots = float(coding.rules.largest), coding.slots
+        self.stack = coding.slots * covariance.rows_per_observation
 
     def settings(self, points: Array) -> Array:
         return self._coding.flat_settings(points)
 
-    def _increments(self, points: Array, rows: Array, roots: Array, precision: Array) -> Array:
-        counts = np.sqrt(self._coding.counts(points))
-        rows = rows.reshape(len(rows), *counts.shape, rows.shape[2]) * counts[:, :, None]
-        return increments(rows, roots.reshape(len(roots), *counts.shape) * counts, precision)
+    def stacks(
+        self, information: UnitInformation, points: Array, basis: Array | None, strict: bool = True
+    ) -> Array:
+        coding = self._coding
+        settings, counts = coding.settings(points), coding.counts(points)
+        rows = information.rows(settings, counts, basis, strict)
+        per_cost = coding.seen / (
+            self._rules.prices(settings, counts, strict=False)[:, None] + TINY
+        )
+        with np.errstate(invalid="ignore"):
+            rows *= np.sqrt(per_cost)[:, :, None, None]
+        return rows.reshape(len(rows), len(points), self.stack, rows.shape[4])
 
-    def stacks(self, points: Array, rows: Array, roots: Array, precision: Array | None) -> Array:
-        assert precision is not None
-        per_cost = self._coding.seen / (self._coding.prices(points, strict=False)[:, None] + TINY)
-        return self._increments(points, rows, roots, precision) * np.sqrt(per_cost)[:, :, None]
-
-    def traces(self, points: Array, f: Array, roots: Array, precision: Array | None) -> Array:
-        rows = self.stacks(points, f * roots[:, :, None], roots, precision)
-        return squared_norms(rows).sum(axis=(0, 2))
+    def traces(
+        self, information: UnitInformation, points: Array, basis: Array, strict: bool
+    ) -> Array:
+        return squared_norms(self.stacks(information, points, basis, strict)).sum(axis=(0, 2))
 
     def totals(self, points: Array, values: Array, strict: bool = True) -> Array:
         counts = self._coding.counts(points)
@@ -114,8 +143,8 @@ class WholeUnits(Grouping):
         return totals / (self._coding.prices(points, strict)[:, None] + TINY)
 
     def contrasts(self, points: Array, f: Array) -> Array:
-        stacks = f.reshape(len(points), self.stack, f.shape[1])
-        if self._effect.is_fixed:
+        stacks = f.reshape(len(points), self.slots, f.shape[1])
+        if self._is_fixed:
             stacks = _from_first(stacks)
         return (stacks * (self._coding.seen > 0)[:, None]).reshape(f.shape)
 
@@ -138,12 +167,12 @@ class IndividualDesign(Grouping):
     the rows into C, which keeps all digits however large its variance.
     """
 
-    effect: UnitEffect
+    regression: Regression
     constant: "Constant | None"
     size: float
 
     def contrasts(self, points: Array, f: Array) -> Array:
-        if not self.effect.is_fixed:
+        if not self.regression.has_fixed_blocks:
             return f
         return _from_first(f) if self.size > 1 else 0 * f
 
@@ -153,8 +182,10 @@ class IndividualDesign(Grouping):
 
     def _log_variance(self, thetas: Array, shifts: Array) -> Array:
         """log(m / κ), on the scale of the rows."""
+        precision = self.regression.unit_precision(thetas)
+        assert precision is not None
         with np.errstate(divide="ignore"):
-            return np.log(self.size / self.effect.precision(thetas[:, -1])) + shifts
+            return np.log(self.size / precision) + shifts
 
     def fixed_rows(self, thetas: Array, shifts: Array) -> Array:
         if self.constant is not None:

@@ -124,7 +124,7 @@ class Identification:
 
         A mixture's parts, for one, add up to 1 only to within their own rounding.
         """
-        model = RecordedModel.of(self.regression, self.grouping.settings(self.probe), theta)
+        model = RecordedModel.of(self.regression, self.grouping.settings(self.probe), theta[None])
         if model is None:
             return aliases.is_clear
         points = self.probe[spread_sample(len(self.probe), len(aliases.tied) + _PRECISE_POINTS)]

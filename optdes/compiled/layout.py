@@ -7,13 +7,12 @@ import pandas as pd
 
 from optdes.common.arrays import Array, pool_equal
 from optdes.common.linalg import whitening
+from optdes.compiled.information import LOG_RANGE, UnitInformation
 from optdes.errors import OptdesError
 from optdes.inputs.sheets import Sheet
 from optdes.models import Regression
-from optdes.models.unit_effect import increments, unit_rows
 
 _SUM_OF_SHARES = 0.05  # a column `weight` that sums to 1 within this holds shares, not kilograms
-LOG_RANGE = 600  # an intensity beyond exp(±600) would overflow a covariance
 
 
 @dataclass(frozen=True)
@@ -42,9 +41,13 @@ class Layout:
         )
 
     @classmethod
-    def read(cls, sheet: Sheet, grouped: bool) -> "Layout":
+    def of_one_unit(cls, points: Array, counts: Array) -> "Layout":
+        return cls(points, counts, np.zeros(len(points), dtype=int), np.ones(1, dtype=int))
+
+    @classmethod
+    def read(cls, sheet: Sheet, regression: Regression) -> "Layout":
         """From a table with a column per factor, `unit` if there are units, and maybe `count`."""
-        table, headers = sheet.table, sheet.headers
+        table, headers, grouped = sheet.table, sheet.headers, regression.has_units
         if headers.keys() == {"weight"}:
             weights = table.numbers(headers["weight"], percent=True)
             if abs(weights.sum() - 1) < _SUM_OF_SHARES:
@@ -58,7 +61,12 @@ class Layout:
         counts = sheet.counts
         units = pd.factorize(sheet.unit_labels)[0] if grouped else np.zeros(len(table), int)
         entries = np.column_stack([units, sheet.points()])
-        entries, totals = pool_equal(entries[counts > 0], counts[counts > 0])
+        if regression.has_general_covariance:  # the order of a unit's rows matters
+            order = np.argsort(units, kind="stable")
+            entries = np.repeat(entries[order], counts[order].astype(int), axis=0)
+            totals = np.ones(len(entries))
+        else:
+            entries, totals = pool_equal(entries[counts > 0], counts[counts > 0])
         kinds = np.unique(entries[:, 0], return_inverse=True)[1]
         return cls(entries[:, 1:], totals, kinds, np.ones(kinds.max() + 1, int))
 
@@ -104,38 +112,38 @@ class Layout:
             None if self.seen is None else np.append(self.seen, np.ones(len(other.counts))),
         )
 
-    def information_rows(self, rows: Array, roots: Array, precision: Array | None) -> Array:
-        """Rows whose outer products sum to the total information, from those of the points."""
-        if precision is None:
-            return rows * np.sqrt(self.totals)[:, None]
-        if self.seen is not None:
-            added = self.increments(rows, roots, precision)
-            return added * np.sqrt(self.copies[self.kinds])[:, None]
-        counts = np.sqrt(self.counts)
-        rows = unit_rows(rows * counts[:, None], roots * counts, self.kinds, precision)
-        return rows * np.sqrt(np.append(self.copies[self.kinds], self.copies))[:, None]
+    def information_rows(self, information: UnitInformation, basis: Array | None = None) -> Array:
+        """Rows whose outer products sum to the total information; guesses x rows x columns."""
+        rows = self.increments(information, basis) * np.sqrt(self.copies[self.kinds])[:, None, None]
+        return rows.reshape(len(rows), -1, rows.shape[3])
 
-    def increments(self, rows: Array, roots: Array, precision: Array | None) -> Array:
-        """The row that each entry is expected to add to its unit. The entries come kind by kind."""
-        assert precision is not None
-        sizes, counts, added = np.bincount(self.kinds), np.sqrt(self.counts), np.empty_like(rows)
-        rows, roots = rows * counts[:, None], roots * counts
-        for size in np.unique(sizes):
-            entries = np.flatnonzero(sizes[self.kinds] == size).reshape(-1, size)
-            added[:, entries] = increments(rows[:, entries], roots[:, entries], precision)
-        return added if self.seen is None else added * np.sqrt(self.seen)[:, None]
+    def increments(self, information: UnitInformation, basis: Array | None = None) -> Array:
+        """The rows that each entry is expected to add to its unit. They come kind by kind."""
+        sizes = np.bincount(self.kinds)
+        starts, parts, places = np.cumsum(sizes) - sizes, [], []
+        # Units go in batches of like sizes, so that none is padded to more than twice its own.
+        batches = np.frexp(sizes)[1]
+        for batch in np.unique(batches):
+            kinds = np.flatnonzero(batches == batch)
+            slots = np.arange(sizes[kinds].max())
+            is_used = slots < sizes[kinds, None]
+            entries = starts[kinds, None] + slots * is_used
+            rows = information.rows(self.points[entries], self.counts[entries] * is_used, basis)
+            parts.append(rows[:, is_used])
+            places.append(entries[is_used])
+        added = np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(places))]
+        return added if self.seen is None else added * np.sqrt(self.seen)[:, None, None]
 
     def raw_rows(self, regression: Regression, thetas: Array) -> Array:
         """As `information_rows`, in the user's own units."""
-        f, logs = regression.intensity(self.points, thetas)
-        if logs.max() > LOG_RANGE or logs.max(axis=1).min() < -LOG_RANGE:
+        shifts = regression.intensity(self.points, thetas)[1].max(axis=1)
+        if np.abs(shifts).max() > LOG_RANGE:
             raise OptdesError(
-                f"The information in one observation is about exp({logs.max():.0f}), which no "
+                f"The information in one observation is about exp({shifts.max():.0f}), which no "
                 "study has. Check the intercept and the units of the factors."
             )
-        roots = np.exp(logs / 2)
-        precision = regression.unit_precision(thetas)
-        return self.information_rows(f * roots[:, :, None], roots, precision)
+        rows = self.information_rows(UnitInformation(regression, thetas, shifts))
+        return rows * np.exp(shifts / 2)[:, None, None]
 
     def covariance(self, regression: Regression, thetas: Array, columns: Array) -> Array:
         """At each guess, the inverse of the information on these columns, and 0 for the others."""

@@ -175,9 +175,9 @@ class CompiledProblem:
         grid = self.domain.grid
         return np.vstack([grid[spread_sample(len(grid), _PROBE_POINTS)], self.anchors])
 
-    def recorded(self) -> RecordedModel | None:
-        """The model as a graph; None for a callable that cannot be recorded."""
-        return RecordedModel.of(self.regression, self.by_setting.domain.grid, self.scenario.centre)
+    def recorded(self, thetas: Array) -> RecordedModel | None:
+        """The model as a graph for these guesses; None for a callable that cannot be recorded."""
+        return RecordedModel.of(self.regression, self.by_setting.domain.grid, thetas)
 
     def _identification(self, points: Array) -> Identification:
         return Identification(self.regression, self.scenario, self.target, self.grouping, points)
@@ -234,13 +234,13 @@ class CompiledProblem:
             return
         if (size := effect.size if self.rules is None else self.rules.largest) is None:
             raise OptdesError(NO_SIZE)
-        self.grouping = IndividualDesign(effect, None, size)
+        self.grouping = IndividualDesign(self.regression, None, size)
         if effect.is_fixed:
             self._keep_contrasts(probe)
             return
         constant = Constant(self.regression, probe, self.columns)
         if constant.is_spanned(self.scenario.guesses):
-            self.grouping = IndividualDesign(effect, constant, size)
+            self.grouping = IndividualDesign(self.regression, constant, size)
 
     def _make_whole(self, rules: UnitRules, least_slots: int) -> None:
         """Turn the points from settings into whole units."""

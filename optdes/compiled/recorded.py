@@ -31,15 +31,15 @@ class RecordedModel:
     weight: Symbol
 
     @classmethod
-    def of(cls, regression: Regression, settings: Array, theta: Array) -> "RecordedModel | None":
-        """None if a callable does what cannot be recorded; it is tried at some of `settings`."""
+    def of(cls, regression: Regression, settings: Array, thetas: Array) -> "RecordedModel | None":
+        """For these guesses; None if a callable fails on symbols, or at some of `settings`."""
         graph, factors = Graph(), regression.factors
-        *guess, shift = (graph.node("parameter", detail=j) for j in range(len(theta) + 1))
+        *guess, shift = (graph.node("parameter", detail=j) for j in range(thetas.shape[1] + 1))
         is_callable = callable(regression.model.formula or regression.model.mean)
         with np.errstate(all="ignore"):
             try:
                 terms, divisor, log_weight = regression.recorded(
-                    graph, factors.symbols(graph), guess
+                    graph, factors.symbols(graph), guess, thetas
                 )
                 outputs = [graph.symbol(x) for x in (*terms, divisor, np.exp(log_weight - shift))]
             except Exception:  # users' code fails on symbols in every way there is
@@ -48,7 +48,7 @@ class RecordedModel:
             if not is_callable:
                 return model
             trial = settings[spread_sample(len(settings), _TRIAL_SETTINGS)]
-            return model if model._agrees(regression, trial, theta) else None
+            return model if model._agrees(regression, trial, thetas[0]) else None
 
     @property
     def has_plain_terms(self) -> bool:

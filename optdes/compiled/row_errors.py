@@ -115,7 +115,7 @@ def check_digits(regression: Regression, anchors: Array, theta: Array, columns: 
     shifts = np.nan_to_num(regression.intensity(anchors, thetas)[1].max(axis=1), neginf=0.0)
     transform = np.zeros((1, size + 1, len(columns)))
     transform[:, columns] = whitening(_rows(regression, anchors, thetas, shifts)[:, :, columns])
-    model = RecordedModel.of(regression, anchors, theta)
+    model = RecordedModel.of(regression, anchors, thetas)
     errors = RowErrors(regression, model, thetas, shifts, transform)
     (bounds,) = errors.bounded(anchors)
     worst = np.argsort(-bounds)[:_SUSPECTS]

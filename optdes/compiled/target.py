@@ -80,7 +80,7 @@ class Target:
 
     def left_out(self, thetas: Array) -> Array:
         """D such that KK' is off by at most DD', from what was taken for rounding."""
-        error = self.estimands(thetas[:, :-1])[1] @ self._mixing_error
+        error = self.estimands(thetas)[1] @ self._mixing_error
         if self.rank == self._mixing.shape[1]:
             return error
         dependent = _rotated(self._as_stated(thetas)[0])[:, :, self.rank :]
@@ -89,7 +89,7 @@ class Target:
     def _as_stated(self, thetas: Array) -> tuple[Array, Array]:
         if self._prediction is not None:
             return self._prediction(thetas)
-        return self.estimands.checked(thetas[:, :-1])[1] @ self._mixing, np.zeros(len(thetas))
+        return self.estimands.checked(thetas)[1] @ self._mixing, np.zeros(len(thetas))
 
 
 def _scaled(targets: Array, axis: int) -> Array:

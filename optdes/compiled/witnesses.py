@@ -43,7 +43,7 @@ def _witnesses(regression: Regression, domain: Domain, probe: Array, theta: Arra
     if (aliases := Aliases.of(rows(probe))) is None:
         return probe[:0]
     found = np.vstack([breaking(domain.grid[run]) for run in batches(len(domain.grid), size)])
-    model = None if domain.is_listed else RecordedModel.of(regression, domain.grid, theta)
+    model = None if domain.is_listed else RecordedModel.of(regression, domain.grid, theta[None])
     if len(found) or model is None:
         return found[spread_sample(len(found), size)]
 

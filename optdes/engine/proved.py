@@ -14,6 +14,7 @@ class Obstacle(Enum):
     SINGULARITY = auto()
     ROUNDING = auto()
     OPAQUE = auto()
+    COVARIANCE = auto()
     MAXIMIN = auto()
 
 

@@ -163,7 +163,7 @@ def _covariance(compiled: CompiledProblem, given: UserDesign, value: float) -> p
     if given.units is None or value == -np.inf:
         return pooled
     theta = compiled.scenario.centre[None]
-    targets = compiled.target.estimands(theta[:, :-1])[1][0]
+    targets = compiled.target.estimands(theta)[1][0]
     inverse = given.units.covariance(compiled.regression, theta, compiled.fitted_columns)[0]
     return pd.DataFrame(
         targets.T @ inverse @ targets * given.units.size, pooled.index, pooled.columns

@@ -14,6 +14,7 @@ from optdes.engine.search.assessment import LogInformation, design_information, 
 from optdes.errors import OptdesError, OptdesWarning, listing
 from optdes.evaluation.user_population import DesignSource, read_population
 from optdes.inputs.sheets import Sheet
+from optdes.models import Regression
 from optdes.planning.result import Plan
 from optdes.solving.result import Result
 
@@ -45,22 +46,22 @@ class UserDesign:
             source = source._on(factors)
             return cls(source.encoded(factors), source.weights)
         if isinstance(source, Plan):
-            return cls._of_runs(Sheet(source.table, factors, "the plan"), grouped)
+            return cls._of_runs(Sheet(source.table, factors, "the plan"), compiled.regression)
         sheet = compiled.regression.sheet(source, "the design")
         if grouped and "unit" in sheet.headers:
             sheet.check_whole_units()
-            return cls._of_runs(sheet, grouped)
+            return cls._of_runs(sheet, compiled.regression)
         if not grouped and not sheet.has_weights:
-            return cls._of_runs(sheet, grouped)
+            return cls._of_runs(sheet, compiled.regression)
         if not sheet.has_weights:
             _warn_of_units(sheet)
         shares = sheet.shares()
         return cls(sheet.points()[shares > 0], shares[shares > 0], reading=sheet.reading)
 
     @classmethod
-    def _of_runs(cls, sheet: Sheet, grouped: bool) -> "UserDesign":
-        layout = Layout.read(sheet, grouped)
-        weights, units = layout.totals / layout.size, layout if grouped else None
+    def _of_runs(cls, sheet: Sheet, regression: Regression) -> "UserDesign":
+        layout = Layout.read(sheet, regression)
+        weights, units = layout.totals / layout.size, layout if regression.has_units else None
         return cls(layout.points, weights, units, runs=layout, reading=sheet.reading)
 
     def pooled(self) -> "UserDesign":

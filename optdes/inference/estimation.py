@@ -5,11 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from optdes.common.arrays import Array
+from optdes.inference.correlated import UnitBatch, fit_correlated
 from optdes.inference.likelihood import Independent, Linearise, Quasi
 from optdes.inference.maximum import fit_gamma_effect, fit_poisson, maximise
 from optdes.inference.mixed import fit_mixed
 from optdes.inference.quasi import fit_quasi
-from optdes.models import Binomial, Gamma, Model, NegativeBinomial, Normal, Poisson, PoissonGamma
+from optdes.models import (
+    Binomial,
+    Gamma,
+    Model,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    PoissonGamma,
+    UnitEffect,
+)
 
 _INFORMATION = ("log_intensity", "unit_effect")
 
@@ -27,10 +37,12 @@ def estimate(
     start: Array,
     known_shape: Array | None = None,
     shape: float = 1.0,
+    batch: UnitBatch | None = None,
 ) -> Estimate:
     """Fit the model's family. With `known_shape`, one that has a dispersion takes it as known.
 
     A user's own family is fitted by its first two moments, at this `shape` if it has no dispersion.
+    A general covariance needs the `batch` of its units.
     """
     with np.errstate(all="ignore"):
         if _has_count_likelihood(model):
@@ -40,7 +52,7 @@ def estimate(
         else:
             shape = 1.0 if model.has_dispersion else shape
             responses = Quasi(model, linearise, y, shape, origin=linearise(start)[0])
-        return _of_two_moments(responses, units, start, known_shape)
+        return _of_two_moments(responses, units, start, known_shape, batch)
 
 
 def _has_count_likelihood(model: Model) -> bool:
@@ -64,16 +76,22 @@ def _of_counts(
 
 
 def _of_two_moments(
-    responses: Independent, units: Array | None, start: Array, known_shape: Array | None
+    responses: Independent,
+    units: Array | None,
+    start: Array,
+    known_shape: Array | None,
+    batch: UnitBatch | None,
 ) -> Estimate:
     model, (beta, covariance, _) = responses.model, maximise(responses, start)
+    dispersion = None if model.has_dispersion else 1.0  # None is to be estimated
+    if model.has_dispersion and known_shape is not None:
+        dispersion = 1 / known_shape.item()  # the fit is at shape 1, and has any sigma in it
+    if batch is not None:
+        return Estimate(*fit_correlated(responses, batch, beta, dispersion))
+    if units is None or not isinstance(effect := model.unit_effect, UnitEffect):
+        return Estimate(beta, covariance * (dispersion or responses.dispersion(beta)))
     if known_shape is None or not model.has_dispersion:
-        if units is not None:
-            return Estimate(*fit_mixed(responses, units, beta))
-        dispersion = responses.dispersion(beta) if model.has_dispersion else 1.0
-        return Estimate(beta, covariance * dispersion)
-    dispersion = 1 / known_shape.item()  # the fit is at shape 1, and has any sigma in it already
-    if units is None or model.unit_effect is None:
-        return Estimate(beta, covariance * dispersion)
-    precision = model.unit_effect.precision(known_shape).item() * dispersion
+        return Estimate(*fit_mixed(responses, units, beta))
+    assert dispersion is not None
+    precision = effect.precision(known_shape).item() * dispersion
     return Estimate(*fit_mixed(responses, units, beta, (precision, dispersion)))

@@ -10,6 +10,7 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.errors import FitError
 from optdes.inference.likelihood import Independent
+from optdes.models.unit_effect import CrossProducts
 
 _MOST_STEPS = 50
 _CONVERGED = 1e-8  # a step's squared length, in standard errors
@@ -32,23 +33,19 @@ def fit_mixed(
 
 
 class _WorkingModel:
-    """The cross products of f and the working residual, within units and between them."""
+    """The regression of the working residual on f."""
 
     def __init__(self, responses: Independent, units: Array, beta: Array, fixed: bool) -> None:
         f, intensity, weighted_residual = responses.working(beta)
         columns = np.column_stack([f, weighted_residual / intensity])
-        self._totals = np.bincount(units, intensity)
-        sums = np.transpose([np.bincount(units, intensity * column) for column in columns.T])
-        self._means = sums / self._totals[:, None]
-        centred = columns - self._means[units]
-        self._within = (centred.T * intensity) @ centred
-        self._fixed, self._freedom = fixed, len(f) - f.shape[1] - (len(sums) if fixed else 0)
+        self._products = CrossProducts(columns, intensity, units)
+        self._totals, self._fixed = self._products.totals, fixed
+        self._freedom = len(f) - f.shape[1] - (len(self._totals) if fixed else 0)
         self._has_dispersion = responses.model.has_dispersion
 
     def _regress(self, precision: float) -> tuple[Array, Array, float]:
         """The step, the information at dispersion 1, and the residual sum of squares."""
-        between = self._totals * precision / (self._totals + precision)
-        products = self._within + (self._means.T * between) @ self._means
+        products = self._products(precision)
         information, score = products[:-1, :-1], products[:-1, -1]
         step = np.linalg.solve(information, score)
         return step, information, float(products[-1, -1] - step @ score)

@@ -8,7 +8,8 @@ import numpy as np
 
 from optdes.common.arrays import TINY, Array
 from optdes.errors import FitError
-from optdes.inference.likelihood import Linearise, rank_within, unit_sums
+from optdes.inference.likelihood import Linearise, rank_within
+from optdes.models.unit_effect import CrossProducts
 
 _MOST_STEPS = 100
 _CONVERGED = 1e-6  # a step's squared length, in standard errors
@@ -16,7 +17,7 @@ _CONVERGED = 1e-6  # a step's squared length, in standard errors
 
 def fit_quasi(linearise: Linearise, y: Array, units: Array, beta: Array) -> tuple[Array, Array]:
     """The estimate from this start, which should be the Poisson fit, and its covariance."""
-    by_unit, own = unit_sums(units), 0.0
+    own = 0.0
     corrections = _corrections(linearise(beta)[1], units)
     for _ in range(_MOST_STEPS):
         eta, f = linearise(beta)
@@ -24,10 +25,8 @@ def fit_quasi(linearise: Linearise, y: Array, units: Array, beta: Array) -> tupl
         relative = y / mean - 1
         shared, own = corrections * _moments(relative, mean, mean / (1 + own * mean), units)
         intensity = mean / (1 + own * mean)
-        columns = np.column_stack([f, relative])
-        sums = by_unit @ (columns * intensity[:, None])
-        shrink = shared / (1 + shared * (by_unit @ intensity))
-        products = (columns.T * intensity) @ columns - (sums.T * shrink) @ sums
+        precision = 1 / shared if shared else np.inf
+        products = CrossProducts(np.column_stack([f, relative]), intensity, units)(precision)
         information, score = products[:-1, :-1], products[:-1, -1]
         step = np.linalg.solve(information, score)
         beta = beta + step

@@ -1,5 +1,6 @@
 """Families and regression functions: settings in, information rows out."""
 
+from optdes.models.covariance import Observations, UnitCovariance
 from optdes.models.families import (
     FAMILIES,
     Binomial,
@@ -20,8 +21,10 @@ __all__ = [
     "Model",
     "NegativeBinomial",
     "Normal",
+    "Observations",
     "Poisson",
     "PoissonGamma",
     "Regression",
+    "UnitCovariance",
     "UnitEffect",
 ]

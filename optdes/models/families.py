@@ -14,6 +14,7 @@ from optdes.common.frozen import FrozenDict
 from optdes.errors import OptdesError
 from optdes.inputs.expressions import Expression
 from optdes.models.coefficients import Coefficients, fixed_alpha, read_coefficients
+from optdes.models.covariance import UnitCovariance
 from optdes.models.formula import read_formula
 from optdes.models.links import LINKS
 from optdes.models.unit_effect import GammaEffect, NormalEffect, UnitEffect
@@ -113,9 +114,17 @@ class Model:
         return [option.name for option in fields(cls) if not option.name.startswith("_")]
 
     @property
-    def unit_effect(self) -> UnitEffect | None:
-        """The random effect that a unit's observations share, or None if all are independent."""
+    def unit_effect(self) -> UnitCovariance | None:
+        """How a unit's observations depend on each other, or None if all are independent."""
         return None
+
+    @property
+    def variance_parameters(self) -> tuple[str, ...]:
+        """The attributes that a prior or a range may name, beside the coefficients.
+
+        The methods may find such an attribute to be an array, with a value for each guess.
+        """
+        return ("shape",) if hasattr(self, "shape") else ()
 
     def log_intensity(self, eta: Array, shape: Array) -> Array:
         """log((d mean / d `eta`)² / variance) at this `shape`; NaN where the mean is impossible."""
@@ -250,9 +259,13 @@ class PoissonGamma(Model):
     def unit_effect(self) -> UnitEffect:
         return GammaEffect(self.m)
 
+    @property
+    def variance_parameters(self) -> tuple[str, ...]:
+        return "shape", "overdispersion"
+
     def log_intensity(self, eta: Array, shape: Array) -> Array:
         log_mean = eta + self.log_unit_mean(shape)
-        if not self.overdispersion:
+        if isinstance(self.overdispersion, float) and not self.overdispersion:
             return log_mean
         # Beside the unit's effect, a count has the variance mean + δ(1 + 1/a) mean².
         return -np.logaddexp(-log_mean, np.log(self.overdispersion * (1 + 1 / shape)))
@@ -469,6 +482,10 @@ class Normal(Model):
     @property
     def unit_effect(self) -> UnitEffect | None:
         return None if self.unit_sigma is None else NormalEffect(self.m, self.unit_sigma)
+
+    @property
+    def variance_parameters(self) -> tuple[str, ...]:
+        return ("sigma",) if self.unit_sigma in (None, np.inf) else ("sigma", "unit_sigma")
 
     def log_intensity(self, eta: Array, shape: Array) -> Array:
         return 0 * eta - 2 * np.log(self.sigma)

@@ -1,5 +1,6 @@
 """A model on known factors: named parameters, and information at any setting."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factors, describe
 from optdes.inputs.sheets import Sheet
 from optdes.inputs.tables import TableSource
+from optdes.models.covariance import Observations
 from optdes.models.families import Model, Normal
 from optdes.models.formula import response_of
 from optdes.models.hierarchy import Product
@@ -23,10 +25,19 @@ from optdes.models.predictors import (
     NonlinearPredictor,
     Predictor,
 )
+from optdes.models.unit_effect import UnitEffect
+
+_POSITIVE, _NOT_NEGATIVE = ("shape", "sigma"), ("unit_sigma", "overdispersion")
 
 
 class Regression:
-    """A guess is a row `theta`: the p coefficients, then the shape (1 where there is none)."""
+    """A guess is a row `theta`: the p coefficients, and then the variance parameters.
+
+    Attributes:
+        names: Those of the coefficients.
+        parameters: Those of all the entries of a guess.
+        theta: The model's own guess.
+    """
 
     def __init__(self, model: Model, factors: Factors, probe: Array, *, guess: bool = True) -> None:
         """`probe` holds settings on which to try a callable; a fit needs no `guess` of beta."""
@@ -40,8 +51,11 @@ class Regression:
         else:
             self._predictor = CallablePredictor(model.formula, factors, given, probe)
         self.names = self._predictor.names
-        self.theta = np.append(self._beta(guess), getattr(model, "shape", 1.0))
-        self.parameters = self.names + (["shape"] if hasattr(model, "shape") else [])
+        # A nonlinear mean may have a `sigma` of its own, which then takes the name.
+        variances = [name for name in model.variance_parameters if name not in self.names]
+        self.parameters = self.names + variances
+        self.theta = np.array([*self._beta(guess), *(getattr(model, name) for name in variances)])
+        self._variances = dict(zip(variances, range(len(self.names), len(self.theta))))
         self._offsets = [(factors.checked(part), False) for part in self._predictor.offsets] + [
             (factors.checked(Expression(str(text))), logged)
             for text, logged in ((model.offset, False), (model.exposure, True))
@@ -52,6 +66,21 @@ class Regression:
     @property
     def has_units(self) -> bool:
         return self.model.unit_effect is not None
+
+    @property
+    def has_fixed_blocks(self) -> bool:
+        covariance = self.model.unit_effect
+        return covariance is not None and covariance.is_fixed
+
+    @property
+    def has_general_covariance(self) -> bool:
+        """Whether a unit's observations are correlated otherwise than by one shared effect."""
+        return self.has_units and not isinstance(self.model.unit_effect, UnitEffect)
+
+    @property
+    def rows_per_observation(self) -> int:
+        covariance = self.model.unit_effect
+        return 1 if covariance is None else covariance.rows_per_observation
 
     @property
     def is_plain(self) -> bool:
@@ -88,10 +117,56 @@ class Regression:
             )
         return list(beta)
 
+    def betas(self, thetas: Array) -> Array:
+        return thetas[..., : len(self.names)]
+
+    def shapes(self, thetas: Array) -> Array:
+        """The shape at each guess; 1 where the model has none."""
+        if "shape" in self._variances:
+            return thetas[..., self._variances["shape"]]
+        return np.full(thetas.shape[:-1], getattr(self.model, "shape", 1.0))
+
+    def model_at(self, thetas: Array) -> Model:
+        """The model with the variance parameters of one guess, or with arrays of those of many."""
+        return self._with({name: thetas[..., j][()] for name, j in self._varied(thetas).items()})
+
+    def _varied(self, thetas: Array) -> dict[str, int]:
+        """The variance parameters in which these guesses differ from the model's own."""
+        variances = self._variances.items()
+        return {name: j for name, j in variances if (thetas[..., j] != self.theta[j]).any()}
+
+    def _with(self, values: Mapping[str, Any]) -> Model:
+        model = copy.copy(self.model) if values else self.model
+        for name, value in values.items():
+            model._set(name, value)
+        return model
+
+    def check_variances(self, thetas: Array) -> Array:
+        """Refuse guesses of the variance parameters that the model itself would refuse."""
+        for name, j in self._varied(thetas).items():
+            for value in (thetas[:, j].min(), thetas[:, j].max()):
+                if (rule := self._broken_rule(name, float(value))) is not None:
+                    raise OptdesError(
+                        f"The uncertain {name} reaches {value:g}, but {rule}. Give it a range or a "
+                        "distribution that keeps to the values that it can take."
+                    )
+        return thetas
+
+    def _broken_rule(self, name: str, value: float) -> str | None:
+        if name in _POSITIVE:
+            return None if value > 0 else f"{name} must be positive"
+        if name in _NOT_NEGATIVE:
+            return None if value >= 0 else f"{name} cannot be negative"
+        try:  # a user's own family knows its own rules
+            self._with({name: value}).__post_init__()
+        except ValueError as refusal:
+            return f"the model refuses that ({str(refusal).rstrip('.')})"
+        return None
+
     def linearise(self, points: Array, thetas: Array) -> tuple[Array, Array]:
         """The predictor eta (guesses x points) and its gradient f (guesses or 1, points, p)."""
         with np.errstate(all="ignore"):
-            eta, f = self._predictor(points, thetas[:, :-1])
+            eta, f = self._predictor(points, self.betas(thetas))
             for expression, logged in self._offsets:
                 value = expression(self.factors.columns(points))
                 eta = eta + (np.log(value) if logged else value)
@@ -110,7 +185,8 @@ class Regression:
     ) -> Array:
         """The same, from what `linearise` gave."""
         with np.errstate(all="ignore"):
-            log_intensity = self.model.log_intensity(eta, thetas[:, -1:])
+            each = thetas[:, None]
+            log_intensity = self.model_at(each).log_intensity(eta, self.shapes(each))
             if strict and not (np.isfinite(f.sum()) and (log_intensity < np.inf).all()):
                 self._refuse(points, thetas, f, log_intensity)
         return log_intensity
@@ -120,29 +196,46 @@ class Regression:
         if not isinstance(self._predictor, NonlinearPredictor):
             return np.zeros(1)
         with np.errstate(all="ignore"):
-            return self._predictor.differencing_error(points, thetas[:, :-1])
+            return self._predictor.differencing_error(points, self.betas(thetas))
 
     def recorded(
-        self, graph: Graph, columns: Columns, theta: list[Symbol]
+        self, graph: Graph, columns: Columns, theta: list[Symbol], thetas: Array
     ) -> tuple[list[Any], Any, Any]:
-        """`intensity` on symbols: f and the constant 1, both times some c, and log(lambda / c²)."""
-        eta, terms, log_divisor = self._predictor.recorded(graph, columns, theta[:-1])
+        """`intensity` on symbols: f and the constant 1, both times some c, and log(lambda / c²).
+
+        The record will hold for the guesses `thetas`.
+        """
+        eta, terms, log_divisor = self._predictor.recorded(graph, columns, theta[: len(self.names)])
         for expression, logged in self._offsets:
             value = graph.symbol(expression(columns))
             eta = eta + (np.log(value) if logged else value)
-        log_intensity = self.model.log_intensity(eta, theta[-1])  # type: ignore[arg-type]
+        model = self._with({name: theta[j] for name, j in self._varied(thetas).items()})
+        shape: Any = graph.symbol(getattr(model, "shape", 1.0))
+        log_intensity = model.log_intensity(eta, shape)
         divisor = 1.0 if graph.symbol(log_divisor).number == 0 else np.exp(log_divisor)
         return terms, divisor, log_intensity - 2 * log_divisor
 
     def unit_precision(self, thetas: Array) -> Array | None:
-        """The precision of the unit effect at each guess, or None if there is no such effect."""
-        effect = self.model.unit_effect
-        return None if effect is None else effect.precision(thetas[:, -1])
+        """κ at each guess, or None unless a unit's observations share one effect."""
+        effect = self.model_at(thetas).unit_effect
+        return effect.precision(self.shapes(thetas)) if isinstance(effect, UnitEffect) else None
+
+    def log_unit_mean(self, thetas: Array) -> Array:
+        """At each guess, the log of the factor by which a unit's effect scales the mean."""
+        return self.model_at(thetas).log_unit_mean(self.shapes(thetas))
+
+    def observations(self, settings: Array, is_made: Array, thetas: Array) -> Observations:
+        """Of units whose `settings` are units x observations x factors."""
+        points, shape = settings.reshape(-1, settings.shape[2]), (len(thetas), *is_made.shape)
+        eta, f = self.linearise(points, thetas)
+        logs = self.log_intensity(points, thetas, eta, f, strict=False)
+        columns = {name: x.reshape(shape[1:]) for name, x in self.factors.columns(points).items()}
+        return Observations(columns, eta.reshape(shape), logs.reshape(shape), is_made)
 
     def log_mean_slope(self, eta: Array, thetas: Array) -> Array:
         """log |d mean / d eta| of the mean over all units."""
         with np.errstate(all="ignore"):
-            return LINKS[self.model.link].log_slope(eta) + self.model.log_unit_mean(thetas[:, -1:])
+            return LINKS[self.model.link].log_slope(eta) + self.log_unit_mean(thetas)[:, None]
 
     def describe(self, theta: Array) -> str:
         """The parameters in which a guess departs from the model's own."""

@@ -1,12 +1,13 @@
-"""The random effect that a unit's observations share, and the information it leaves.
+"""One random effect that a unit's observations share: the covariance that has short cuts.
 
-One formula serves every such effect. With s the sum of λf over a unit's observations,
+Every formula in its precision κ is here, but for the two that search and enclose a unit's
+sensitivity. With s the sum of λf over a unit's observations,
 
     I(unit) = Σ λff' − ss' / (Σ λ + κ),
 
-where λ is the family's intensity and κ the effect's precision. For a Gamma effect on Poisson
-counts this is Theorem 2.2. The two terms nearly cancel when counts are large, so the functions
-here centre f within the unit and never subtract matrices.
+where λ is the family's intensity. For a Gamma effect on Poisson counts this is Theorem 2.2. The two
+terms nearly cancel when counts are large, so the functions here centre f within the unit and never
+subtract matrices.
 
 In their arguments, `rows` (guesses x n x p) are √λ f, `roots` (guesses x n) are √λ, and
 `precision` has κ for each guess.
@@ -18,23 +19,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from optdes.common.arrays import TINY, Array, squared_norms
+from optdes.models.covariance import UnitCovariance
 
 _NO_EFFECT = 1e-50  # stands for a standard deviation of 0, and leaves a finite precision
+_SMALL_UNIT = 200  # observations; up to there a product with a triangle is quicker than cumsum
 
 
 @dataclass(frozen=True)
-class UnitEffect(ABC):
-    """A random shift of the predictor, shared by the `size` observations of a unit.
-
-    The size may be None where a problem's `Units` give it.
-    """
-
-    size: int | None
-
-    @property
-    def is_fixed(self) -> bool:
-        """Whether nothing is known of the effects, so that only contrasts within units count."""
-        return False
+class UnitEffect(UnitCovariance, ABC):
+    """A random shift of the predictor, shared by the `size` observations of a unit."""
 
     @abstractmethod
     def precision(self, shape: Array) -> Array:
@@ -67,7 +60,7 @@ class NormalEffect(UnitEffect):
         return self.sigma == np.inf
 
     def precision(self, shape: Array) -> Array:
-        return np.full_like(shape, max(self.sigma, _NO_EFFECT) ** -2.0)
+        return np.broadcast_to(np.maximum(self.sigma, _NO_EFFECT) ** -2.0, shape.shape)
 
     def draw(self, rng: np.random.Generator, mean: Array, units: Array, shape: float) -> Array:
         if self.is_fixed:
@@ -84,27 +77,18 @@ def increments(rows: Array, roots: Array, precision: Array) -> Array:
     after = precision[:, None, None] + np.cumsum(roots**2, axis=2)
     before = np.empty_like(after)
     before[:, :, 0], before[:, :, 1:] = precision[:, None], after[:, :, :-1]
-    added = np.tri(roots.shape[2], k=-1) @ (rows * roots[..., None])  # twice as quick as cumsum
+    added = _sums_before(rows * roots[..., None])
     added *= -(roots / (before + TINY))[..., None]
     added += rows
     added *= np.sqrt(before / (after + TINY))[..., None]
     return added
 
 
-def unit_rows(rows: Array, roots: Array, units: Array, precision: Array) -> Array:
-    """Rows whose outer products sum to the information of all the units.
-
-    `units` number each observation's unit from 0. There is a row for each observation, and then
-    one for each unit.
-    """
-    count = int(units.max()) + 1
-    sums = np.zeros((count, len(rows), rows.shape[2]))
-    totals = np.tile(precision, (count, 1))
-    np.add.at(sums, units, (rows * roots[:, :, None]).swapaxes(0, 1))
-    np.add.at(totals, units, roots.T**2)
-    centres = (sums / totals[:, :, None]).swapaxes(0, 1)
-    within = rows - roots[:, :, None] * centres[:, units]
-    return np.concatenate([within, np.sqrt(precision)[:, None, None] * centres], axis=1)
+def _sums_before(parts: Array) -> Array:
+    """For each observation, the sum over those before it in its unit."""
+    if parts.shape[2] <= _SMALL_UNIT:
+        return np.tri(parts.shape[2], k=-1) @ parts
+    return np.cumsum(np.pad(parts[:, :, :-1], ((0, 0), (0, 0), (1, 0), (0, 0))), axis=2)
 
 
 def nuisance_columns(intensities: Array, units: Array, precisions: Array) -> tuple[Array, Array]:
@@ -135,3 +119,56 @@ class Unit:
         """For each further observation, the row whose outer product it adds to the information."""
         shrink = np.sqrt(self._total[:, None] / (self._total[:, None] + roots**2))
         return (rows - roots[:, :, None] * self._centre) * shrink[:, :, None]
+
+
+class UnitSums:
+    """Each observation's parts of s and of Σλ, beside its unit's s and Σλ + κ.
+
+    It is for a batch of plans, whose `rows` are plans x guesses x observations x columns, unit
+    after unit. Each of a unit's observations counts by the chance that it is `seen`.
+    """
+
+    def __init__(self, rows: Array, roots: Array, precision: Array, seen: Array) -> None:
+        self._rows, self._roots, self._seen = rows, roots, np.resize(seen, roots.shape[2])
+        self.parts = rows * (roots * self._seen)[..., None]
+        self.intensities = roots**2 * self._seen
+        size = len(seen)
+        shape = *roots.shape[:2], -1, size
+        self.sums = self.parts.reshape(*shape, rows.shape[3]).sum(axis=3).repeat(size, axis=2)
+        totals = self.intensities.reshape(shape).sum(axis=3).repeat(size, axis=2)
+        self.totals = totals + precision[:, None]
+
+    def beside_the_others(self, rows: Array, roots: Array) -> tuple[Array, Array]:
+        """The row that each observation adds to its unit's others, and each offered in its place.
+
+        The offers have an axis after that of the observations, and keep their number type.
+        """
+        seen, kind = self._seen, rows.dtype
+        rest = np.maximum(self.totals - self.intensities, 0) + TINY
+        centres = (self.sums - self.parts) / rest[..., None]
+        old = self._rows - self._roots[..., None] * centres
+        old *= np.sqrt(seen * rest / (rest + self.intensities))[..., None]
+        new = roots[..., None].astype(kind) * -centres[:, :, :, None].astype(kind)
+        new += rows
+        shrink = seen[:, None] * rest[..., None] / (rest[..., None] + roots**2 * seen[:, None])
+        new *= np.sqrt(shrink)[..., None].astype(kind)
+        return old, new
+
+
+class CrossProducts:
+    """The formula's sum over all units for some `columns` in place of f, at any κ. Fits need it.
+
+    Attributes:
+        totals: Σλ for each unit.
+    """
+
+    def __init__(self, columns: Array, intensity: Array, units: Array) -> None:
+        self.totals = np.bincount(units, intensity)
+        sums = np.transpose([np.bincount(units, intensity * column) for column in columns.T])
+        self._means = sums / self.totals[:, None]
+        centred = columns - self._means[units]
+        self._within = (centred.T * intensity) @ centred
+
+    def __call__(self, precision: float) -> Array:
+        between = self.totals / (1 + self.totals / precision) if precision else 0 * self.totals
+        return self._within + (self._means.T * between) @ self._means

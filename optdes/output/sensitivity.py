@@ -92,10 +92,9 @@ class UnitSensitivity(Sensitivity):
         )
         rules.check(units, labels, table.source)
         layout = replace(units, amounts=np.ones(len(units))).layout(rules.retention)
-        rows, roots = space.observations(layout.points)
-        added = layout.increments(rows @ self._certificate.directions, roots, space.precision)
+        added = layout.increments(space.information, space.transform @ self._certificate.directions)
         costs = space.compiled.limits.costs(layout.points) / space.compiled.cost_scale
-        each = squared_norms(added).sum(axis=0) - costs @ self._certificate.multipliers
+        each = squared_norms(added).sum(axis=(0, 2)) - costs @ self._certificate.multipliers
         prices = rules.prices(units.settings, units.counts)
         return np.bincount(layout.kinds, each) / prices + self._certificate.base
 

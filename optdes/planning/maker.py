@@ -75,7 +75,7 @@ class PlanMaker:
         if existing is not None:
             source = existing.table if isinstance(existing, Plan) else existing
             sheet = regression.sheet(source, "the existing runs")
-            done = Layout.read(sheet, self._grouped)
+            done = Layout.read(sheet, regression)
             self._first_unit = _next_unit(sheet) if self._grouped else 1
             made = relative_rows(regression, done.points, theta)[0]
             rows, where = np.vstack([rows, made]), "on this region and in the existing runs"

@@ -194,7 +194,7 @@ def layout_of(problem: Problem, plan: Plan) -> Layout:
 def read_runs(problem: Problem, sheet: Sheet) -> Layout:
     """The runs of a sheet, whose units must keep to any rules but may stop short."""
     if (rules := problem.compiled.rules) is None:
-        return Layout.read(sheet, problem.compiled.regression.has_units)
+        return Layout.read(sheet, problem.compiled.regression)
     units, labels = read_run_sheet(sheet)
     rules.check(units, labels, sheet.table.source, any_size=True)
     return units.layout(rules.retention)

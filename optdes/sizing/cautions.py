@@ -70,7 +70,9 @@ def _cautions(wald: WaldTest, layout: Layout, signal: Signal) -> list[str]:
             "A two-sided test rejects on either side of the margin. To show non-inferiority, set "
             "`alternative` to less or greater."
         )
-    if getattr(wald.problem.model, "overdispersion", 0):
+    if np.any(
+        getattr(wald.problem.compiled.regression.model_at(signal.thetas), "overdispersion", 0)
+    ):
         notes.append(
             "With overdispersion the figure is that of a quasi-likelihood (GEE) analysis. Maximum "
             "likelihood does at least as well in large samples."

@@ -34,7 +34,7 @@ class Hypothesis:
         self.sign = _SIGNS[self.alternative]
         self.estimands = Estimands(read_targets(test, "test"), problem.parameters)
         self.labels, centre = self.estimands.labels, problem.compiled.scenario.centre
-        self.gradients = self.estimands.checked(centre[None, :-1])[1][0]
+        self.gradients = self.estimands.checked(centre[None])[1][0]
         if np.linalg.matrix_rank(self.gradients / np.abs(self.gradients).max(axis=0)) < len(self):
             raise OptdesError(f"The hypotheses on {listing(self.labels)} overlap; drop one.")
         if self.sign and len(self) > 1:
@@ -70,7 +70,7 @@ class Hypothesis:
         return ratio if ratio > 1 else None
 
     def values(self, thetas: Array) -> Array:
-        return self.estimands.checked(thetas[:, :-1])[0]
+        return self.estimands.checked(thetas)[0]
 
     def name(self) -> str:
         """'two-sided Wald test of x = 0 at level 0.05'."""

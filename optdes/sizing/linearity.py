@@ -71,7 +71,7 @@ def _estimates(
     roots = layout.covariance_root(compiled.regression, thetas[nodes], compiled.fitted_columns)
     for place in places:
         draws = rng.standard_normal((_DRAWS, roots.shape[2]))
-        yield thetas[nodes[place], :-1], roots[place], draws
+        yield compiled.regression.betas(thetas[nodes[place]]), roots[place], draws
 
 
 def _rejects(wald: WaldTest, values: Array, loads: Array) -> Array:

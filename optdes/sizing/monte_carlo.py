@@ -8,6 +8,7 @@ from scipy import special
 from optdes.common.arrays import Array
 from optdes.compiled.layout import Layout
 from optdes.errors import FitError
+from optdes.inference.correlated import UnitBatch
 from optdes.inference.estimation import estimate
 from optdes.inference.likelihood import Linearise
 from optdes.sizing.simulate import draw, means, still_seen
@@ -52,7 +53,7 @@ class Study:
 
     def _truth(self, theta: Array) -> _Truth:
         """The fit has rate = shape, so the unit effect's mean enters as a known offset."""
-        regression, offset = self._regression, self._regression.model.log_unit_mean(theta[-1:])
+        regression, offset = self._regression, self._regression.log_unit_mean(theta[None])
         mean = means(regression, self._points, theta)[self._indices]
 
         def general(beta: Array) -> tuple[Array, Array]:
@@ -71,26 +72,30 @@ class Study:
         return theta
 
     def _rejects(self, truth: _Truth, rng: np.random.Generator) -> bool:
-        model, units, linearise = self._regression.model, self._units, truth.linearise
-        y = draw(model, truth.mean, units, truth.theta, rng).astype(float)
+        regression, theta, linearise = self._regression, truth.theta, truth.linearise
+        points, units = self._points[self._indices], self._units
+        y = draw(regression, points, truth.mean, units, theta, rng).astype(float)
         if self._retention is not None and units is not None:
             if not (seen := still_seen(self._retention, units, rng)).any():
                 raise FitError("Every unit has dropped out.")
-            y, units = y[seen], np.unique(units[seen], return_inverse=True)[1]
+            y, points, units = y[seen], points[seen], np.unique(units[seen], return_inverse=True)[1]
             linearise = _restricted(linearise, seen)
         freedom = np.inf
         if self._stratum is not None:
             freedom = self._stratum.freedom(len(y), 0 if units is None else units.max() + 1)
         if freedom < 1:
             raise FitError("No residual degree of freedom is left.")
-        known = truth.theta[-1:] if self._known_sigma else None
-        start = truth.theta[self._columns]
-        found = estimate(model, linearise, y, units, start, known, truth.theta[-1])
-        fitted = self._whole(truth.theta, found.beta)
+        shape, batch = regression.shapes(theta[None]), None
+        if units is not None and regression.has_general_covariance:
+            batch = UnitBatch(regression, points, units, theta)
+        known = shape if self._known_sigma else None
+        model, start = regression.model_at(theta), theta[self._columns]
+        found = estimate(model, linearise, y, units, start, known, shape.item(), batch)
+        fitted = self._whole(theta, found.beta)
         return self._p_value(fitted, found.covariance, freedom) < self._hypothesis.alpha
 
     def _p_value(self, theta: Array, covariance: Array, freedom: float) -> float:
-        (values,), (gradients,) = self._hypothesis.estimands(theta[None, :-1])
+        (values,), (gradients,) = self._hypothesis.estimands(theta[None])
         gradients, count, sign = gradients[self._columns], len(values), self._hypothesis.sign
         statistic = values @ np.linalg.solve(gradients.T @ covariance @ gradients, values)
         if not np.isfinite(statistic):

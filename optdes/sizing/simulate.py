@@ -8,8 +8,9 @@ from optdes.common.arrays import Array
 from optdes.common.labelled import as_frame
 from optdes.compiled.units.reading import read_run_sheet
 from optdes.errors import OptdesError
+from optdes.inference.correlated import UnitBatch
 from optdes.inputs.sheets import Sheet
-from optdes.models import Model, Regression
+from optdes.models import Normal, Regression, UnitEffect
 from optdes.models.links import LINKS
 from optdes.planning.result import Plan, PlanSource
 from optdes.problem import Problem
@@ -60,7 +61,7 @@ def simulate(
             frame.insert(0, sheet.headers["unit"], sheet.unit_labels)
     else:
         sheet.warn_of_ignored_units()
-    frame[response] = draw(problem.model, means(regression, points, theta), units, theta, rng)
+    frame[response] = draw(regression, points, means(regression, points, theta), units, theta, rng)
     if (rules := problem.compiled.rules) is not None and units is not None:
         rules.check(*read_run_sheet(sheet), sheet.table.source, any_size=True)
         if rules.retention is not None:
@@ -78,16 +79,31 @@ def means(regression: Regression, points: Array, theta: Array) -> Array:
     regression.intensity(points, theta[None])  # refuses settings where the model is undefined
     model, eta = regression.model, regression.linearise(points, theta[None])[0][0]
     with np.errstate(over="ignore"):
-        mean = LINKS[model.link].mean(eta) * np.exp(model.log_unit_mean(theta[-1:]))
+        mean = LINKS[model.link].mean(eta) * np.exp(regression.log_unit_mean(theta[None]))
     if model.counts and not mean.max() < _LARGEST_COUNT:
         raise OptdesError(f"An expected count of {mean.max():.3g} cannot be simulated; check beta.")
     return mean
 
 
 def draw(
-    model: Model, mean: Array, units: Array | None, theta: Array, rng: np.random.Generator
+    regression: Regression,
+    points: Array,
+    mean: Array,
+    units: Array | None,
+    theta: Array,
+    rng: np.random.Generator,
 ) -> Array:
-    shape, effect = float(theta[-1]), model.unit_effect
-    if effect is not None and units is not None:
-        mean = effect.draw(rng, mean, units, shape)
-    return model.draw(rng, mean, shape)
+    """A response at each of these settings, which has this `mean` and belongs to these `units`."""
+    model, shape = regression.model_at(theta), float(regression.shapes(theta))
+    if (covariance := model.unit_effect) is None or units is None:
+        return model.draw(rng, mean, shape)
+    if isinstance(covariance, UnitEffect):
+        return model.draw(rng, covariance.draw(rng, mean, units, shape), shape)
+    if model.means != Normal.means:
+        raise OptdesError(
+            f"A covariance alone does not say how to draw {model.family} responses, so this model "
+            "cannot be simulated. Its power from the information needs no simulations."
+        )
+    batch = UnitBatch(regression, points, units, theta)
+    noise = batch.root @ rng.standard_normal((*batch.root.shape[:2], 1))
+    return mean + batch.unpadded(noise)[:, 0] * np.exp(-batch.log_intensity / 2)

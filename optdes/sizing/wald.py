@@ -113,7 +113,7 @@ class WaldTest:
 
     def _covariance(self, layout: Layout, thetas: Array) -> Array:
         compiled = self.problem.compiled
-        gradients = self.hypothesis.estimands.checked(thetas[:, :-1])[1]
+        gradients = self.hypothesis.estimands.checked(thetas)[1]
         covariance = layout.covariance(compiled.regression, thetas, compiled.fitted_columns)
         return gradients.mT @ covariance @ gradients
 
@@ -130,7 +130,7 @@ class WaldTest:
         if share == 1 or not any_predictor_will_do or not hypothesis.estimands.is_linear:
             return thetas
         moves = (share - 1) * values @ np.linalg.pinv(hypothesis.gradients)
-        return thetas + np.pad(moves, [(0, 0), (0, 1)])
+        return thetas + np.pad(moves, [(0, 0), (0, thetas.shape[1] - moves.shape[1])])
 
     def _variance(self, layout: Layout, thetas: Array) -> Array:
         return self._covariance(layout, thetas).diagonal(axis1=1, axis2=2).max(axis=1)

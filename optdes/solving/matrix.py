@@ -154,7 +154,7 @@ def _target(criterion: Criterion, names: list[str], matrix: Array) -> Target:
         return root.T[None], np.array([-np.log(len(matrix))])
 
     prediction = over_rows if criterion.name == "I" else None
-    target = Target(criterion, names, 0, np.zeros((1, len(names) + 1)), prediction)
+    target = Target(criterion, names, 0, np.zeros((1, len(names))), prediction)
     if not target.estimands.is_linear:
         raise OptdesError(
             "A bare matrix has no beta, so its targets must be linear in the columns."
@@ -170,7 +170,7 @@ def _objective(
     shape: float | None,
     rate: float | None,
 ) -> tuple[Array, Objective]:
-    targets, log_factor = target(np.zeros((1, len(names) + 1)))
+    targets, log_factor = target(np.zeros((1, len(names))))
     remedy = "Drop a column that repeats others, or centre a factor that lies far from zero."
     aliases = estimable_aliases(
         reference, targets[0], names, "in these rows", remedy, attrgetter("is_clear")

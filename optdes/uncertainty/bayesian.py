@@ -22,7 +22,6 @@ from optdes.uncertainty.guesses import (
     by_name,
     check_count,
     check_distinct,
-    check_shape,
     describe_table,
     tabled,
 )
@@ -117,7 +116,8 @@ class Prior:
     """A `Bayesian` on a model's parameters, as a sequence of ever finer integration rules."""
 
     def __init__(self, prior: Bayesian, regression: Regression) -> None:
-        self._seed, names = prior.seed, regression.parameters
+        self._seed, self._checked = prior.seed, regression.check_variances
+        names = regression.parameters
         used, self._draws, self._masses = tabled(prior.draws, regression, "the draws")
         self.table_text = describe_table(regression, used, self._draws, self._masses)
         # Each part maps standard variables, uniform or normal, to its parameters.
@@ -134,9 +134,10 @@ class Prior:
         check_distinct(used, regression)
         self._normal = [normal for where, normal, _ in self._parts for _ in where]
         for where, normal, mapping in self._parts:
-            if len(regression.names) in where and normal:
-                lowest = -np.inf if isinstance(mapping, tuple) else mapping.below(0.0) + TINY
-                check_shape(np.array([[lowest]]))
+            if normal:  # its tail reaches further than any node
+                lowest = regression.theta.copy()
+                lowest[where] = -np.inf if isinstance(mapping, tuple) else mapping.below(0.0) + TINY
+                regression.check_variances(lowest[None])
         self.is_exact = not self._normal
 
     def _add(self, where: list[int], normal: bool, centre: Any, root: Any) -> None:
@@ -161,7 +162,7 @@ class Prior:
         """Guesses and their masses. No two levels share a node, so each can check the last."""
         size = len(self._normal)
         if self.is_exact:
-            return check_shape(self._draws), self._masses
+            return self._checked(self._draws), self._masses
         if size in _GAUSS_NODES:
             count = math.ceil(_GAUSS_NODES[size] * (2 if size == 1 else _GAUSS_GROWTH) ** level)
             roots = [
@@ -199,4 +200,4 @@ class Prior:
                 thetas[:, :, where] = mapping[0] + z @ mapping[1]
             else:
                 thetas[:, :, where] = mapping.at(z)
-        return check_shape(thetas.reshape(-1, thetas.shape[2]))
+        return self._checked(thetas.reshape(-1, thetas.shape[2]))

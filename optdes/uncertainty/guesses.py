@@ -91,15 +91,6 @@ def check_distinct(positions: Sequence[int], regression: Regression) -> None:
         raise OptdesError(f"The parameter '{regression.parameters[j]}' is given twice; keep one.")
 
 
-def check_shape(thetas: Array) -> Array:
-    if not thetas[:, -1].min() > 0:
-        raise OptdesError(
-            f"The uncertain shape reaches {thetas[:, -1].min():g}, but a shape must be positive. "
-            "Give it a positive range or distribution."
-        )
-    return thetas
-
-
 def extremes(thetas: Array, centre: Array, most: int = 8) -> Array:
     """`centre`, then the guesses that lie farthest from it and from each other."""
     unit = (thetas - centre) / (np.ptp(thetas, axis=0) + TINY + _SAME * np.abs(centre))

@@ -20,7 +20,6 @@ from optdes.uncertainty.guesses import (
     by_name,
     check_count,
     check_distinct,
-    check_shape,
     describe_table,
     extremes,
     tabled,
@@ -122,7 +121,7 @@ class ParameterSet:
             box = np.vstack([box, np.transpose(inner)])
         grid = np.repeat(rows[:, None], len(box), axis=1)
         grid[:, :, [j for j, _ in ranges]] = box
-        self.grid = check_shape(grid.reshape(-1, rows.shape[1]))
+        self.grid = regression.check_variances(grid.reshape(-1, rows.shape[1]))
         self.low, self.high = self.grid.min(axis=0), self.grid.max(axis=0)
 
     def minimiser(self, function: Callable[[Array], Array]) -> Array:

@@ -64,7 +64,7 @@ def test_coefficients_of_a_statsmodels_fit_give_its_covariance(formula, engine):
     problem = od.Problem(od.Poisson(formula, beta=fitted.params), REGION)
     information = od.unit_information(problem, SETTINGS)
     # statsmodels orders the terms otherwise; the coefficients' values tell which is which.
-    theta = problem.compiled.regression.theta[:-1]
+    theta = problem.compiled.regression.theta[: len(problem.parameters)]
     order = [np.abs(fitted.params.to_numpy() - value).argmin() for value in theta]
     expected = fitted.cov_params().to_numpy()[np.ix_(order, order)]
     np.testing.assert_allclose(np.linalg.inv(information), expected, rtol=1e-5, atol=1e-10)

@@ -81,3 +81,61 @@ def test_a_constant_that_is_spanned_only_at_the_centre():
         shared = np.outer(mass @ f, mass @ f) / (mass.sum() + 0.1)
         logs.append(np.linalg.slogdet((f.T * mass) @ f - shared)[1])
     assert found.value == pytest.approx(np.mean(logs))
+
+
+ARMS = od.Region({"arm": od.Levels(0, 1), "week": od.Levels(0, 1, 2)})
+BLOCKS = od.Normal("arm + week", [0, 1, 0.2], sigma=2, unit_sigma=1, m=3)
+COUNTS = od.PoissonGamma("arm + week", [1, -0.4, 0.1], shape=2, m=3)
+VARIANCES = [
+    (BLOCKS, "sigma", [0.5, 3]),
+    (BLOCKS, "unit_sigma", [0, 4]),
+    (COUNTS, "overdispersion", [0, 0.6]),
+    (COUNTS, "shape", [0.3, 9]),
+]
+
+
+@pytest.mark.parametrize("units", [None, od.Units(between=["arm"])], ids=["individual", "whole"])
+@pytest.mark.parametrize(("model", "name", "values"), VARIANCES, ids=[row[1] for row in VARIANCES])
+def test_every_variance_parameter_takes_a_prior_and_a_range(model, name, values, units):
+    local = [od.Problem(replace(model, **{name: x}), ARMS, "A", units=units) for x in values]
+    bayesian = od.Problem(model, ARMS, "A", robust=od.Bayesian(draws={name: values}), units=units)
+    found = od.solve(bayesian, "newton")
+    assert found.value == pytest.approx(np.mean([od.evaluate(one, found).value for one in local]))
+    found = od.solve(replace(bayesian, robust=od.Maximin({name: od.Levels(values)})), "newton")
+    least = min(od.evaluate(one, found).efficiency for one in local)
+    assert found.value == pytest.approx(least, rel=1e-5)
+    assert list(found.worst_parameters) == [name]
+    plan = od.plan(bayesian, units=12, restarts=0)
+    each = [od.power(one, plan.table, "arm").power for one in local]
+    assert od.power(bayesian, plan, "arm").power == pytest.approx(np.mean(each))
+
+
+def test_a_prior_on_a_variance_is_proved_on_an_interval_and_simulated():
+    model, prior = od.PoissonGamma("x", [2, -1], shape=2, m=4), {"overdispersion": (0.1, 0.5)}
+    problem = od.Problem(model, line(0, 8), robust=od.Bayesian(uniform=prior))
+    found = od.solve(problem, "newton")
+    assert found.bound_is_proof
+    assert found.sensitivity(np.linspace(0, 8, 999)).max() * found.efficiency_bound <= 1
+    spread = od.Bayesian(draws={"sigma": [0.5, 3]})
+    problem = od.Problem(od.Normal("x", [0, 0.6]), line(0, 1), robust=spread)
+    tested = od.power(problem, {"x": [0, 1] * 20}, "x", simulations=400)
+    assert abs(tested.simulated_power - tested.power) < 3.5 * tested.simulation_error
+
+
+@pytest.mark.parametrize(
+    ("model", "robust", "message"),
+    [
+        (BLOCKS, od.Bayesian(normal={"sigma": (2, 0.1)}), "sigma must be positive"),
+        (BLOCKS, od.Maximin({"unit_sigma": (-1, 1)}), "unit_sigma cannot be negative"),
+        (od.Normal("arm"), od.Maximin({"unit_sigma": (0, 1)}), "Unknown parameter 'unit_sigma'"),
+    ],
+)
+def test_a_variance_that_the_model_cannot_have_is_refused(model, robust, message):
+    with pytest.raises(od.OptdesError, match=message):
+        od.Problem(model, ARMS, robust=robust)
+
+
+def test_a_means_own_sigma_keeps_its_name():
+    model = od.Normal(mean="a*exp(-(x/sigma)**2)", beta={"a": 1, "sigma": 1})
+    found = od.solve(od.Problem(model, line(0, 9), robust=od.Bayesian(draws={"sigma": [2]})))
+    np.testing.assert_allclose(found.design.points.x, [0, 2], atol=1e-3)

@@ -12,7 +12,7 @@ from optdes.compiled.units.reading import read_sequences
 from optdes.errors import OptdesError, listing, unknown
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import TYPED_DIGITS, Factor, Factors, describe
-from optdes.models import Model
+from optdes.models import Model, UnitEffect
 from optdes.models.families import unit_effect_advice
 from optdes.regions import Region, grids
 from optdes.regions.region import distinct
@@ -35,7 +35,8 @@ class UnitRules:
         schedule: The scheduled factors' values at each observation of the largest unit.
         retention: The share of the units seen at each of them, or None if all are.
         sequences: The only units allowed, or None.
-        is_ordered: Whether the order of a unit's observations matters.
+        is_ordered: Whether the order of a unit's observations matters. It is taken to for any
+            covariance but that of one shared effect.
     """
 
     def __init__(self, stated: Units, model: Model, region: Region) -> None:
@@ -58,7 +59,7 @@ class UnitRules:
         if stated.sequences is not None:
             self.sequences, labels = read_sequences(stated.sequences, region)
         in_order = stated.retention is not None or self.sequences is not None
-        self.is_ordered = bool(scheduled) or in_order
+        self.is_ordered = bool(scheduled) or in_order or not isinstance(effect, UnitEffect)
         self.sizes = self._sizes(effect.size)
         self.retention = None
         if stated.retention is not None:

@@ -43,7 +43,7 @@ def ground_for(
     scale = np.sqrt(shares @ np.square(costs(settings))) + TINY
     seen = np.ones(per_unit) if rules is None or rules.retention is None else rules.retention
     taken = settings[:0]
-    if existing is not None and max_replicates is not None and space.precision is None:
+    if existing is not None and max_replicates is not None and space.information.precision is None:
         taken = existing.points[existing.observations()[0]]
 
     is_table, quantiles = domain.region.candidates is not None, _STATIONS_IN_ALL // len(movable)
@@ -71,7 +71,7 @@ def ground_for(
         free=free,
         between=between,
         menu=np.unique(menu, axis=0),
-        precision=space.precision,
+        precision=space.information.precision,
         seen=seen,
         max_replicates=max_replicates,
         taken=taken,

@@ -11,7 +11,7 @@ from optdes.engine.exact.menu import Menu
 from optdes.engine.exact.plan_space import FixedWeights, PlanSpace
 from optdes.engine.objective import stacks
 from optdes.engine.search.induced import InducedSpace
-from optdes.models.unit_effect import nuisance_columns, unit_rows
+from optdes.models.unit_effect import nuisance_columns
 
 
 class RunPlans(PlanSpace):
@@ -23,12 +23,11 @@ class RunPlans(PlanSpace):
         total = size + (existing.size if existing else 0)
         super().__init__(space, size, total)
         # Units lose information on the intercept, so the rows are whitened again with that in.
-        share = np.sqrt(per_unit / len(space.reference))
-        rows, roots = (part * share for part in space.observations(space.reference))
-        if space.precision is not None:
-            rows = unit_rows(rows, roots, np.zeros(rows.shape[1], dtype=int), space.precision)
+        shares = np.full(len(space.reference), per_unit / len(space.reference))
+        unit = Layout.of_one_unit(space.reference, shares)
+        rows = unit.information_rows(space.information, space.transform)
         if existing is not None:  # they may span more
-            made = existing.information_rows(*space.observations(existing.points), space.precision)
+            made = existing.information_rows(space.information, space.transform)
             rows = np.concatenate([rows, made * np.sqrt(per_unit / total)], axis=1)
         self._transform = whitening(rows) * np.sqrt(per_unit / total)
         self.objective = self.objective.transformed(self._transform * np.sqrt(total))
@@ -41,15 +40,15 @@ class RunPlans(PlanSpace):
 
     def menu(self, points: Array, room: Array | None) -> Menu:
         rows, roots = self.observations(points)
-        costs, precision = self.costs(points), self.space.precision
+        costs, precision = self.costs(points), self.space.information.precision
         return Menu(self.objective, stacks.singles(rows), costs, self.least, room, roots, precision)
 
     def costs(self, points: Array, strict: bool = True) -> Array:
         return self.space.costs(points, strict)
 
     def _rows(self, layout: Layout) -> Array:
-        rows, roots = self.observations(layout.points)
-        return stacks.singles(layout.information_rows(rows, roots, self.space.precision))
+        rows = layout.information_rows(self.space.information, self.space.transform)
+        return stacks.singles(rows @ self._transform)
 
     def _movable(self, layout: Layout, pinned: Array) -> "_MovableRuns":
         return _MovableRuns(self, layout, pinned)
@@ -62,9 +61,9 @@ class _MovableRuns(FixedWeights):
         super().__init__(plans, pinned)
         self._plans, space = plans, plans.space
         self._columns: Array | None = None
-        if space.precision is not None:
+        if space.information.precision is not None:
             intensities = space.observations(layout.points)[1] ** 2 * layout.totals
-            precisions = space.precision[:, None] * layout.copies
+            precisions = space.information.precision[:, None] * layout.copies
             self._columns, known = nuisance_columns(intensities, layout.kinds, precisions)
             count, size = len(layout.copies), plans.objective.size
             fixed = np.pad(plans.objective.fixed, ((0, 0), (count, 0), (0, count)))

@@ -107,6 +107,8 @@ class UnitPlanner(Planner):
 
     def _is_walkable(self) -> bool:
         """Whether all units are alike but for settings that can change one by one."""
+        if self.optimum.compiled.regression.has_general_covariance:
+            return False  # the moves are scored by the short cuts for a shared effect
         rules, is_table = self._coding.rules, self._domain.region.candidates is not None
         is_plain = rules.has_one_price and rules.sequences is None and self._budget is None
         has_room = self._coding.slots == rules.largest or self._domain.is_listed

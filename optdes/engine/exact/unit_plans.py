@@ -37,7 +37,7 @@ class UnitPlans(PlanSpace):
         self._total = outlay + self._sunk
         super().__init__(space, size, size * coding.rules.largest * self._total / outlay)
         if existing is not None:
-            rows = existing.information_rows(*space.observations(existing.points), space.precision)
+            rows = existing.information_rows(space.information, space.transform)
             self.objective = replace(self.objective, fixed=rows / np.sqrt(self._total))
 
     def rows(self, points: Array, strict: bool = True) -> Array:

@@ -14,7 +14,7 @@ def record(space: InducedSpace, certificate: Certificate) -> Program | None:
     The outputs are a setting's row, its unit effect's regressor, the weight of their outer
     products, what the limits charge for it, and its price.
     """
-    compiled, model = space.compiled, space.compiled.recorded()
+    compiled, model = space.compiled, space.compiled.recorded(space.thetas)
     region = compiled.by_setting.domain.region
     if model is None or (any(map(callable, region.constraints)) and cells.record(region) is None):
         return None

@@ -33,7 +33,7 @@ def allowing_for_rounding(optimum: Optimum) -> Optimum:
     heights = space.sensitivity(certificate, grid)
     traces = np.maximum(heights + space.costs(grid) @ certificate.multipliers, 0.0)
     if compiled.units is None:
-        model, close = compiled.recorded(), np.ones(len(grid), dtype=bool)
+        model, close = compiled.recorded(space.thetas), np.ones(len(grid), dtype=bool)
         if compiled.regression.is_plain and (model is None or model.has_plain_terms):
             close = (
                 heights > 1 - _OUT_OF_REACH * traces
@@ -87,7 +87,7 @@ def _guess_weights(optimum: Optimum) -> Array:
     if optimum.worst is not None:  # an error could make any of the guesses the worst
         weights = np.full(len(weights), weights.sum())
     grouping, points = optimum.compiled.grouping, optimum.design.points
-    observations_per_cost = grouping.totals(points, np.ones((len(points) * grouping.stack, 1)))
+    observations_per_cost = grouping.totals(points, np.ones((len(points) * grouping.slots, 1)))
     return weights * observations_per_cost.max()
 
 
@@ -97,7 +97,7 @@ def _row_errors(space: InducedSpace) -> RowErrors:
     transform = np.zeros((len(space.thetas), terms + 1, space.objective.size))
     transform[:, used] = space.transform
     return RowErrors(
-        compiled.regression, compiled.recorded(), space.thetas, space.shifts, transform
+        compiled.regression, compiled.recorded(space.thetas), space.thetas, space.shifts, transform
     )
 
 

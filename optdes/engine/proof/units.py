@@ -23,8 +23,8 @@ from optdes.inputs.factors import Factor
 
 
 def _coding_and_precision(space: InducedSpace) -> tuple[Coding, Array]:
-    assert space.compiled.units is not None and space.precision is not None
-    return space.compiled.units.coding, space.precision
+    assert space.compiled.units is not None and space.information.precision is not None
+    return space.compiled.units.coding, space.information.precision
 
 
 class UnitSensitivity(SettingSensitivity):

@@ -29,7 +29,7 @@ def plan_information(compiled: CompiledProblem, layout: Layout) -> LogInformatio
     def log_information(thetas: Array) -> Array:
         near = layout.points[:_REFERENCE_POINTS]
         space = InducedSpace(compiled.as_single_runs(), thetas, near=near)
-        rows = layout.information_rows(*space.observations(layout.points), space.precision)
+        rows = layout.information_rows(space.information, space.transform)
         return space.objective.values(
             stacks.singles(rows), np.full(rows.shape[1], 1 / compiled.grouping.cost(layout))
         )
@@ -51,9 +51,9 @@ def design_covariance(compiled: CompiledProblem, points: Array, weights: Array) 
     """C in the user's units at the scenario's centre; inf where a target is not estimable."""
     thetas = compiled.scenario.centre[None]
     space = InducedSpace(compiled, thetas, near=points)
-    targets = compiled.target.estimands(thetas[:, :-1])[1][0]
+    targets = compiled.target.estimands(thetas)[1][0]
     lost = ~compiled.estimable(points, targets)
-    targets = space.padded(targets[compiled.columns].T).T
+    targets = compiled.grouping.padded(targets[compiled.columns].T).T
     size = len(targets)
     _, sizes, axes = np.linalg.svd(
         space.objective.root(space.rows(points), weights)[0, :size, :size]

@@ -6,14 +6,13 @@ import numpy as np
 
 from optdes.common.arrays import EPS, GOLDEN, Array, squared_norms
 from optdes.common.memory import batches
-from optdes.compiled.layout import LOG_RANGE
+from optdes.compiled.information import UnitInformation
 from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import Certificate, Objective, precondition, stacks
 from optdes.engine.weights import Candidates
 
 _BLOCK = 400_000  # numbers in a block of rows
 _CACHED_POINTS = 8192  # with more, the terms of even one guess outgrow the cache
-_LOG_CAP = 300  # an intensity this far above the reference is capped, so that sums stay finite
 
 _SCALE_GUESSES = 32  # enough to show how fast the rows change
 _SCALE_PASSES = 8  # each shrinks a scale by up to 1 / _PROBE
@@ -32,6 +31,7 @@ class InducedSpace:
         last_peaks: Those of the latest search, on which another certificate can be tried cheaply.
         stack: The number of rows that each point has.
         shifts: For each guess, the log intensity that has been divided out of the rows.
+        information: The model's rows at these guesses, before they are whitened.
         transform: The whitening, from the terms and any nuisance column to the objective's.
     """
 
@@ -53,12 +53,15 @@ class InducedSpace:
         settings = self._grouping.settings(self.reference)
         logs = compiled.regression.intensity(settings, thetas)[1]
         self.shifts = np.nan_to_num(logs.max(axis=1), neginf=0.0)
+        self.information = UnitInformation(
+            compiled.regression, thetas, self.shifts, compiled.columns
+        )
         targets, log_factor = compiled.target(thetas)
         new_share = 1.0 if compiled.existing is None else compiled.existing.new_share
         offsets = self.shifts + np.log(new_share) - log_factor
         order = compiled.criterion.order
         raw = Objective(
-            targets=self.padded(targets[:, compiled.columns].mT).mT,
+            targets=self._grouping.padded(targets[:, compiled.columns].mT).mT,
             fixed=self._fixed_rows(),
             offsets=offsets if standards is None else offsets - standards,
             masses=np.full(len(thetas), 1 / len(thetas)) if masses is None else masses,
@@ -66,8 +69,7 @@ class InducedSpace:
             pooling=min(order, 1) if standards is None else np.inf,
             partial=compiled.target.least_rank < len(compiled.columns),
         )
-        f, roots = self._unwhitened(settings, strict=True)
-        rows = self._grouping.stacks(self.reference, f * roots, roots[..., 0], self.precision)
+        rows = self._grouping.stacks(self.information, self.reference, None)
         added = compiled.grouping.added_variance(thetas, self.shifts, raw.targets)
         self.transform, self.objective = precondition(raw, rows, added)
 
@@ -81,21 +83,8 @@ class InducedSpace:
         if regression.model.link == "identity":
             return self.objective.rounding
         f = regression.linearise(self._grouping.settings(self.reference), self.thetas[:1])[1][0]
-        terms = float((np.abs(f) @ np.abs(self.thetas[0, :-1])).max())
+        terms = float((np.abs(f) @ np.abs(regression.betas(self.thetas[0]))).max())
         return self.objective.rounding + EPS * terms
-
-    @cached_property
-    def precision(self) -> Array | None:
-        """The unit effect's precision on the scale of the rows, or None if there is none."""
-        if (precision := self.compiled.regression.unit_precision(self.thetas)) is None:
-            return None
-        return precision * np.exp(-np.clip(self.shifts, -LOG_RANGE, LOG_RANGE))
-
-    def padded(self, rows: Array, value: float = 0.0) -> Array:
-        """Rows over the terms, with `value` in the nuisance columns."""
-        if not (nuisance := self.compiled.grouping.nuisance):
-            return rows
-        return np.concatenate([rows, np.full((*rows.shape[:-1], nuisance), value)], axis=-1)
 
     def _fixed_rows(self) -> Array:
         """What is known before any new run: of the unit effect, and from existing runs."""
@@ -109,29 +98,15 @@ class InducedSpace:
             existing.rows(compiled.regression, self.thetas)[:, :, compiled.columns]
             * scale[:, None, None]
         )
-        return np.concatenate([rows, self.padded(done)], axis=1)
-
-    def _unwhitened(self, points: Array, strict: bool) -> tuple[Array, Array]:
-        """f, and the root of the intensity relative to the reference."""
-        f, logs = self.compiled.regression.intensity(points, self.thetas, strict)
-        if len(self.compiled.columns) < f.shape[2]:
-            f = f[:, :, self.compiled.columns]
-        roots = np.exp(np.minimum(logs - self.shifts[:, None], _LOG_CAP) / 2)
-        return self.padded(f, 1.0), roots[..., None]
+        return np.concatenate([rows, self._grouping.padded(done)], axis=1)
 
     def observations(self, points: Array, strict: bool = True) -> tuple[Array, Array]:
-        """Each setting's row (guesses x settings x q), and the root of its intensity."""
-        f, roots = self._unwhitened(points, strict)
-        with np.errstate(invalid="ignore"):
-            rows = f @ self.transform
-            rows *= roots
-        return rows, roots[..., 0]
+        """Each setting's own row (guesses x settings x q), and the root of its intensity."""
+        return self._grouping.observations(self.information, points, self.transform, strict)
 
     def rows(self, points: Array, strict: bool = True) -> Array:
         """The points' stacks. Undefined settings are refused, or with `strict` off give NaN."""
-        rows, roots = self.observations(self._grouping.settings(points), strict)
-        with np.errstate(invalid="ignore"):
-            return self._grouping.stacks(points, rows, roots, self.precision)
+        return self._grouping.stacks(self.information, points, self.transform, strict)
 
     def costs(self, points: Array, strict: bool = True) -> Array:
         return self.compiled.costs(points, strict) / self.compiled.cost_scale
@@ -157,9 +132,8 @@ class InducedSpace:
         directions, values = self.transform @ certificate.directions, np.empty(len(points))
         with np.errstate(invalid="ignore"):
             for block in self._blocks(len(points)):
-                f, roots = self._unwhitened(self._grouping.settings(points[block]), strict)
                 values[block] = self._grouping.traces(
-                    points[block], f @ directions, roots[..., 0], self.precision
+                    self.information, points[block], directions, strict
                 )
         return values + certificate.base - self.costs(points, strict) @ certificate.multipliers
 

@@ -147,7 +147,7 @@ def _check_bounded(space: InducedSpace, points: Array) -> None:
 
 def _is_bounded(space: InducedSpace, point: Array, reach: Array) -> bool:
     """Whether an enclosure shows the rows to be finite around this point, as they are at a cusp."""
-    if (model := space.compiled.recorded()) is None:
+    if (model := space.compiled.recorded(space.thetas)) is None:
         return False
     low, high = space.domain.cell(point[None])
     corners = np.maximum(point - reach, low), np.minimum(point + reach, high)

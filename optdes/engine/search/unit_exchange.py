@@ -3,8 +3,10 @@
 import numpy as np
 
 from optdes.common.arrays import TINY, Array, squared_norms
+from optdes.common.memory import batches
 from optdes.compiled.units.choices import Choices
 from optdes.compiled.units.coding import Coding
+from optdes.compiled.units.listing import assemble
 from optdes.engine.objective import Certificate
 from optdes.engine.search.induced import InducedSpace
 
@@ -14,7 +16,52 @@ _BATCH_GROWTH = 4  # a few sweeps then move any number of replicates
 _WORTHWHILE = 1e-9  # in the sensitivity, which is near 1: far below any tolerance
 
 
-class UnitExchange:
+def exchange(
+    space: InducedSpace, certificate: Certificate, choices: Choices, picks: Array, counts: Array
+) -> Array:
+    """The units that these picks and counts (between settings x units x slots) lead to."""
+    assert space.compiled.units is not None
+    coding, grid = space.compiled.units.coding, space.compiled.units.choice_grid
+    if choices.settings.shape[2] > 1 and len(coding.rules.free):
+        if space.information.precision is None:
+            picks = _by_whole_stacks(space, certificate, choices, picks, counts)
+        else:
+            shared = _SharedEffectExchange(space, certificate, coding, grid.visits)
+            picks, counts = shared.run(choices, picks, counts)
+    return assemble(coding, grid, choices, picks, counts)
+
+
+def _by_whole_stacks(
+    space: InducedSpace, certificate: Certificate, choices: Choices, picks: Array, counts: Array
+) -> Array:
+    """For any covariance: each slot in turn takes the choice that gives its unit the most."""
+    assert space.compiled.units is not None
+    coding, visits = space.compiled.units.coding, space.compiled.units.choice_grid.visits
+    picks, visits, offered = picks.copy(), visits[: coding.slots], choices.settings.shape[2]
+    unsettled = np.ones(picks.shape[:2], dtype=bool)
+    for _ in range(_MOST_SWEEPS):
+        moved = np.zeros_like(unsettled)
+        for slot in range(coding.slots):
+            chosen = np.argwhere(unsettled & (counts[:, :, slot] > 0))
+            for run in batches(len(chosen), offered * coding.places.size):
+                group, unit = chosen[run].T
+                trials = np.repeat(picks[group, unit, None], offered, axis=1)
+                trials[:, :, slot] = np.arange(offered)
+                settings = choices.settings[group[:, None, None], visits, trials]
+                amounts = np.repeat(counts[group, unit], offered, axis=0)
+                atoms = coding.encode(settings.reshape(-1, *coding.places.shape), amounts)
+                scores = space.sensitivity(certificate, atoms).reshape(len(unit), offered)
+                now = scores[np.arange(len(unit)), picks[group, unit, slot]]
+                gains = scores.max(axis=1) > now + _WORTHWHILE
+                picks[group[gains], unit[gains], slot] = scores.argmax(axis=1)[gains]
+                moved[group[gains], unit[gains]] = True
+        unsettled = moved
+        if not unsettled.any():
+            break
+    return picks
+
+
+class _SharedEffectExchange:
     """With z = U'√λ f, a unit's sensitivity is Σ‖z‖² − ‖Σ √λ z‖² / (Σ λ + κ), over its price.
 
     So the sums over the rest of a unit give the score of every choice for one slot, in one
@@ -26,8 +73,12 @@ class UnitExchange:
     def __init__(
         self, space: InducedSpace, certificate: Certificate, coding: Coding, visits: Array
     ) -> None:
-        assert space.precision is not None
-        self._space, self._certificate, self._precision = space, certificate, space.precision
+        assert space.information.precision is not None
+        self._space, self._certificate, self._precision = (
+            space,
+            certificate,
+            space.information.precision,
+        )
         self._rules, self._visits = coding.rules, visits[: coding.slots]
         chances = coding.seen - np.append(coding.seen[1:], 0)
         self._chances, self._seen = chances[chances > 0], np.tri(coding.slots)[chances > 0]
@@ -35,8 +86,6 @@ class UnitExchange:
     def run(self, choices: Choices, picks: Array, counts: Array) -> tuple[Array, Array]:
         """Picks and counts (between settings x units x slots) that no single move improves."""
         picks, counts, offered = picks.copy(), counts.astype(float), choices.settings.shape[2]
-        if offered == 1 or not len(self._rules.free):
-            return picks, counts
         per_unit = len(self._precision) * len(self._chances) * offered
         units = max(_BLOCK // per_unit, 1)
         groups = max(units // max(picks.shape[1], choices.settings.shape[1]), 1)

@@ -12,10 +12,10 @@ from optdes.common.arrays import Array, group_members
 from optdes.compiled.peaks import ascend, exchange_coordinates, highest
 from optdes.compiled.units.choices import Choices
 from optdes.compiled.units.domain import UnitDomain
-from optdes.compiled.units.listing import assemble, draw_units
+from optdes.compiled.units.listing import draw_units
 from optdes.engine.objective import Certificate
 from optdes.engine.search.induced import InducedSpace
-from optdes.engine.search.unit_exchange import UnitExchange
+from optdes.engine.search.unit_exchange import exchange
 
 _STARTS = 400  # random ones, over all settings of the between factors
 _LEAST_STARTS = 3  # at each of those settings
@@ -52,14 +52,16 @@ def exchange_units(
     grid, coding = domain.choice_grid, domain.coding
 
     def exchanged(choices: Choices, picks: Array, counts: Array) -> tuple[Array, Array]:
-        exchange = UnitExchange(space, certificate, coding, grid.visits)
-        atoms = assemble(coding, grid, choices, *exchange.run(choices, picks, counts))
+        atoms = exchange(space, certificate, choices, picks, counts)
         return atoms, space.sensitivity(certificate, atoms)
 
     choices = grid.choices
     if not grid.is_complete:  # the seeds' own settings lie nearer the peaks than any grid
         choices = grid.at(grid.between(choices), domain.free_settings(seeds))
-    each = min(_STARTS, _WORK // (choices.settings.shape[2] * len(space.thetas))) // len(choices)
+    work = choices.settings.shape[2] * len(space.thetas)
+    if space.information.precision is None:  # each choice is scored by its whole stack
+        work *= coding.slots**2
+    each = min(_STARTS, _WORK // work) // len(choices)
     each = max(each, _LEAST_STARTS, min(len(coding.rules.sizes), _STARTS // len(choices)))
     atoms, heights = exchanged(choices, *draw_units(coding, grid, choices, each, rng))
     # One from every hill of the between factors, and not only many from the highest.

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from optdes.common.arrays import TINY, Array, squared_norms
+from optdes.common.arrays import Array, squared_norms
 from optdes.engine.exact.tabu.ground import Ground, fingerprints
 from optdes.engine.exact.tabu.plans import Judge, Plans
 from optdes.engine.exact.tabu.updates import Gram, merits_after
+from optdes.models.unit_effect import UnitSums
 
 ROUGH = np.float32  # scores only choose a move; each plan's value is worked out in full
 MOST_STATIONS = 24  # of a factor, on offer to one run at a time
@@ -103,7 +104,7 @@ class Changes(Moves):
     def scores(self, plans: Plans, is_tabu: Array, prices: Array) -> tuple[Array, Array]:
         old, new = plans.rows, self._rows
         if self._ground.precision is not None:
-            old, new = _beside_the_others(self._ground, plans, new, self._roots)
+            old, new = _unit_sums(self._ground, plans).beside_the_others(new, self._roots)
         merits = self._replacing(plans, old, new)
         self._charge(merits, plans, self._costs, self._settings, prices)
         merits[~self._is_open.reshape(merits.shape)] = -np.inf
@@ -149,12 +150,12 @@ class Swaps(Moves):
 
     def scores(self, plans: Plans, is_tabu: Array, prices: Array) -> tuple[Array, Array]:
         ground, settings = self._ground, plans.settings
-        parts, intensities, sums, totals = _unit_sums(ground, plans)
-        gained = intensities[..., None, :] - intensities[..., None]
-        first, second = totals[..., None], totals[..., None, :]
+        unit = _unit_sums(ground, plans)
+        gained = unit.intensities[..., None, :] - unit.intensities[..., None]
+        first, second = unit.totals[..., None], unit.totals[..., None, :]
 
         def gram(root: Array) -> Gram:
-            own, whole = parts @ root, sums @ root
+            own, whole = unit.parts @ root, unit.sums @ root
             both, mixed, units = own @ own.mT, own @ whole.mT, whole @ whole.mT
             lengths, along = squared_norms(own)[..., None], np.vecdot(own, whole)[..., None]
             # With u and v the two sums and d the difference: u, v, u + d and v - d.
@@ -222,32 +223,6 @@ def _differs(ground: Ground, settings: Array, others: Array) -> Array:
     return (np.abs(settings - others) > _TOO_ALIKE * ground.movable).any(axis=-1)
 
 
-def _unit_sums(ground: Ground, plans: Plans) -> tuple[Array, Array, Array, Array]:
-    """Each observation's parts of s and of the sum of λ, and its unit's s and that sum with κ.
-
-    With dropout, an observation is taken to have its expected intensity.
-    """
+def _unit_sums(ground: Ground, plans: Plans) -> UnitSums:
     assert ground.precision is not None
-    seen, m = np.resize(ground.seen, plans.roots.shape[2]), ground.per_unit
-    parts, intensities = plans.rows * (plans.roots * seen)[..., None], plans.roots**2 * seen
-    shape = *intensities.shape[:2], -1, m
-    sums = parts.reshape(*shape, parts.shape[3]).sum(axis=3).repeat(m, axis=2)
-    totals = intensities.reshape(shape).sum(axis=3).repeat(m, axis=2)
-    return parts, intensities, sums, totals + ground.precision[:, None]
-
-
-def _beside_the_others(
-    ground: Ground, plans: Plans, rows: Array, roots: Array
-) -> tuple[Array, Array]:
-    """The row that each observation, and each offered in its place, adds to its unit's others."""
-    parts, intensities, sums, totals = _unit_sums(ground, plans)
-    seen = np.resize(ground.seen, intensities.shape[2])
-    rest = np.maximum(totals - intensities, 0) + TINY
-    centres = (sums - parts) / rest[..., None]
-    old = plans.rows - plans.roots[..., None] * centres
-    old *= np.sqrt(seen * rest / (rest + intensities))[..., None]
-    new = roots[..., None].astype(ROUGH) * -centres[:, :, :, None].astype(ROUGH)
-    new += rows
-    shrink = seen[:, None] * rest[..., None] / (rest[..., None] + roots**2 * seen[:, None])
-    new *= np.sqrt(shrink)[..., None].astype(ROUGH)
-    return old, new
+    return UnitSums(plans.rows, plans.roots, ground.precision, ground.seen)
