@@ -7,6 +7,7 @@ from typing import Any
 
 from optdes.common import checks, memory
 from optdes.common.threads import one_thread
+from optdes.compiled.build import compile_problem
 from optdes.compiled.problem import CompiledProblem
 from optdes.criteria import Criterion
 from optdes.errors import OptdesWarning, listing
@@ -64,7 +65,7 @@ class Problem:
         criterion, given = Criterion.read(self.criterion), self.limits or ()
         limits: tuple[Any, ...] = tuple(given) if isinstance(given, list | tuple) else (given,)
         with one_thread(), memory.explained():
-            compiled = CompiledProblem(
+            compiled = compile_problem(
                 self.model, self.region, criterion, limits, self.robust, self.units
             )
         for name, value in {"criterion": criterion, "limits": limits, "compiled": compiled}.items():

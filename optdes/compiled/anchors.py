@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, spread_sample
 from optdes.common.linalg import spanning_rows
 from optdes.common.spanning import prospect
 from optdes.compiled.domain import Domain
 from optdes.compiled.grouping import Grouping
 from optdes.compiled.information import LOG_RANGE, UnitInformation
-from optdes.compiled.peaks import find_peaks
+from optdes.compiled.maximisation import find_peaks
 from optdes.errors import OptdesError
 from optdes.models import Regression
 
+_PROBE_POINTS = 200
 _BLOCK = 16_384  # settings at a time, so that no temporary is as large as the result
 _LISTED_AT_ONCE = 1_000_000  # numbers in the rows; fresh memory for more costs as much as the work
 _MOST_FACTORISED = 5_000_000  # numbers; pivoting among more takes seconds
@@ -24,6 +25,11 @@ _SUMMITS = 16  # starts of the climb to the top of a steep intensity, and 1 over
 _LOWEST_LOG = -1e100  # stands for a zero intensity, and can be subtracted
 _BESIDE_POLE = 1e-9  # of the range: where a term's value on a break is compared
 _POLE_RATIO = 1e4  # no bounded term grows by this much over that distance
+
+
+def probe_points(domain: Domain, anchors: Array) -> Array:
+    """The anchors and a sample of the grid, which show what terms are collinear."""
+    return np.vstack([domain.grid[spread_sample(len(domain.grid), _PROBE_POINTS)], anchors])
 
 
 def relative_rows(regression: Regression, points: Array, theta: Array) -> tuple[Array, float]:

@@ -10,13 +10,15 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.common.estimability import null_directions
-from optdes.compiled.outskirts import telling_count
 from optdes.errors import OptdesError, listing
 from optdes.inputs.expressions import quote
 from optdes.inputs.factors import Factor
 from optdes.models import Regression
+from optdes.regions import Region
+from optdes.regions.conditions import comparisons, read
 from optdes.regions.grids import from_unit_cube
 
+_SETTINGS_PER_TERM, _LEAST_SETTINGS = 4, 400  # enough, though some of them are undefined
 _FAR = 10  # a factor this many of its ranges from zero loses digits in its powers
 _SAME_SUM = 1e-9  # relatively; a mixture's settings meet their equation to 1e-13
 
@@ -31,7 +33,7 @@ class Collinearity:
 
     def __call__(self, tied: Array) -> str:
         factors, rng = self.regression.factors, np.random.default_rng(0)
-        count = telling_count(self.regression)
+        count = _telling_count(self.regression)
         shares, ties = rng.random((len(factors), count)), self._ties(self.points, tied)
         crossed = from_unit_cube(factors, shares.T)
         if self._ties(crossed, tied) < ties:
@@ -116,3 +118,53 @@ def _is_mixture(points: Array) -> bool:
     null = null_directions(np.column_stack([np.ones(len(points)), varying]))
     sums = varying[:, np.linalg.norm(null, axis=0)[1:] > _SAME_SUM].sum(axis=1)
     return bool(np.ptp(sums) < _SAME_SUM * np.abs(sums).max())
+
+
+def _telling_count(regression: Regression) -> int:
+    """How many random settings show which terms are collinear."""
+    return max(_LEAST_SETTINGS, _SETTINGS_PER_TERM * len(regression.names))
+
+
+def terms_beyond_the_region(
+    regression: Regression, region: Region, points: Array, theta: Array
+) -> Array:
+    """f at these points, and at others whose factors are freed from the region.
+
+    Terms that are collinear even there are so by the formula's fault, and no runs can part them.
+    """
+    rng, tied = np.random.default_rng(0), _tied_by_equalities(region)
+    count = _telling_count(regression)
+    moved = np.resize(points, (count, points.shape[1]))
+    for axis, factor in enumerate(region.factors):
+        for values in [] if factor.name in tied else _values_around(factor, count, rng):
+            trial = moved.copy()
+            trial[:, axis] = values
+            try:
+                regression.linearise(trial, theta[None])
+            except OptdesError:  # a level or a spline that exists only in the region
+                continue
+            moved = trial
+            break
+    f = regression.linearise(np.vstack([points, moved]), theta[None])[1][0]
+    return f[np.isfinite(f).all(axis=1)]
+
+
+def _values_around(factor: Factor, count: int, rng: np.random.Generator) -> list[Array]:
+    """Draws that go beyond the factor's range, and draws that keep to it."""
+    low, high = factor.low, factor.high
+    own = rng.choice(factor.levels, count) if factor.levels else rng.uniform(low, high, count)
+    if factor.labels:
+        return [own]
+    reach = high - low or abs(high) or 1.0
+    return [
+        np.where(rng.random(count) < 0.5, own, rng.uniform(low - reach, high + reach, count)),
+        own,
+    ]
+
+
+def _tied_by_equalities(region: Region) -> set[str]:
+    """The parts of a mixture and the like: their equation holds for any run there could be."""
+    texts = [text for text in region.constraints if isinstance(text, str)]
+    leaves = [leaf for text in texts for leaf in comparisons(read(text)) if leaf.relation == "=="]
+    named = [set(getattr(leaf.margin, "numeric", ())) for leaf in leaves]
+    return {name for names in named if len(names) > 1 for name in names}

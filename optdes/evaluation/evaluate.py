@@ -9,10 +9,11 @@ from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
+from optdes.compiled.build import with_whole_units
 from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import Certificate, Expansion, Smoothing
+from optdes.engine.optimise import find_optimum
 from optdes.engine.proof.rounding import covering
-from optdes.engine.scenarios import find_optimum
 from optdes.engine.search.certify import certify
 from optdes.engine.search.optimum import Optimum, efficiency_against
 from optdes.evaluation.result import Evaluation
@@ -120,11 +121,12 @@ def _as_approximate(
     if (groups := given.groups) is None or compiled.units is None:
         if given.units is not None:
             # By Theorem 3.5, units of unequal sizes do no better than units of the mean size.
-            compiled = compiled.with_unit_size(given.units.size / given.units.units)
+            grouping = compiled.grouping.resized(given.units.size / given.units.units)
+            compiled = replace(compiled, grouping=grouping)
         return compiled, given.points, given.weights
     coding = compiled.units.coding
     if (slots := groups.counts.shape[1]) > coding.slots:
-        compiled = compiled.with_whole_units(coding.rules, slots)
+        compiled = with_whole_units(compiled, coding.rules, slots)
         assert compiled.units is not None
         coding = compiled.units.coding
     atoms = coding.encode(groups.settings, groups.counts)

@@ -10,7 +10,7 @@ import pandas as pd
 from optdes.common import checks
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
-from optdes.engine.scenarios import DEFAULT_TOL
+from optdes.engine.optimise import DEFAULT_TOL
 from optdes.engine.search.local_optima import LocalOptima
 from optdes.errors import OptdesError
 from optdes.evaluation.user_design import UserDesign

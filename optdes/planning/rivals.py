@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from optdes.common.monitor import Monitor
+from optdes.compiled.build import with_whole_units
 from optdes.compiled.layout import Layout
 from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.units.rules import UnitRules
 from optdes.engine.exact.planner import Options
+from optdes.engine.optimise import DEFAULT_TOL, find_optimum, overtaken, rough_optimum
 from optdes.engine.proved import Obstacle, Proof
-from optdes.engine.scenarios import DEFAULT_TOL, find_optimum, overtaken, rough_optimum
 from optdes.engine.search.optimum import Optimum
 from optdes.problem import Problem
 from optdes.units import Units
@@ -66,7 +67,7 @@ class Rivals:
         is_large = compiled.grouping.size > _LARGEST_TIGHTENED
         if shortfall < TIGHT or is_large or self._monitor.deadline.expired:
             return None
-        whole = compiled.with_whole_units(UnitRules(Units(), problem.model, problem.region))
+        whole = with_whole_units(compiled, UnitRules(Units(), problem.model, problem.region))
         coordinates = np.count_nonzero(whole.domain.sources >= 0)
         work = len(compiled.scenario.rule()[0]) * whole.grouping.stack * coordinates
         if work > _MOST_TIGHTENING_WORK and not whole.domain.is_listed:

@@ -19,7 +19,7 @@ from optdes.common.spanning import prospect
 from optdes.compiled.target import Target
 from optdes.criteria import Criterion
 from optdes.engine.objective import Objective, precondition, stacks
-from optdes.engine.scenarios import DEFAULT_TOL
+from optdes.engine.optimise import DEFAULT_TOL
 from optdes.engine.stopping import gap_for
 from optdes.engine.weights import Candidates, Method, find_weights, read_method
 from optdes.engine.weights.methods import is_baseline

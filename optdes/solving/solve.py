@@ -5,7 +5,7 @@ import warnings
 from optdes.common import checks
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
-from optdes.engine.scenarios import DEFAULT_TOL, find_optimum
+from optdes.engine.optimise import DEFAULT_TOL, find_optimum
 from optdes.engine.weights import Method, read_method
 from optdes.errors import OptdesWarning
 from optdes.problem import Problem

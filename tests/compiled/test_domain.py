@@ -5,7 +5,7 @@ import pytest
 
 import optdes as od
 from optdes.compiled.domain import Domain
-from optdes.compiled.peaks import find_peaks
+from optdes.compiled.maximisation import find_peaks
 from optdes.compiled.stencil import Stencil
 from optdes.inputs.expressions import Expression
 from tests.truth import line, square

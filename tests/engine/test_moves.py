@@ -9,7 +9,7 @@ from optdes.engine.exact.grounding import ground_for
 from optdes.engine.exact.run_plans import RunPlans
 from optdes.engine.exact.tabu.moves import Changes, Exchanges, Swaps
 from optdes.engine.exact.tabu.plans import Background, Judge
-from optdes.engine.scenarios import find_optimum
+from optdes.engine.optimise import find_optimum
 
 FORMULA, BETA, RUNS = "x + y + x:y", [0, 0.5, -1, 0.3], 12
 REGION = od.Region(dict.fromkeys("xy", od.Levels(-1, -0.3, 0.4, 1)))

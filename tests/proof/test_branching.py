@@ -9,11 +9,11 @@ import optdes as od
 from optdes.common.monitor import Monitor
 from optdes.compiled.units import domain
 from optdes.engine.objective import Expansion
+from optdes.engine.optimise import find_optimum
 from optdes.engine.proof import branching
 from optdes.engine.proof.attempt import _landscapes, attempt
 from optdes.engine.proof.quadratics import Quadratic
 from optdes.engine.proof.recording import record
-from optdes.engine.scenarios import find_optimum
 from tests.proof.problems import PROBLEMS
 from tests.units.brute import Case
 

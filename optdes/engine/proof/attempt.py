@@ -11,8 +11,8 @@ from optdes.enclosures.program import Program
 from optdes.engine.objective import CertifiedDesign
 from optdes.engine.proof.branching import Budget, Findings, Landscape, branch_and_bound
 from optdes.engine.proof.recording import record
-from optdes.engine.proof.settings import SettingSensitivity
-from optdes.engine.proof.units import SeparatedSensitivity, UnitSensitivity
+from optdes.engine.proof.settings import SettingLandscape
+from optdes.engine.proof.units import SeparatedLandscape, UnitLandscape
 from optdes.engine.proved import Obstacle, Proof
 from optdes.engine.search.induced import InducedSpace
 
@@ -62,12 +62,12 @@ def _landscapes(
 ) -> list[Landscape] | None:
     """What is to be bounded; None for units with too many coordinates."""
     if (units := space.compiled.units) is None:
-        return [SettingSensitivity(space, design.certificate, program)]
+        return [SettingLandscape(space, design.certificate, program)]
     rules = units.coding.rules
     varies = rules.factors.high > rules.factors.low
     if varies[rules.between].sum() + rules.largest * len(rules.free) > MOST_QUADRATIC:
         return None
-    return [UnitSensitivity(space, design.certificate, program, n) for n in rules.sizes.tolist()]
+    return [UnitLandscape(space, design.certificate, program, n) for n in rules.sizes.tolist()]
 
 
 def _separated(
@@ -77,7 +77,7 @@ def _separated(
     assert space.compiled.rules is not None
     if not space.compiled.rules.has_one_price:
         return Proof(None, Obstacle.TOO_LARGE)
-    each = SeparatedSensitivity(space, design, program)
+    each = SeparatedLandscape(space, design, program)
     highest = each.probe(each.settings.T, move=False)[1].max(initial=0.0)
     budget = Budget(_SEPARATED_WORK, monitor)
     found = branch_and_bound(each, highest + _SEPARATED_MARGIN * abs(highest), budget, np.inf)

@@ -8,7 +8,7 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
-from optdes.compiled.peaks import highest
+from optdes.compiled.maximisation import highest
 from optdes.enclosures.enclosure import Enclosure
 from optdes.enclosures.program import Outcome, Program
 from optdes.engine.proof.boxes import Boxes, Frame

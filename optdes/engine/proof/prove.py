@@ -7,7 +7,7 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
-from optdes.compiled.peaks import ascend, exchange_coordinates
+from optdes.compiled.maximisation import ascend, exchange_coordinates
 from optdes.engine.objective import CertifiedDesign
 from optdes.engine.proof.attempt import attempt
 from optdes.engine.proved import Obstacle, Proof

@@ -17,7 +17,7 @@ _STEP_OVERHEAD, _OTHER_STEPS = 60_000, 20
 _NUMBERS_PER_STEP, _NUMBERS_TO_JUDGE, _SCALARS = 2.5, 12, 25
 
 
-class SettingSensitivity:
+class SettingLandscape:
     """λ‖U'f‖² summed over the guesses, less what the limits charge."""
 
     _passes = 0.7  # the steps that each entry of U'f is worth

@@ -17,7 +17,7 @@ from optdes.enclosures.functions import FUNCTIONS
 from optdes.enclosures.program import Program
 from optdes.engine.objective import Certificate, CertifiedDesign
 from optdes.engine.proof.boxes import Frame
-from optdes.engine.proof.settings import SettingSensitivity, Shape, spread
+from optdes.engine.proof.settings import SettingLandscape, Shape, spread
 from optdes.engine.search.induced import InducedSpace
 from optdes.inputs.factors import Factor
 
@@ -27,7 +27,7 @@ def _coding_and_precision(space: InducedSpace) -> tuple[Coding, Array]:
     return space.compiled.units.coding, space.information.precision
 
 
-class UnitSensitivity(SettingSensitivity):
+class UnitLandscape(SettingLandscape):
     """That of the units of one size, whose observations each have coordinates of their own."""
 
     def __init__(
@@ -91,7 +91,7 @@ class UnitSensitivity(SettingSensitivity):
         return self._coding.encode(coordinates[:, self._places], counts)
 
 
-class SeparatedSensitivity(SettingSensitivity):
+class SeparatedLandscape(SettingLandscape):
     """What one observation adds to the ceiling for a fixed u, the mean centre of a design's units.
 
     It serves units of one price that have too many coordinates to branch on. The other rules are

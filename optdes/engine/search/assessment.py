@@ -1,6 +1,7 @@
 """What a given design or plan is worth, at any guesses."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def design_information(compiled: CompiledProblem, points: Array, weights: Array)
 def plan_information(compiled: CompiledProblem, layout: Layout) -> LogInformation:
     def log_information(thetas: Array) -> Array:
         near = layout.points[:_REFERENCE_POINTS]
-        space = InducedSpace(compiled.as_single_runs(), thetas, near=near)
+        space = InducedSpace(replace(compiled.as_single_runs(), existing=None), thetas, near=near)
         rows = layout.information_rows(space.information, space.transform)
         return space.objective.values(
             stacks.singles(rows), np.full(rows.shape[1], 1 / compiled.grouping.cost(layout))

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.compiled.peaks import find_peaks, highest
+from optdes.compiled.maximisation import find_peaks, highest
 from optdes.engine.objective import Certificate, CertifiedDesign, Expansion
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.polish import Iterate

@@ -11,7 +11,7 @@ import numpy as np
 
 from optdes.common.arrays import Array, pool_equal
 from optdes.common.monitor import Monitor
-from optdes.compiled.peaks import nearby_peaks
+from optdes.compiled.maximisation import nearby_peaks
 from optdes.engine.objective import CertifiedDesign, CertifiedWeights, Solution
 from optdes.engine.search.certify import affordable_peaks
 from optdes.engine.search.induced import InducedSpace

@@ -93,5 +93,8 @@ class Optimum:
     def _exchanged(
         self, thetas: Array, masses: Array | None, standards: Array | None
     ) -> InducedSpace:
-        compiled, near = self.compiled.for_exchange(), self.design.points[:_REFERENCE_POINTS]
+        """The space of what a plan exchanges: whole units, or else single runs."""
+        compiled, near = self.compiled, self.design.points[:_REFERENCE_POINTS]
+        if compiled.units is None:
+            compiled = compiled.as_single_runs()
         return InducedSpace(compiled, thetas, masses, near=near, standards=standards)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from optdes.common.arrays import Array, group_members
-from optdes.compiled.peaks import ascend, exchange_coordinates, highest
+from optdes.compiled.maximisation import ascend, exchange_coordinates, highest
 from optdes.compiled.units.choices import Choices
 from optdes.compiled.units.domain import UnitDomain
 from optdes.compiled.units.listing import draw_units

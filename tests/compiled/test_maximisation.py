@@ -5,9 +5,9 @@ import pytest
 
 import optdes as od
 from optdes.compiled.domain import Domain
-from optdes.compiled.peaks import find_peaks
-from optdes.compiled.peaks.exchange import trade_levels
-from optdes.compiled.peaks.heights import apart
+from optdes.compiled.maximisation import find_peaks
+from optdes.compiled.maximisation.exchange import trade_levels
+from optdes.compiled.maximisation.heights import apart
 
 NAMES = list("abcdef")
 

@@ -6,7 +6,7 @@ from optdes.common.arrays import TINY, Array, squared_norms
 from optdes.common.linalg import triangular_root
 from optdes.common.memory import batches
 from optdes.compiled.domain import Domain
-from optdes.compiled.peaks.heights import Height, Scales, best_try, different
+from optdes.compiled.maximisation.heights import Height, Scales, best_try, different
 from optdes.compiled.stencil import Stencil
 
 _MOST_CLIMB_STEPS = 40

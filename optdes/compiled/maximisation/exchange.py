@@ -4,7 +4,7 @@ import numpy as np
 
 from optdes.common.arrays import Array, spread_sample
 from optdes.compiled.domain import Domain
-from optdes.compiled.peaks.heights import Height, Scales, best_try, highest
+from optdes.compiled.maximisation.heights import Height, Scales, best_try, highest
 
 _EXTRA_PASSES = 3  # beyond one for each factor
 _JOINT_MOVES = (2, 4, 8, 16, 64)

@@ -4,9 +4,16 @@ import numpy as np
 
 from optdes.common.arrays import Array, spread_sample
 from optdes.compiled.domain import Domain
-from optdes.compiled.peaks.climbing import GRACE_STEPS, ascend, climb
-from optdes.compiled.peaks.exchange import crests, exchange_coordinates, trade_levels
-from optdes.compiled.peaks.heights import SAME_PEAK, Height, Scales, apart, different, highest
+from optdes.compiled.maximisation.climbing import GRACE_STEPS, ascend, climb
+from optdes.compiled.maximisation.exchange import crests, exchange_coordinates, trade_levels
+from optdes.compiled.maximisation.heights import (
+    SAME_PEAK,
+    Height,
+    Scales,
+    apart,
+    different,
+    highest,
+)
 
 _NOISE = 1e-13  # the relative rounding error of a height, unless the caller knows better
 _MOST_CLIMBED_FACTORS = 10  # a step of a climb grows with the square of their number
