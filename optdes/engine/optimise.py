@@ -120,5 +120,5 @@ def _integration_error(space: InducedSpace, design: CertifiedDesign, level: int)
         return 0.0
     thetas, masses = scenario.rule(level + 1)
     values = design_information(space.compiled, design.points, design.weights)(thetas)
-    fresh = float(means.log_mean(values, masses, space.objective.pooling))
+    fresh = float(means.log_mean(values, masses, space.objective.sole.pooling))
     return abs(fresh - space.objective.reported(design.value))

@@ -151,7 +151,8 @@ def _equivalence(
         certificate = objective.certificate(at.directions, at.multipliers)
     elif _falls_short(optimum, value):
         # Where the gradient is not unique, a smoothed one shows what the design lacks.
-        smoothing = Smoothing.of(replace(objective, partial=True), _SOFTNESS)
+        parts = [replace(part, partial=True) for part in objective.parts]
+        smoothing = Smoothing.of(replace(objective, parts=parts), _SOFTNESS)
         directions = smoothing.expand(rows, weights, free).directions
         multipliers = best.certificate.relative_to(best.value).multipliers
         certificate = objective.certificate(directions, multipliers)

@@ -18,7 +18,7 @@ from optdes.common.monitor import Monitor
 from optdes.common.spanning import prospect
 from optdes.compiled.target import Target
 from optdes.criteria import Criterion
-from optdes.engine.objective import Objective, precondition, stacks
+from optdes.engine.objective import Objective, Part, precondition, stacks
 from optdes.engine.optimise import DEFAULT_TOL
 from optdes.engine.stopping import gap_for
 from optdes.engine.weights import Candidates, Method, find_weights, read_method
@@ -182,7 +182,7 @@ def _objective(
         rate = shape if rate is None else checks.positive(rate, "rate")
         unit, offsets = (targets[:, 0], np.log([m / rate])), offsets + np.log(shape / rate)
     order, fixed = target.criterion.order, np.zeros((1, 0, len(columns)))
-    raw = Objective(
+    raw = Part(
         targets[:, columns], fixed, offsets, np.ones(1), order, 0, target.rank < len(columns)
     )
     transform, objective = precondition(raw, stacks.singles(reference[None, :, columns]), unit)

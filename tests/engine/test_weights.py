@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 import optdes as od
 from benchmarks.matrices import Case
 from optdes.common.deadline import Deadline
-from optdes.engine.objective import Objective
+from optdes.engine.objective import Objective, Part
 from optdes.engine.weights.caratheodory import independent_weights
 from optdes.engine.weights.newton import newton_weights
 
@@ -15,7 +15,7 @@ from optdes.engine.weights.newton import newton_weights
 def objective(targets, order):
     size, rank = targets.shape
     fixed = np.zeros((1, 0, size))
-    return Objective(targets[None], fixed, np.zeros(1), np.ones(1), order, 0, rank < size)
+    return Objective([Part(targets[None], fixed, np.zeros(1), np.ones(1), order, 0, rank < size)])
 
 
 def solved(goal, matrix, costs=None, last=None, accuracy=1e-7):

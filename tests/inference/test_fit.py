@@ -92,7 +92,7 @@ def test_a_fit_goes_straight_into_a_problem(ships):
     assert table["beta"] == pytest.approx(dict(ships.beta))
     thetas, masses = od.Problem(model, region, robust=ships.prior()).compiled.scenario.rule(1)
     np.testing.assert_allclose(
-        np.cov(thetas[:, :-1].T, aweights=masses), ships.covariance, atol=5e-4
+        np.cov(thetas[:, : len(ships.beta)].T, aweights=masses), ships.covariance, atol=5e-4
     )
     assert "shape" in ships.prior(shape=True).distributions
 

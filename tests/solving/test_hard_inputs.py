@@ -141,6 +141,6 @@ def test_a_sketch_of_a_local_optimum_has_its_value():
     optima = LocalOptima(robustness.guarded_logistic().compiled, 1e-6, Monitor(), None)
     known = optima.compiled.scenario.parameter_set.grid[:1]
     optima.at(known)
-    (sketch,) = optima.sketches(known + np.array([0.1, 0.3, 0]))
+    (sketch,) = optima.sketches(known + np.array([0.1, 0.3]))
     assert not optima.knows(sketch.theta)
     assert np.exp(sketch.value) == pytest.approx(0.2238716, rel=1e-6)

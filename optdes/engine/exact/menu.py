@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from optdes.common.arrays import Array
-from optdes.engine.objective import Objective, stacks
+from optdes.engine.objective import Part, stacks
 from optdes.models.unit_effect import Unit
 
 # Measured seconds: for an offer, and within it for each row, column, and column under E.
@@ -17,7 +15,7 @@ _PER_STACKED_ROW = 3e-7  # a stack needs a factorisation where a single row need
 class Menu:
     """The atoms on offer, in whitened coordinates and scaled so that a plan's rows sum to M."""
 
-    objective: Objective  # its fixed rows are the runs already made
+    objective: Part  # its fixed rows are the runs already made
     rows: Array
     costs: Array  # their sums over a plan may not exceed zero
     least: float  # the smallest eigenvalue of a plan that is not singular
@@ -36,7 +34,7 @@ class Menu:
         each = _PER_ROW + _PER_COLUMN * size * (1 if self.precision is None else 2)
         if stack > 1:
             each = stack * (each + _PER_STACKED_ROW)
-        if self.objective.order == np.inf:
+        if self.objective.is_least_eigenvalue:
             each += _PER_EIGENVALUE * size
         return _PER_OFFER + guesses * count * each
 

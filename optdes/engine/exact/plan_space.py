@@ -10,7 +10,7 @@ from optdes.common.deadline import Deadline
 from optdes.compiled.feasibility import meets_limits
 from optdes.compiled.layout import Layout
 from optdes.engine.exact.menu import Menu
-from optdes.engine.objective import Objective
+from optdes.engine.objective import Objective, Part
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.local_model import Movable
 from optdes.engine.search.polish import has_room, polish
@@ -33,15 +33,15 @@ TIE = 1e-12  # values this close differ by rounding, and the tidier plan wins
 class PlanSpace(ABC):
     """The plans that fill `size` slots. Their layouts have the space's points."""
 
-    objective: Objective  # its fixed rows are the runs already made
+    objective: Part  # its fixed rows are the runs already made
 
     def __init__(self, space: InducedSpace, size: int, runs: float) -> None:
         """`runs` is about the number of observations, with those already made."""
-        self.space, self.size, self.objective = space, size, space.objective
+        self.space, self.size, self.objective = space, size, space.objective.sole
         if (existing := space.compiled.existing) is not None:
             # A plan's rows are scaled by its own size, and so are those of the existing runs.
-            offsets = space.objective.offsets - np.log(existing.new_share)
-            self.objective = replace(space.objective, offsets=offsets)
+            offsets = self.objective.offsets - np.log(existing.new_share)
+            self.objective = replace(self.objective, offsets=offsets)
         creeping = space.objective.partial and space.domain.has_intervals
         self.least = (_REGULAR_IF_CREEPING if creeping else _REGULAR) / runs + _ROUNDING
 
@@ -107,11 +107,8 @@ class FixedWeights:
 
     def __init__(self, plans: PlanSpace, pinned: Array) -> None:
         self._space, self._pinned = plans.space, pinned
-        self.domain, self.noise, self.objective = (
-            plans.space.domain,
-            plans.space.noise,
-            plans.objective,
-        )
+        self.domain, self.noise = plans.space.domain, plans.space.noise
+        self.objective = Objective([plans.objective])
         sources = plans.space.compiled.limits.sources
         self._margin = LIMIT_MARGIN * np.array([sources.count(text) == 1 for text in sources])
 

@@ -73,7 +73,7 @@ class Planner:
         self._worst, self._plans = worst, self._plan_space(full)
         self._quick = self._plans if quick is full else self._plan_space(quick)
         cost = 1 + len(quick.thetas) // _GUESSES_PER_HALVING
-        if full.objective.order == np.inf:
+        if full.objective.has_least_eigenvalue:
             cost += _EIGENVALUE_COST
         self._menu_size = _MENU // cost
 

@@ -9,7 +9,7 @@ from optdes.common.linalg import whitening
 from optdes.compiled.layout import Layout
 from optdes.engine.exact.menu import Menu
 from optdes.engine.exact.plan_space import FixedWeights, PlanSpace
-from optdes.engine.objective import stacks
+from optdes.engine.objective import Objective, stacks
 from optdes.engine.search.induced import InducedSpace
 from optdes.models.unit_effect import nuisance_columns
 
@@ -69,7 +69,7 @@ class _MovableRuns(FixedWeights):
             fixed = np.pad(plans.objective.fixed, ((0, 0), (count, 0), (0, count)))
             fixed[:, :count, size:] = known
             targets = np.pad(plans.objective.targets, ((0, 0), (0, count), (0, 0)))
-            self.objective = replace(plans.objective, targets=targets, fixed=fixed)
+            self.objective = Objective([replace(plans.objective, targets=targets, fixed=fixed)])
 
     def rows(self, points: Array, strict: bool = True) -> Array:
         rows, roots = self._plans.observations(points, strict)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from optdes.common.arrays import Array, squared_norms
-from optdes.engine.objective import Objective, means, stacks
+from optdes.engine.objective import Part, means, stacks
 
 FAULT = 1e3  # what a lost rank costs in log information, beside which no gain matters
 _RIDGE = 1e-9  # lets a singular plan be compared with the others
@@ -11,7 +11,7 @@ _LEAST_VARIANCE = 1e-14  # an update that cancels this far has left rounding err
 
 
 def scores_with_atom(
-    objective: Objective, information: Array, rows: Array, sharpness: float, least: float
+    objective: Part, information: Array, rows: Array, sharpness: float, least: float
 ) -> Array:
     """The log information after adding each stack of rows, by Woodbury's identity.
 
@@ -24,9 +24,9 @@ def scores_with_atom(
     whitened = turned * scale[:, None, None, :]
     spread = scale[:, :, None] * (axes.mT @ objective.targets)
     growth, rank = _Growth(whitened), spread.shape[2]
-    if objective.order == 0 and rank == objective.size:
+    if objective.is_whole_determinant:
         values = (growth.log_determinant() - 2 * np.log(scale).sum(axis=1)[:, None]) / rank
-    elif objective.order == 0:
+    elif objective.is_determinant:
         basis, triangle = np.linalg.qr(spread, mode="complete")
         nuisance = _Growth(stacks.times(whitened, basis[:, :, rank:])).log_determinant()
         base = np.log(np.abs(triangle.diagonal(axis1=1, axis2=2))).sum(axis=1)

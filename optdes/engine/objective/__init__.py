@@ -7,6 +7,7 @@ from optdes.engine.objective.certificate import Certificate
 from optdes.engine.objective.certified import CertifiedDesign, CertifiedWeights, Solution
 from optdes.engine.objective.expansion import Expansion
 from optdes.engine.objective.objective import Objective
+from optdes.engine.objective.part import Part
 from optdes.engine.objective.precondition import precondition
 from optdes.engine.objective.smoothing import Smoothing
 
@@ -16,6 +17,7 @@ __all__ = [
     "CertifiedWeights",
     "Expansion",
     "Objective",
+    "Part",
     "Smoothing",
     "Solution",
     "precondition",

@@ -32,6 +32,19 @@ def shares(logs: Array, masses: Any, order: float) -> Array:
     return scaled / scaled.sum(axis=-1, keepdims=True)
 
 
+def log_mean_and_shares(logs: Array, masses: Array, order: float) -> tuple[float, Array]:
+    """Both at once, for one vector."""
+    if len(logs) == 1:
+        return float(logs[0]), masses
+    return float(log_mean(logs, masses, order)), shares(logs, masses, order) if order else masses
+
+
+def curvature_from_slopes(slopes: Array, shares: Array, order: float) -> Array:
+    """What the mean adds to its terms' second derivatives, given a row of first ones for each."""
+    centred = (slopes - shares @ slopes) * np.sqrt(shares)[:, None]
+    return -order * centred.T @ centred
+
+
 def log_polar(logs: Array, masses: Any, order: float) -> Array:
     """The log of the largest c with sum(a * v) >= c * mean(v) for every v, given log a."""
     if logs.shape[-1] == 1:

@@ -1,124 +1,113 @@
-"""The criterion as a function of weights on information rows."""
+"""What the solvers maximise: a pool of parts, which may differ in their columns and orders."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
-from optdes.common.arrays import TINY, Array, squared_norms
-from optdes.common.linalg import triangular_root
+from optdes.common.arrays import Array
 from optdes.compiled.feasibility import meets_limits
 from optdes.engine.objective import means, stacks
 from optdes.engine.objective.certificate import Certificate
-
-# Rows are whitened, so these sizes are relative to a design that spans every direction.
-# A direction is absent if the design reaches it only by rounding, and the target hardly at all.
-UNREACHED, _NULL = 1e-10, 1e-7
-_REGULAR = 1e-3  # below this singular value, the gradient is too unsteady to certify a design
-_LOST = 1e-14  # of the largest singular value: an SVD resolves nothing smaller
-_DEPENDENT = 1e-12  # the same for rows scaled to one length, with room for that scaling
-_LOST_ERRORS, _DEPENDENT_ERRORS = 10, 100  # the same in rounding errors of a row, if that is more
-_FAINTEST_ROW = 1e-140  # its square is still a float
+from optdes.engine.objective.part import NULL, REGULAR, UNREACHED, Part
 
 
 @dataclass(frozen=True)
 class Objective:
-    """Log information of C = K'P⁻K, where P = fixed'fixed + sum of weight * stack'stack.
+    """A power mean of the parts' information, in logarithms, as in Läuter's compound criteria.
 
-    Every array has a leading axis over the guesses, and `rows` are laid out as in `stacks`. A
-    power mean of `order` sums up the eigenvalues of C⁻¹, and one of order `pooling` sums up the
-    guesses. A difference of two values is the log of an efficiency.
+    Rows and directions hold the guesses of one part after another. A part with fewer columns than
+    the widest uses the first ones, and its rows are zero in the rest.
     """
 
-    targets: Array  # K: guesses x q x s, normalised
-    fixed: Array  # guesses x r x q
-    offsets: Array  # what normalising took out of each guess's value
-    masses: Array
-    order: float
-    pooling: float
-    partial: bool  # some parameters are nuisance, so the optimum may be singular
-    unit_effect: bool = False  # the last coordinate is the unit effect, which no row touches
-    log_floor: float = -np.inf  # a constant part of the mean variance, left out of the search
-    rounding: float = 0.0  # the relative error of a whitened row
+    parts: Sequence[Part]
+    part_masses: Array = field(default_factory=lambda: np.ones(1))
+    part_pooling: float = 0.0  # the order of the mean
+    log_floor: float = -np.inf  # a constant in the mean variance, left out of the search
 
     @property
+    def sole(self) -> Part:
+        """The only part, for the methods that cannot pool several."""
+        (part,) = self.parts
+        return part
+
+    @cached_property
     def size(self) -> int:
-        return self.targets.shape[1]
+        return max(part.size for part in self.parts)
+
+    @cached_property
+    def guesses(self) -> int:
+        return sum(part.guesses for part in self.parts)
+
+    @cached_property
+    def partial(self) -> bool:
+        """Whether some parameters are nuisance, so that the optimum may be singular."""
+        return any(part.partial for part in self.parts)
+
+    @cached_property
+    def order(self) -> float:
+        """The highest of the parts' orders, which says how sharply the value may bend."""
+        return max(part.order for part in self.parts)
+
+    @cached_property
+    def has_least_eigenvalue(self) -> bool:
+        return any(part.is_least_eigenvalue for part in self.parts)
+
+    @cached_property
+    def smooth(self) -> bool:
+        """Whether it takes no minimum, of eigenvalues, guesses or parts."""
+        return self.part_pooling < np.inf and all(part.smooth for part in self.parts)
 
     @property
-    def smooth(self) -> bool:
-        return self.order < np.inf and self.pooling < np.inf
+    def rounding(self) -> float:
+        return max(part.rounding for part in self.parts)
+
+    @cached_property
+    def targets(self) -> Array:
+        return stacks.joined([part.targets for part in self.parts])
+
+    @cached_property
+    def fixed(self) -> Array:
+        """The fixed rows. They also fill the columns that a part lacks, to keep P regular."""
+        filled = []
+        for part in self.parts:
+            rows = np.zeros((part.guesses, part.fixed.shape[1] + self.size - part.size, self.size))
+            rows[:, : part.fixed.shape[1], : part.size] = part.fixed
+            rows[:, part.fixed.shape[1] :] = np.eye(self.size)[part.size :]
+            filled.append(rows)
+        return stacks.joined(filled)
+
+    @cached_property
+    def _spans(self) -> list[slice]:
+        ends = np.cumsum([part.guesses for part in self.parts]).tolist()
+        return [slice(end - part.guesses, end) for part, end in zip(self.parts, ends)]
+
+    def split_rows(self, rows: Array) -> list[tuple[Part, Array]]:
+        """Each part with its own guesses and columns of the rows."""
+        return [(p, rows[span, ..., : p.size]) for p, span in zip(self.parts, self._spans)]
+
+    def split_directions(self, directions: Array) -> list[tuple[Part, Array]]:
+        """The same for matrices that multiply the rows."""
+        return [(p, directions[span, : p.size]) for p, span in zip(self.parts, self._spans)]
 
     def root(self, rows: Array, weights: Array, ridge: float = 0.0) -> Array:
-        """The triangle R with R'R = P + ridge * I; P itself would square the condition number."""
-        parts = [stacks.weighted(rows, weights), self.fixed]
-        if ridge:
-            identity = np.sqrt(ridge) * np.eye(self.size)
-            parts.append(np.broadcast_to(identity, (len(rows), *identity.shape)))
-        return triangular_root(np.concatenate(parts, axis=1))
+        return stacks.root(rows, weights, self.fixed, ridge)
 
-    def least_reach(self, size: float = UNREACHED) -> float:
-        """This singular value of the root, or more if rounding alone could give it."""
-        return max(size, _LOST_ERRORS * self.rounding)
-
-    def values(self, rows: Array, weights: Array, unreached: float = UNREACHED) -> Array:
-        """Each guess's log information, by a generalised inverse; -inf if K is not estimable."""
-        _, sizes, axes = np.linalg.svd(self.root(rows, weights))
-        loads = axes @ self.targets
-        if sizes.min() > self.least_reach(_REGULAR) * max(sizes.max(), 1.0):
-            return self._of_spread(loads / sizes[:, :, None]) + self.offsets
-        # Each target counts by its own size, since their variances may differ by any factor.
-        reach = (np.abs(loads) / np.sqrt(squared_norms(loads.mT) + TINY)[:, None]).max(axis=2)
-        absent = (sizes < self.least_reach(unreached)) & (reach <= _NULL)
-        absent &= self.partial
-        lost = ~absent & (sizes <= self.least_reach(_LOST) * sizes[:, :1])
-        values = self._of_spread(loads / np.where(absent | lost, np.inf, sizes)[:, :, None])
-        # Leaving out a part of the target flatters a design, to first order, so it pays for that.
-        values = values - 2 * np.sqrt(squared_norms(reach * absent))
-        for node in np.flatnonzero(lost.any(axis=1)):
-            stack = np.vstack([stacks.weighted(rows[node], weights), self.fixed[node]])
-            values[node] = self._faint_value(stack, self.targets[node])
-        return values + self.offsets
-
-    def _of_spread(self, spread: Array) -> Array:
-        """The log information where C = spread'spread."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            logs = -2 * np.log(np.linalg.svd(spread, compute_uv=False))
-            return means.log_mean(logs, 1 / logs.shape[1], self.order)
-
-    def _faint_value(self, rows: Array, targets: Array) -> float:
-        """The value where some rows are so faint beside others that they looked absent."""
-        lengths = np.abs(rows).max(axis=1)
-        rows, lengths = rows[lengths > _FAINTEST_ROW], lengths[lengths > _FAINTEST_ROW]
-        _, sizes, axes = np.linalg.svd(triangular_root(rows / lengths[:, None]))
-        basis = axes[sizes > max(_DEPENDENT, _DEPENDENT_ERRORS * self.rounding) * sizes[0]]
-        missed = squared_norms((targets - basis.T @ basis @ targets).T)
-        is_singular = len(basis) < self.size and not self.partial
-        if is_singular or (missed > _NULL**2 * squared_norms(targets.T)).any():
-            return -np.inf
-        root, order = _graded_root(rows @ basis.T)
-        spread = linalg.solve_triangular(root, (basis @ targets)[order], trans="T")
-        if self.order == 0:
-            return -2 * float(np.log(np.abs(_graded_root(spread)[0].diagonal())).mean())
-        sizes = np.maximum(np.linalg.svd(spread, compute_uv=False), TINY)
-        return float(means.log_mean(-2 * np.log(sizes), 1 / len(sizes), self.order))
-
-    def value(self, rows: Array, weights: Array) -> float:
-        return float(self.pooled(self.values(rows, weights)))
+    def value(self, rows: Array, weights: Array, unreached: float = UNREACHED) -> float:
+        values = [part.value(own, weights, unreached) for part, own in self.split_rows(rows)]
+        return float(means.log_mean(np.array(values), self.part_masses, self.part_pooling))
 
     def value_if_singular(self, rows: Array, weights: Array) -> float:
         """As `value`, once the directions that the design barely reaches have been made null."""
-        return float(self.pooled(self.values(rows, weights, _NULL)))
+        return self.value(rows, weights, NULL)
 
     def feasible_value(self, rows: Array, weights: Array, costs: Array) -> float:
         """The design's value, or -inf if it breaks a limit."""
         return self.value(rows, weights) if meets_limits(weights, costs) else -np.inf
 
-    def pooled(self, values: Array) -> Array:
-        return means.log_mean(values, self.masses, self.pooling)
-
     def reported(self, value: float) -> float:
-        """The log information with the constant part of the variance put back."""
+        """The log information with the constant in the variance put back."""
         return -float(np.logaddexp(-value, self.log_floor))
 
     def efficiency(self, value: float, best: float) -> float:
@@ -140,39 +129,22 @@ class Objective:
             return False
         if not self.partial:
             return True
-        return bool(np.linalg.svd(self.root(rows, weights), compute_uv=False).min() > _REGULAR)
+        return bool(np.linalg.svd(self.root(rows, weights), compute_uv=False).min() > REGULAR)
 
     def certificate(self, directions: Array, multipliers: Array) -> Certificate:
         """Weak duality: any directions and non-negative multipliers give a true bound."""
-        with np.errstate(divide="ignore"):
-            logs = 2 * np.log(np.linalg.svd(directions.mT @ self.targets, compute_uv=False))
-        each = means.log_polar(logs, 1 / logs.shape[1], self.order) - self.offsets
-        reference = -float(means.log_polar(each, self.masses, self.pooling))
-        base = float(np.square(self.fixed @ directions).sum())
+        pairs = self.split_directions(directions)
+        polars = np.array([part.log_polar(own) for part, own in pairs])
+        reference = -float(means.log_polar(polars, self.part_masses, self.part_pooling))
+        base = sum(float(np.square(part.fixed @ own).sum()) for part, own in pairs)
         return Certificate(directions, multipliers, base, reference)
 
     def rough_certificate(self, costs: Array) -> Certificate:
         """A true bound that needs no design: in whitened coordinates, all directions alike."""
-        directions = np.tile(np.eye(self.size), (len(self.masses), 1, 1))
+        directions = np.tile(np.eye(self.size), (self.guesses, 1, 1))
         return self.certificate(directions, np.zeros(costs.shape[1]))
 
     def transformed(self, transform: Array) -> "Objective":
-        """The same objective for the rows `rows @ transform`, with K normalised again."""
-        targets = transform.mT @ self.targets
-        largest = np.abs(targets).max(axis=(1, 2), keepdims=True)
-        targets = targets / largest
-        if self.order == 0:
-            targets, triangle = np.linalg.qr(targets)
-            # At the centre of a prior, which need not count, the targets may depend on each other.
-            log_size = np.log(np.abs(triangle.diagonal(axis1=1, axis2=2)) + TINY).mean(axis=1)
-        else:
-            norm = np.linalg.norm(targets, axis=(1, 2), keepdims=True)
-            targets, log_size = targets / norm, np.log(norm[:, 0, 0])
-        offsets = self.offsets - 2 * (log_size + np.log(largest[:, 0, 0]))
-        return replace(self, targets=targets, fixed=self.fixed @ transform, offsets=offsets)
-
-
-def _graded_root(rows: Array) -> tuple[Array, Array]:
-    """A triangle and its column order; sorting and pivoting keep each row's own digits."""
-    root, order = linalg.qr(rows[np.argsort(-np.abs(rows).max(axis=1))], mode="r", pivoting=True)
-    return root[: rows.shape[1]], order
+        """The same objective for `rows @ transform`, which must keep each part's columns apart."""
+        pairs = self.split_directions(transform)
+        return replace(self, parts=[part.transformed(own[..., : part.size]) for part, own in pairs])

@@ -8,10 +8,11 @@ from optdes.common.arrays import EPS, TINY, Array
 from optdes.common.linalg import whitening
 from optdes.engine.objective import means, stacks
 from optdes.engine.objective.objective import Objective
+from optdes.engine.objective.part import Part
 
 
 def precondition(
-    raw: Objective, reference: Array, unit: tuple[Array, Array] | None = None
+    raw: Part, reference: Array, unit: tuple[Array, Array] | None = None
 ) -> tuple[Array, Objective]:
     """A transform that whitens the `reference` rows, and the objective in those coordinates.
 
@@ -22,7 +23,7 @@ def precondition(
     cancellation = (np.abs(stacks.flat(reference)) @ np.abs(transform)).max(axis=(1, 2))
     raw = replace(raw, rounding=EPS * float(raw.masses @ cancellation))
     if unit is None or not unit[0].any():
-        return transform, raw.transformed(transform)
+        return transform, Objective([raw.transformed(transform)])
     direction, log_variance = unit
     with np.errstate(divide="ignore"):
         log_length = np.log(np.linalg.norm(direction, axis=1)) + log_variance / 2
@@ -30,14 +31,12 @@ def precondition(
         # Theorem 5.1: a constant in the trace moves no design, and would blunt the search.
         logs = raw.offsets - 2 * log_length + np.log(direction.shape[1])
         floor = -float(means.log_mean(np.minimum(logs, 1 / TINY), raw.masses, 1))
-        return transform, replace(raw.transformed(transform), log_floor=floor)
+        return transform, Objective([raw.transformed(transform)], log_floor=floor)
     whole = _with_unit_effect(raw, transform, direction, log_length)
-    return np.pad(transform, ((0, 0), (0, 0), (0, 1))), whole
+    return np.pad(transform, ((0, 0), (0, 0), (0, 1))), Objective([whole])
 
 
-def _with_unit_effect(
-    raw: Objective, transform: Array, direction: Array, log_length: Array
-) -> Objective:
+def _with_unit_effect(raw: Part, transform: Array, direction: Array, log_length: Array) -> Part:
     """Append the unit effect as a coordinate with information 1, however large its variance."""
     count, size, rank = raw.targets.shape
     # Turned so that one target alone carries the effect, it cannot swamp the digits of the rest.
@@ -50,4 +49,4 @@ def _with_unit_effect(
     identity = np.broadcast_to(np.eye(size + 1), (count, size + 1, size + 1))
     offsets = raw.offsets - 2 * shrink * affected / rank
     whole = replace(raw, targets=targets, fixed=identity[:, size:], offsets=offsets)
-    return replace(whole.transformed(identity), unit_effect=True)
+    return whole.transformed(identity)

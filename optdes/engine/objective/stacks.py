@@ -4,9 +4,12 @@ An atom is what gets a weight. Its information is the sum of the outer products 
 rows; a single observation is a stack of one.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from optdes.common.arrays import Array, squared_norms
+from optdes.common.linalg import triangular_root
 from optdes.common.memory import ROOM
 
 
@@ -35,6 +38,24 @@ def times(rows: Array, matrices: Array) -> Array:
 def weighted(rows: Array, weights: Array) -> Array:
     """Flat rows whose outer products sum to the information of a design."""
     return flat(rows * np.sqrt(weights)[:, None, None])
+
+
+def root(rows: Array, weights: Array, fixed: Array, ridge: float = 0.0) -> Array:
+    """The triangle R with R'R = P + ridge * I; P itself would square the condition number."""
+    pieces = [weighted(rows, weights), fixed]
+    if ridge:
+        identity = np.sqrt(ridge) * np.eye(rows.shape[3])
+        pieces.append(np.broadcast_to(identity, (len(rows), *identity.shape)))
+    return triangular_root(np.concatenate(pieces, axis=1))
+
+
+def joined(arrays: Sequence[Array]) -> Array:
+    """The guesses of these arrays one after another, with zeros where one is the smaller."""
+    if len(arrays) == 1:
+        return arrays[0]
+    shape = np.max([array.shape for array in arrays], axis=0)
+    gaps = [[(0, 0), *((0, gap) for gap in (shape - array.shape)[1:])] for array in arrays]
+    return np.concatenate([np.pad(array, gap) for array, gap in zip(arrays, gaps)])
 
 
 def by_atom(values: Array, stack: int) -> Array:

@@ -21,7 +21,7 @@ def design_information(compiled: CompiledProblem, points: Array, weights: Array)
     def log_information(thetas: Array) -> Array:
         # With standards, no constant part of the variance is set aside, so the values are whole.
         space = InducedSpace(compiled, thetas, near=points, standards=np.zeros(len(thetas)))
-        return space.objective.values(space.rows(points), weights)
+        return space.objective.sole.values(space.rows(points), weights)
 
     return log_information
 
@@ -31,7 +31,7 @@ def plan_information(compiled: CompiledProblem, layout: Layout) -> LogInformatio
         near = layout.points[:_REFERENCE_POINTS]
         space = InducedSpace(replace(compiled.as_single_runs(), existing=None), thetas, near=near)
         rows = layout.information_rows(space.information, space.transform)
-        return space.objective.values(
+        return space.objective.sole.values(
             stacks.singles(rows), np.full(rows.shape[1], 1 / compiled.grouping.cost(layout))
         )
 

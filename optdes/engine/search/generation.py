@@ -111,7 +111,7 @@ class Generation:
         objective, monitor = self._space.objective, self._monitor.inner()
         start = np.arange(len(near[0]))
         found, _ = find_weights(objective, candidates, start, "newton", tol, monitor, near)
-        affordable = len(objective.masses) <= _MOST_CONIC_GUESSES and not monitor.deadline.expired
+        affordable = objective.guesses <= _MOST_CONIC_GUESSES and not monitor.deadline.expired
         affordable &= found.stop is not Stop.SIZE_LIMIT
         if found.gap > _MISSED * tol and affordable and not is_semidefinite(objective):
             conic, _ = find_weights(objective, candidates, start, "cvxpy", tol, monitor)

@@ -8,7 +8,7 @@ from optdes.common.arrays import EPS, GOLDEN, Array, squared_norms
 from optdes.common.memory import batches
 from optdes.compiled.information import UnitInformation
 from optdes.compiled.problem import CompiledProblem
-from optdes.engine.objective import Certificate, Objective, precondition, stacks
+from optdes.engine.objective import Certificate, Part, precondition, stacks
 from optdes.engine.weights import Candidates
 
 _BLOCK = 400_000  # numbers in a block of rows
@@ -60,7 +60,7 @@ class InducedSpace:
         new_share = 1.0 if compiled.existing is None else compiled.existing.new_share
         offsets = self.shifts + np.log(new_share) - log_factor
         order = compiled.criterion.order
-        raw = Objective(
+        raw = Part(
             targets=self._grouping.padded(targets[:, compiled.columns].mT).mT,
             fixed=self._fixed_rows(),
             offsets=offsets if standards is None else offsets - standards,
@@ -173,6 +173,6 @@ class InducedSpace:
         if len(self.thetas) <= count:
             return self
         places = np.arange(count) * GOLDEN % 1
-        cumulative = np.cumsum(self.objective.masses)
+        cumulative = np.cumsum(self.objective.sole.masses)
         nodes, repeats = np.unique(np.searchsorted(cumulative, places), return_counts=True)
         return InducedSpace(self.compiled, self.thetas[nodes], repeats / count, near=self.reference)

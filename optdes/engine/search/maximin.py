@@ -134,7 +134,10 @@ def _next_nodes(
     box: ParameterSet,
 ) -> Array:
     """The guesses that hold the design or soon may, the worst cases, and brackets around those."""
-    nodes, values = space.thetas, space.objective.values(space.rows(design.points), design.weights)
+    nodes, values = (
+        space.thetas,
+        space.objective.sole.values(space.rows(design.points), design.weights),
+    )
     close = values < design.ceiling + max(_NEARLY_ACTIVE, _NEARLY_ACTIVE_GAPS * design.gap)
     worse = worst.thetas[worst.values < design.ceiling - _WORTH_BRACKETING * design.gap]
     brackets = [_bracket(box, nodes, theta) for theta in worse]

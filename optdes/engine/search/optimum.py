@@ -76,7 +76,7 @@ class Optimum:
 
     def assess(self, design: LogInformation) -> tuple[float, Array | None]:
         """Any design's log information in this scenario, and its worst guess if that counts."""
-        return float(self.space.objective.pooled(design(self.space.thetas))), None
+        return float(self.space.objective.sole.pooled(design(self.space.thetas))), None
 
     def least_favourable_prior(self) -> tuple[Array, Array] | None:
         """Guesses and masses under which a maximin design is also Bayesian optimal."""
@@ -87,7 +87,7 @@ class Optimum:
 
         `worst` are guesses at which `assess` has found plans wanting.
         """
-        space = self._exchanged(self.space.thetas, self.space.objective.masses, None)
+        space = self._exchanged(self.space.thetas, self.space.objective.sole.masses, None)
         return space, space.coarse(COARSE_GUESSES)
 
     def _exchanged(

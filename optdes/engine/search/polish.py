@@ -64,7 +64,7 @@ def has_room(space: Movable, points: Array) -> bool:
 
     It holds a matrix for every coordinate, and every guess's row at each node for differences.
     """
-    size, guesses = space.objective.size, len(space.objective.masses)
+    size, guesses = space.objective.size, space.objective.guesses
     nodes = len(points) * Stencil.most_nodes(space.domain.width[None])
     return max(2 * points.size * size**2, nodes * guesses * size) <= 4 * ROOM
 

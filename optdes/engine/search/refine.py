@@ -86,7 +86,7 @@ class _Refinement:
         self._space, self._tol, self._monitor = space, tol, monitor
         self._generation = Generation(space, tol, monitor)
         self._softest, self._spare = _SOFTEST, _SPARE_RANGE[1]
-        can_move = space.domain.has_intervals and space.objective.order < np.inf
+        can_move = space.domain.has_intervals and not space.objective.has_least_eigenvalue
         self._rest, self._next_rest = 0 if can_move else np.inf, 1
         self._is_polished = False  # whether `best` is where Newton's method last ended
         self._moved_from: Array | None = None  # the points that it last started from

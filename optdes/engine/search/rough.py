@@ -5,14 +5,18 @@ the multiplicative algorithm on a large sample come within some percent, and cer
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
-from optdes.engine.objective import Certificate, CertifiedDesign, Smoothing
+from optdes.engine.objective import CertifiedDesign
 from optdes.engine.search.certify import certify
 from optdes.engine.search.induced import InducedSpace
+from optdes.engine.weights import Candidates
+from optdes.engine.weights.first_order import DenseDesign
+from optdes.engine.weights.multiplicative import multiply
 from optdes.regions.grids import product
 
 _WORK = 1.2e8  # settings times q², for a step of some hundredths of a second
@@ -20,7 +24,6 @@ _MOST_SAMPLED = 20_000
 _LEAST_PER_COLUMN = 60  # settings; chance adds about 5 * sqrt(2 / settings) to the gap
 _ROUNDS, _STEPS, _STEPS_IF_DEAR = 4, 12, 3
 _NEW_SHARE = 0.01  # of the weight, for the peaks that join the sample after a round
-_ORDER = 4  # that E is taken to have, in the length of a step
 _SOFTNESS = 0.05  # for E, and for the ridge that a target with nuisance parameters needs
 _PEAKS = 30
 
@@ -34,7 +37,13 @@ def rough_design(space: InducedSpace, monitor: Monitor) -> CertifiedDesign:
     rows, weights = space.candidates(points).matrix, np.full(len(points), 1 / len(points))
     best = None
     for _ in range(_ROUNDS):
-        weights, certificate = _reweighted(space, rows, weights, steps, monitor)
+        free = Candidates(rows, np.empty((len(points), 0)))
+        design = DenseDesign(space.objective, free, weights, _SOFTNESS)
+        for _ in range(steps):
+            if not monitor.deadline.expired:
+                multiply(design)
+        weights = design.weights
+        certificate = replace(design.certificate, multipliers=np.zeros(len(space.compiled.limits)))
         found, peaks = certify(space, points, weights, certificate, _PEAKS)
         best = found.combined(best)
         if monitor.deadline.expired:
@@ -45,21 +54,6 @@ def rough_design(space: InducedSpace, monitor: Monitor) -> CertifiedDesign:
         )
     assert best is not None
     return best
-
-
-def _reweighted(
-    space: InducedSpace, rows: Array, weights: Array, steps: int, monitor: Monitor
-) -> tuple[Array, Certificate]:
-    objective, free = space.objective, np.empty((len(weights), 0))
-    smoothing, power = Smoothing.of(objective, _SOFTNESS), 1 / (1 + min(objective.order, _ORDER))
-    at = smoothing.expand(rows, weights, free)
-    for _ in range(steps):
-        if monitor.deadline.expired:
-            break
-        weights = weights * at.gradient**power
-        weights /= weights.sum()
-        at = smoothing.expand(rows, weights, free)
-    return weights, objective.certificate(at.directions, np.zeros(len(space.compiled.limits)))
 
 
 def _sample(space: InducedSpace, count: int) -> Array:

@@ -10,7 +10,7 @@ from scipy import linalg
 from optdes.common.arrays import Array
 from optdes.compiled.stencil import Stencil
 from optdes.engine.objective import stacks
-from optdes.engine.objective.objective import UNREACHED
+from optdes.engine.objective.part import UNREACHED
 from optdes.engine.search.induced import InducedSpace
 
 _NEARLY_NULL = 1e-5  # of a whitened direction; Newton's method comes nearer than this

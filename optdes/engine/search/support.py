@@ -78,7 +78,7 @@ def _unmoved(space: InducedSpace, points: Array, weights: Array) -> Iterate:
 
 
 def is_worth_moving(space: InducedSpace, points: Array) -> bool:
-    most = _MOST_MOVED if space.objective.order < np.inf else _MOST_MOVED_FOR_E
+    most = _MOST_MOVED_FOR_E if space.objective.has_least_eigenvalue else _MOST_MOVED
     return points.size <= most and has_room(space, points)
 
 

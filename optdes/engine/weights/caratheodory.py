@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import TINY, Array
 from optdes.engine.objective import Objective, stacks
 from optdes.engine.weights.orthant import nearest_weights
 
@@ -44,7 +44,7 @@ def _estimator_moments(objective: Objective, rows: Array, costs: Array, weights:
     """The same, but for PH in place of P, where PH = K. The covariance is then still K'H."""
     inverse = np.linalg.inv(objective.root(rows, weights, _RIDGE))
     estimator = inverse @ (inverse.mT @ objective.targets)
-    estimator /= np.linalg.norm(estimator, axis=1, keepdims=True)
+    estimator /= np.linalg.norm(estimator, axis=1, keepdims=True) + TINY
     pulls = stacks.outer(rows, stacks.times(rows, estimator)).swapaxes(0, 1)
     moments = np.column_stack([np.ones(len(weights)), costs, pulls.reshape(len(weights), -1)]).T
     # A Gram matrix would halve the digits, and a singular design needs them all to reach K.

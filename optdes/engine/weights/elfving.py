@@ -27,7 +27,7 @@ class Elfving:
     def __init__(self, objective: Objective, rows: Array) -> None:
         count = rows.shape[1]
         _, sizes, axes = np.linalg.svd(objective.root(rows, np.full(count, 1 / count))[0])
-        reached = sizes > objective.least_reach()
+        reached = sizes > objective.sole.least_reach()
         self._transform = axes[reached].T / sizes[reached]
         self._rows = rows[0, :, 0] @ self._transform
         target = objective.targets[0, :, 0] @ self._transform

@@ -91,6 +91,7 @@ class _Updates:
 
     def __init__(self, design: DenseDesign) -> None:
         self._objective, self._candidates = design.objective, design.candidates
+        self._part = design.objective.sole
         self._fixed = design.objective.fixed[0]
         self._root, self.value = design.root, design.value
         self.values = design.sensitivities - design.certificate.base
@@ -98,8 +99,7 @@ class _Updates:
             design.root[0].T @ design.root[0] + self._fixed.T @ self._fixed
         )
         self._gradient = design.certificate.directions[0] @ design.certificate.directions[0].T
-        self._rank = design.objective.targets.shape[2]
-        self._plain = design.objective.order == 0 and self._rank == design.objective.size
+        self._rank, self._plain = self._part.rank, self._part.is_whole_determinant
         # A prior has no cheap update, and near a singular design it would lose every digit.
         self._exact_only = len(design.root) > 1 or np.abs(self._inverse).max() > _ILL_CONDITIONED
 
@@ -116,7 +116,7 @@ class _Updates:
         """Fedorov's formula holds for plain D only; otherwise find where the slope vanishes."""
         from scipy.optimize import brentq
 
-        objective, own = self._objective, self._root.mT @ self._root
+        objective, part, own = self._objective, self._part, self._root.mT @ self._root
         ones = np.ones(objective.size)
         inverse = np.linalg.inv(objective.root(stacks.singles(self._root), ones, RIDGE))
         rates, axes = np.linalg.eigh(inverse.mT @ (g.mT @ g - own) @ inverse)
@@ -124,13 +124,13 @@ class _Updates:
 
         def slope(length: float) -> float:
             growth = np.maximum(1 + length * rates, _SINGULAR)
-            if objective.order == 0:
+            if part.is_determinant:
                 axes = np.linalg.qr(loads / np.sqrt(growth)[:, :, None])[0]
-                return float(objective.masses @ (squared_norms(axes) * rates / growth).sum(axis=1))
-            parts = squared_norms(loads) / growth
-            traces = parts.sum(axis=1)
-            shares = means.shares(objective.offsets - np.log(traces), objective.masses, 1)
-            return float(shares @ ((parts * rates / growth).sum(axis=1) / traces))
+                return float(part.masses @ (squared_norms(axes) * rates / growth).sum(axis=1))
+            variances = squared_norms(loads) / growth
+            traces = variances.sum(axis=1)
+            shares = means.shares(part.offsets - np.log(traces), part.masses, 1)
+            return float(shares @ ((variances * rates / growth).sum(axis=1) / traces))
 
         if slope(0.0) * limit <= 0:
             return 0.0
@@ -167,7 +167,7 @@ class _Updates:
         gamma, scale = ratio / growth, 1.0
         if self._plain:
             vectors, form, gain = a[None], [[-gamma / self._rank]], np.log(growth) / self._rank
-        elif self._objective.order == 0:
+        elif self._part.is_determinant:
             b = a - self._rank * c  # the nuisance parameters' part of P⁻¹
             nuisance = 1 + ratio * (vector @ b)
             vectors, form = np.array([a, b]), np.diag([-gamma, ratio / nuisance]) / self._rank

@@ -17,20 +17,23 @@ RIDGE = 1e-15  # at rounding level: it changes no value, and lets a singular des
 class DenseDesign:
     """Weights on all the candidates, their information, and their exact certificate."""
 
-    def __init__(self, objective: Objective, candidates: Candidates, weights: Array) -> None:
+    def __init__(
+        self, objective: Objective, candidates: Candidates, weights: Array, softness: float = RIDGE
+    ) -> None:
         self.objective, self.candidates, self.weights = objective, candidates, weights
+        self._smoothing = Smoothing.of(objective, softness)
         self.refresh()
 
     def refresh(self) -> None:
         """Compute everything anew from the weights."""
         self.weights /= self.weights.sum()
         support, size = np.flatnonzero(self.weights), self.objective.size
-        self.root = np.zeros((len(self.objective.masses), 0, size))
-        for part in np.array_split(support, 1 + len(support) // _BLOCK):
-            rows = stacks.weighted(self.candidates.rows(part), self.weights[part])
+        self.root = np.zeros((self.objective.guesses, 0, size))
+        for block in np.array_split(support, 1 + len(support) // _BLOCK):
+            rows = stacks.weighted(self.candidates.rows(block), self.weights[block])
             sizes, axes = np.linalg.eigh(self.root.mT @ self.root + rows.mT @ rows)
             self.root = (axes * np.sqrt(np.maximum(sizes, 0.0))[:, None, :]).mT
-        state = Smoothing.of(self.objective, RIDGE).expand(
+        state = self._smoothing.expand(
             stacks.singles(self.root), np.ones(size), np.empty((size, 0))
         )
         self.value = state.value

@@ -12,7 +12,7 @@ from optdes.compiled.feasibility import slackest_weights
 from optdes.engine.objective import CertifiedWeights, Objective, Solution
 from optdes.engine.stopping import Stop
 from optdes.engine.weights.candidates import Candidates
-from optdes.engine.weights.conic import conic_weights
+from optdes.engine.weights.conic import conic_weights, inequality_entries
 from optdes.engine.weights.fedorov_wynn import FedorovWynn, fedorov_wynn
 from optdes.engine.weights.multiplicative import multiplicative
 from optdes.engine.weights.newton import newton_weights
@@ -38,10 +38,8 @@ def read_method(method: Any) -> Method:
 
 
 def _automatic(objective: Objective, candidates: Candidates) -> str:
-    guesses = len(objective.masses)
-    # A trace takes a matrix inequality over the information and the covariance together.
-    side = objective.size + (objective.targets.shape[2] if objective.order else 0)
-    small = guesses * side**2 <= _CONIC_ENTRIES and len(candidates) <= _CONIC_CANDIDATES
+    guesses = objective.guesses
+    small = inequality_entries(objective) <= _CONIC_ENTRIES and len(candidates) <= _CONIC_CANDIDATES
     small |= len(candidates) <= _ONE_PROGRAM and guesses * objective.size**2 <= 2 * _CONIC_ENTRIES
     return "cvxpy" if small and guesses <= _CONIC_GUESSES else "newton"
 

@@ -32,7 +32,7 @@ _MERIT_ROUNDING = 1e-13
 def is_semidefinite(objective: Objective) -> bool:
     """Whether the objective is a least eigenvalue at one guess, and so needs no smoothing."""
     is_single = objective.targets.shape[2] == 1 and objective.partial
-    return len(objective.masses) == 1 and (objective.order == np.inf or is_single)
+    return objective.guesses == 1 and (objective.has_least_eigenvalue or is_single)
 
 
 def newton_weights(

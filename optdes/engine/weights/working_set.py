@@ -158,7 +158,7 @@ class _WorkingSet:
             kept = weights > 0
         if np.count_nonzero(kept) < least:
             kept[np.argsort(-weights, kind="stable")[:least]] = True
-        if caution or not self.is_plain or self._objective.order:
+        if caution or not self.is_plain or self._objective.order > 0:
             # These estimate a target that may need next to no weight, and can meet the limits.
             kept |= np.isin(self._indices, self._start)
         # With several certificates to choose from, a dropped candidate would only violate again.

@@ -7,7 +7,7 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.compiled.domain import Domain
-from optdes.engine.objective import Objective
+from optdes.engine.objective import Part
 from optdes.models.unit_effect import increments
 
 _MIXING = np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplier, which spreads a float's bits
@@ -32,7 +32,7 @@ class Ground:
         taken: The setting of each run already made, if those count as replicates.
     """
 
-    objective: Objective
+    objective: Part
     observations: Callable[[Array], tuple[Array, Array]]
     costs: Callable[[Array], Array]
     least: float
@@ -54,7 +54,7 @@ class Ground:
     @property
     def is_exactly_scored(self) -> bool:
         """Whether a low-rank update gives a move's very gain. Otherwise it only suggests moves."""
-        return self.objective.order < np.inf and bool((self.seen == 1).all())
+        return not self.objective.is_least_eigenvalue and bool((self.seen == 1).all())
 
     def information(self, rows: Array, roots: Array) -> Array:
         """Of each plan, from its observations: plans x guesses x q x q."""

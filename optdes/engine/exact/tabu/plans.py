@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from optdes.common.arrays import Array, squared_norms
 from optdes.engine.exact.tabu.ground import Ground, fingerprints
-from optdes.engine.objective import Objective, means
+from optdes.engine.objective import Part, means
 
 _RIDGE = 1e-7  # lets a singular plan climb out; a regular one has eigenvalues near 1
 _SINGULAR = 0.3 / _RIDGE  # the trace of an inverse that the ridge holds up
@@ -124,12 +124,12 @@ def _inverse_roots(information: Array) -> Array:
     return roots
 
 
-def _criterion(objective: Objective, root: Array) -> tuple[Array, Array, Array]:
+def _criterion(objective: Part, root: Array) -> tuple[Array, Array, Array]:
     """`Plans.aside`, and each guess's softened and true log information."""
-    size, rank = objective.targets.shape[1:]
-    if objective.order == 0 and rank == size:
+    rank = objective.rank
+    if objective.is_whole_determinant:
         aside, values = root[..., :0], -2 * np.log(root.diagonal(axis1=2, axis2=3)).mean(axis=2)
-    elif objective.order == 0:
+    elif objective.is_determinant:
         basis, triangle = np.linalg.qr(root.mT @ objective.targets, mode="complete")
         aside = root @ basis[..., rank:]
         values = -2 * np.log(np.abs(triangle.diagonal(axis1=2, axis2=3))).mean(axis=2)

@@ -13,7 +13,7 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.engine.exact.tabu.plans import GUESS_ORDER, Plans
-from optdes.engine.objective import Objective, means
+from optdes.engine.objective import Part, means
 
 Gram = list[list[Array]]  # a lower triangle of inner products, as arrays that broadcast
 
@@ -22,12 +22,12 @@ _MENDED = 10.0  # in log information: a rank gained comes before any other gain
 
 
 def merits_after(
-    objective: Objective, plans: Plans, gram: Callable[[Array], Gram], divisors: Sequence[Any]
+    objective: Part, plans: Plans, gram: Callable[[Array], Gram], divisors: Sequence[Any]
 ) -> Array:
     """The plans' merits after each change. `gram` gives the inner products through a root."""
     size, rank = objective.targets.shape[1:]
     with np.errstate(all="ignore"):
-        second = gram(plans.aside) if objective.order > 0 else None
+        second = None if objective.is_determinant else gram(plans.aside)
         ratio, fall = _eliminated(gram(plans.root), divisors, second)
         if second is not None:
             gains = -np.log1p(-fall)

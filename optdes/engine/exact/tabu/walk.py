@@ -115,8 +115,8 @@ def _agree(values: Array) -> bool:
 def _seconds(ground: Ground, units: int) -> float:
     """What one walker adds to a step, on so many units."""
     objective, runs = ground.objective, units * ground.per_unit
-    guesses, size, rank = objective.targets.shape
-    forms = 1 if objective.order == 0 and rank == size else 2
+    guesses, size = objective.guesses, objective.size
+    forms = 1 if objective.is_whole_determinant else 2
     changes, shared, swaps = len(Stations(ground, ground.free)), len(ground.menu), 0
     trials = 1 if ground.is_exactly_scored else 2 * SUGGESTED
     if ground.precision is not None:
@@ -127,7 +127,7 @@ def _seconds(ground: Ground, units: int) -> float:
     plan = forms * (
         _PER_PLAN + runs * size * _PER_ENTRY + 3 * _PER_PRODUCT * size**2 * (size + runs)
     )
-    if objective.order == np.inf:
+    if objective.is_least_eigenvalue:
         plan *= 3
     return guesses * (
         scores + forms * swaps * _PER_SWAP + changes * size * _PER_ROW + trials * plan
