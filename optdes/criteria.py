@@ -104,7 +104,8 @@ def read_targets(given: Any, name: str) -> tuple[ReadTarget, ...]:
 
 
 def _listed(given: Any) -> list[Any]:
-    if (frame := as_frame(given)) is not None:  # each row is a vector, unless only rows have names
+    frame = as_frame(given)
+    if frame is not None:  # each row is a vector, unless only rows have names
         frame = frame.T if are_names(frame.index) and not are_names(frame.columns) else frame
         return [row for _, row in frame.iterrows()]
     if isinstance(given, str | Mapping):
@@ -116,7 +117,8 @@ def _listed(given: Any) -> list[Any]:
 
 
 def _vector(entry: Any, name: str) -> tuple[float, ...] | Mapping[str, float]:
-    if (named := by_label(entry)) is None:
+    named = by_label(entry)
+    if named is None:
         return tuple(checks.finite_array(entry, f"Each vector in `{name}`", 1).tolist())
     return FrozenDict({key: checks.finite(x, f"'{key}' in `{name}`") for key, x in named.items()})
 

@@ -69,13 +69,16 @@ class Design:
 
     def _on(self, factors: Factors) -> "Design":
         """The design as read by one who knows which of its columns are factors."""
-        if (table := self._table) is None:
+        table = self._table
+        if table is None:
             return self
         headers = {fold(header): header for header in table.columns}
-        if (header := headers.get(spare_name("count", factors.names))) is not None:
+        header = headers.get(spare_name("count", factors.names))
+        if header is not None:
             counts = Sheet(table, factors, "the design").counts  # warns if they look like responses
             return Design(table.drop(columns=header), counts)
-        if (header := headers.get(spare_name("weight", factors.names))) is not None:
+        header = headers.get(spare_name("weight", factors.names))
+        if header is not None:
             return Design(table.drop(columns=header), table[header])
         return Design(table, np.ones(len(table)))
 
@@ -150,7 +153,8 @@ def _evident_shares(frame: pd.DataFrame) -> str | None:
     headers = [header for header in frame.columns if fold(header).rstrip("_") == "weight"]
     if not headers or frame.shape[1] == 1:
         return None
-    column = frame[header := max(headers, key=len)]
+    header = max(headers, key=len)
+    column = frame[header]
     is_shares = column.dtype.kind in "iuf" and column.min() >= 0 and _is_whole(column.sum())
     return header if is_shares else None
 
@@ -170,7 +174,8 @@ def _weights_of(frame: pd.DataFrame, weights: Any) -> Array:
 
 def read_points(points: Any) -> pd.DataFrame:
     checks.short_ranges(points, "the design")
-    if (table := as_frame(points)) is not None:
+    table = as_frame(points)
+    if table is not None:
         points = table
     try:
         if isinstance(points, str) or (not isinstance(points, Mapping) and not len(points)):

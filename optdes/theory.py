@@ -19,7 +19,7 @@ from optdes.models import Poisson, PoissonGamma
 from optdes.models.formula import read_formula
 from optdes.problem import Problem
 
-_ROUNDING = 1e-12  # a box that ends at z* exactly still holds the design
+_BOX_SLACK = 1e-12  # a box that ends at z* exactly still holds the design
 _EVALUATE = "Use evaluate(problem, population).covariance, or a problem without them."
 
 
@@ -197,7 +197,7 @@ def closed_form_with_source(problem: Problem) -> tuple[Design, str]:
         log_load, source = -np.inf, "Poisson D"
     z, weight = _distance(size, log_load)
     room = np.abs(slopes) * (factors.high - factors.low)[axes]
-    if z > room.min() * (1 + _ROUNDING):
+    if z > room.min() * (1 + _BOX_SLACK):
         raise _fails(
             f"z* = {z:.6f} is too large for the box: it exceeds |slope| times range = "
             f"{room.min():.6g} for {factors.names[axes[room.argmin()]]}"

@@ -69,7 +69,8 @@ class Units:
             checked["observation_cost"] = _cost(self.observation_cost, "observation_cost")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        if both := [name for name in self.between if name in self.schedule]:
+        both = [name for name in self.between if name in self.schedule]
+        if both:
             raise OptdesError(
                 f"'{both[0]}' is both `between` and in the `schedule`. It either keeps one value "
                 "throughout a unit or follows the schedule; remove it from one."
@@ -132,7 +133,8 @@ def _between(given: Any) -> tuple[str, ...]:
 
 
 def _schedule(given: Any) -> dict[str, tuple[float | str, ...]]:
-    if (frame := as_frame(given)) is not None:
+    frame = as_frame(given)
+    if frame is not None:
         given = dict(frame.items())
     if not isinstance(given, Mapping | None):
         raise OptdesError("`schedule` must map factors to values, as in {'week': [0, 4, 8]}.")
@@ -183,6 +185,7 @@ def _sizes(given: Any) -> tuple[int, ...] | None:
 
 
 def _cost(given: Any, name: str) -> float:
-    if (cost := checks.finite(given, name)) < 0:
+    cost = checks.finite(given, name)
+    if cost < 0:
         raise OptdesError(f"{name} is {cost:g}, but a cost cannot be negative. Give 0 or more.")
     return cost

@@ -13,6 +13,8 @@ from optdes.inputs.expressions.expression import _FUNCTIONS
 from tests.truth import EXAMPLES, ROOT
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+EXAMPLE = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 
 
 def text(name):
@@ -23,6 +25,25 @@ def blocks(name, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text(name), re.DOTALL | re.MULTILINE)
 
 
+def is_passage(shown, printed):
+    """Whether these are whole lines of it, in order. A number's last digits vary by machine."""
+
+    def read(lines):
+        joined = "\n".join(" ".join(line.split()) for line in lines)
+        return re.sub(NUMBER, "#", joined), [float(x) for x in re.findall(NUMBER, joined)]
+
+    wanted, lines = shown.splitlines(), printed.splitlines()
+    words, numbers = read(wanted)
+    passages = (read(lines[i : i + len(wanted)]) for i in range(len(lines) + 1))
+    return any(found == (words, pytest.approx(numbers, rel=1e-4)) for found in passages)
+
+
+def code_words(name):
+    """The whole names and flags that a page sets as code."""
+    code = re.findall(r"```.*?```|``.*?``|`.*?`", text(name), re.DOTALL)
+    return set(re.findall(r"--[\w-]+|\w+", " ".join(code)))
+
+
 @pytest.fixture(autouse=True)
 def among_the_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(EXAMPLES, tmp_path / "examples"))
@@ -30,10 +51,21 @@ def among_the_examples(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:Port 8787")
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
-def test_python_examples_run(name):
+def test_python_examples_print_what_the_page_shows(name, capsys):
+    """A block of text that follows an example is a passage of its output."""
     scope = {"__name__": "__main__"}
-    exec("\n".join(blocks(name, "python")), scope)
+    for code, shown in re.findall(EXAMPLE, text(name), re.DOTALL | re.MULTILINE):
+        exec(code, scope)
+        assert is_passage(shown, capsys.readouterr().out)
     assert scope["od"] is od
+
+
+@pytest.mark.parametrize(
+    ("shown", "is_right"),
+    [("b 0.50001", True), ("a 1\nb 0.5", True), ("b 0.51", False), ("b", False), ("c 0.5", False)],
+)
+def test_a_passage_has_whole_lines_and_the_same_numbers(shown, is_right):
+    assert is_passage(shown, "a 1\nb 0.5\n") == is_right
 
 
 @pytest.mark.parametrize("name", ["tutorial.md", "command-line.md", "sizing.md"])
@@ -48,7 +80,7 @@ def test_the_problem_file_solves(tmp_path):
 
 
 def test_the_readme_shows_what_is_printed():
-    assert blocks("README.md", "text")[0] in str(od.solve(od.load("paper.toml")))
+    assert is_passage(blocks("README.md", "text")[0], str(od.solve(od.load("paper.toml"))))
 
 
 @pytest.mark.parametrize("name", PAGES)
@@ -66,9 +98,9 @@ def test_the_table_of_the_papers_results_names_real_tests_and_files():
 
 
 def test_every_name_function_flag_and_cap_is_documented():
-    assert [name for name in [*od.__all__, *_FUNCTIONS] if name not in text("api.md")] == []
+    assert {*od.__all__, *_FUNCTIONS} - code_words("api.md") == set()
     commands = _parser()._subparsers._group_actions[0].choices.values()
     flags = {flag for sub in commands for flag in re.findall(r"--[\w-]+", sub.format_usage())}
-    assert [flag for flag in flags if flag not in text("command-line.md")] == []
+    assert flags - code_words("command-line.md") == set()
     sizes = [f"| {value:,} |" for name, value in vars(caps).items() if name.isupper()]
     assert [size for size in sizes if size not in text("limits.md")] == []

@@ -22,7 +22,6 @@ def test_the_worst_point_is_where_the_variance_peaks():
 @pytest.mark.parametrize(
     ("problem", "design", "efficiency"),
     [
-        (quadratic("A"), od.Design([-1, 0, 1]), 8 / 9),
         (quadratic("E"), od.Design([-1, 0, 1], [1, 3, 1]), 1),
         (quadratic("E"), od.Design([-1, 0, 1]), 5 * (5 - 17**0.5) / 6),
         (quadratic(od.Criterion("c", of="x")), od.Design([-1, 1]), 1),
@@ -38,8 +37,23 @@ def test_the_worst_point_is_where_the_variance_peaks():
 def test_kinks_and_singular_designs_get_a_tight_bound(problem, design, efficiency):
     found = od.evaluate(problem, design)
     assert found.efficiency == pytest.approx(efficiency)
-    assert found.efficiency_bound <= found.efficiency
-    assert found.efficiency_bound > 0.999999 or efficiency < 1
+    assert 0.999999 * efficiency < found.efficiency_bound <= found.efficiency
+
+
+@pytest.mark.parametrize("criterion", ["D", "A"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_regular_design_gets_the_bound_of_the_equivalence_theorem(criterion, seed):
+    rng = np.random.default_rng(seed)
+    points, weights = rng.uniform(-1, 1, 5), rng.dirichlet(np.ones(5))
+    rows, scan = np.vander(points, 3), np.vander(np.linspace(-1, 1, 20_001), 3)
+    inverse = np.linalg.inv((rows.T * weights) @ rows)
+    if criterion == "D":
+        bound = 3 / np.vecdot(scan @ inverse, scan).max()
+    else:
+        bound = np.trace(inverse) / np.square(scan @ inverse).sum(axis=1).max()
+    found = od.evaluate(quadratic(criterion), od.Design(points, weights))
+    assert found.efficiency_bound == pytest.approx(bound, rel=1e-6)
+    assert found.efficiency_bound < found.efficiency < 1
 
 
 @pytest.mark.parametrize(("criterion", "value"), [("D", -np.inf), ("A", np.inf), ("E", 0)])

@@ -153,7 +153,8 @@ def _power_text(result: Power, made: Plan | None) -> str:
     if made is None:
         return summary.text()
     planned, findings = made.summary(), summary.findings
-    if (goal := made.goal) is not None:
+    goal = made.goal
+    if goal is not None:
         findings = ({"Goal": goal.describe()} if goal.power else goal.findings()) | findings
     facts = planned.problem | result._test_facts()
     return replace(summary, problem=facts, tables=planned.tables, findings=findings).text()

@@ -133,7 +133,8 @@ def _section(table: Any, where: str, known: Iterable[str]) -> dict[str, Any]:
         raise OptdesError(f"{where} must be a table of keys and values, not {str(table)[:80]!r}.")
     spellings, section = {key.casefold(): key for key in known}, {}
     for key, value in table.items():
-        if (proper := spellings.get(key.strip().casefold())) is None:
+        proper = spellings.get(key.strip().casefold())
+        if proper is None:
             raise unknown(f"key in {where}:", key, spellings.values())
         if proper in section:
             raise OptdesError(f"{where} has the key '{proper}' twice; keep one.")

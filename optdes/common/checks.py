@@ -33,7 +33,8 @@ def as_written(values: Any) -> Any:
 
 
 def finite(value: Any, name: str) -> float:
-    if isinstance(value := as_written(value), TIMES):
+    value = as_written(value)
+    if isinstance(value, TIMES):
         raise OptdesError(f"{name} is {value}, a date, time or duration. {TIME_REMEDY}")
     if not is_number(value) or abs(value) > 1e308 or math.isnan(value):
         raise OptdesError(f"{name} must be a finite number, not {value!r}.")
@@ -41,13 +42,15 @@ def finite(value: Any, name: str) -> float:
 
 
 def positive(value: Any, name: str) -> float:
-    if not is_number(value := as_written(value)) or not 0 < value < 1e308:
+    value = as_written(value)
+    if not is_number(value) or not 0 < value < 1e308:
         raise OptdesError(f"{name} must be a positive finite number, not {value!r}.")
     return float(value)
 
 
 def probability(value: Any, name: str) -> float:
-    if not is_number(value := as_written(value)) or not 0 < value < 1:
+    value = as_written(value)
+    if not is_number(value) or not 0 < value < 1:
         raise OptdesError(f"{name} must be a number strictly between 0 and 1, not {value!r}.")
     return float(value)
 

@@ -50,7 +50,8 @@ class Aliases:
     @classmethod
     def of(cls, rows: Array) -> "Aliases | None":
         """None if the columns are independent."""
-        if not len(null := null_directions(rows)):
+        null = null_directions(rows)
+        if not len(null):
             return None
         count, sizes = rows.shape[1], column_sizes(rows)
         spare = count - 1 - linalg.qr(null[:, ::-1], mode="r", pivoting=True)[1][: len(null)]
@@ -89,7 +90,8 @@ def estimable_aliases(
     `is_true` tells a true collinearity from one that rounding has made, and `rewording` is the
     remedy for that.
     """
-    if (aliases := Aliases.of(rows)) is None:
+    aliases = Aliases.of(rows)
+    if aliases is None:
         return None
     sizes, tied = column_sizes(rows), [names[j] for j in aliases.tied]
     scaled = targets / sizes[:, None]

@@ -24,7 +24,8 @@ def as_frame(given: Any) -> pd.DataFrame | None:
         frame = frame.collect()
     if not isinstance(frame, narwhals.DataFrame):
         return None
-    if isinstance(native := frame.to_native(), pd.DataFrame):
+    native = frame.to_native()
+    if isinstance(native, pd.DataFrame):
         return native
     # Column by column, since `to_pandas` would need pyarrow.
     return pd.DataFrame({name: _column(frame.get_column(name)) for name in frame.columns})
@@ -56,7 +57,8 @@ def by_label(given: Any) -> dict[str, Any] | None:
 
 def snapshot(given: Any) -> Any:
     """A table or a mapping as it is now, for a frozen object to keep."""
-    if (frame := as_frame(given)) is not None:
+    frame = as_frame(given)
+    if frame is not None:
         return frame.copy()
     if isinstance(given, Mapping):
         return FrozenDict({name: snapshot(values) for name, values in given.items()})

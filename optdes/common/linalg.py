@@ -19,7 +19,8 @@ _DAMPINGS = (2e-15, 1e-14, 1e-13, 1e-11, 1e-7, 1e-3, 10.0)  # of the diagonal; e
 
 def triangular_root(rows: Array) -> Array:
     """A square triangle R with R'R = rows'rows, for one matrix or a batch."""
-    if (missing := rows.shape[-1] - rows.shape[-2]) > 0:
+    missing = rows.shape[-1] - rows.shape[-2]
+    if missing > 0:
         padding = np.zeros((*rows.shape[:-2], missing, rows.shape[-1]))
         rows = np.concatenate([rows, padding], axis=-2)
     size = rows.shape[-1]

@@ -24,7 +24,9 @@ class _OutOfMemoryError(OptdesError, MemoryError):
 
 def require(numbers: float, what: str, remedy: str) -> None:
     """Refuse work that would hold so many numbers at once, if the process may not have them."""
-    if (needed := 8 * numbers + _BESIDE) > (allowed := _allowed()):
+    needed = 8 * numbers + _BESIDE
+    allowed = _allowed()
+    if needed > allowed:
         raise _OutOfMemoryError(
             f"{what} would take about {needed / 2**30:.1f} GB of memory, and this process can "
             f"have {allowed / 2**30:.1f} GB. {remedy}"

@@ -69,7 +69,8 @@ def find_anchors(regression: Regression, domain: Domain, theta: Array) -> Array:
 
 def _spanning(regression: Regression, points: Array, theta: Array) -> Array:
     """Anchors among these settings; for a long list, among the anchors of its parts."""
-    if (parts := len(points) * len(regression.names) // _LISTED_AT_ONCE) > 1:
+    parts = len(points) * len(regression.names) // _LISTED_AT_ONCE
+    if parts > 1:
         chosen = [_spanning(regression, part, theta) for part in np.array_split(points, parts)]
         points = np.vstack(chosen)
     return points[prospect(relative_rows(regression, points, theta)[0])[0]]

@@ -49,10 +49,12 @@ class Collinearity:
                         found.append(factor)
             return found
 
-        if few := parting(_between_levels):
+        few = parting(_between_levels)
+        if few:
             names = listing(factor.name for factor in few)
             return f"There are too few values of {names}: add some, or drop a term."
-        if far := parting(_nearer_zero):
+        far = parting(_nearer_zero)
+        if far:
             return centring(far)
         return self._for_the_model(tied)
 
@@ -101,7 +103,8 @@ def _nearer_zero(factor: Factor, shares: Array) -> Array | None:
 
 def centring(factors: Iterable[Factor]) -> str:
     """How to centre those of these factors that lie far from zero; empty if none does."""
-    if not (far := [factor for factor in factors if _is_far(factor)]):
+    far = [factor for factor in factors if _is_far(factor)]
+    if not far:
         return ""
     name, middle = quote(far[0].name), (far[0].low + far[0].high) / 2
     centred = f"{name} {'-' if middle > 0 else '+'} {abs(middle):.15g}"

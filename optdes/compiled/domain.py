@@ -144,7 +144,8 @@ class Domain:
         """
         lines, along, factors = [], [], list(self.factors)
         for axis in self.line_axes(points):
-            if (factor := factors[axis]).low < factor.high and (axes is None or axis in axes):
+            factor = factors[axis]
+            if factor.low < factor.high and (axes is None or axis in axes):
                 values = self._stations(axis, factor, points[:, axis], scale[:, axis], ratio)
                 line = np.repeat(points[:, None], values.shape[1], axis=1)
                 line[:, :, axis] = values

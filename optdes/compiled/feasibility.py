@@ -5,7 +5,7 @@ import numpy as np
 from optdes.common.arrays import TINY, Array
 
 # Each is a share of the mean absolute cost.
-_ROUNDING = 1e-12  # an excess that rounding explains
+_LIMIT_SLACK = 1e-12  # an excess that rounding explains
 _EXACT = 1e-15  # what tilting aims at, so that the weights still pass after another rounding
 _LEAST_COST = 1e-3  # costs are of order 1; a design that happens to have none gets slack too
 
@@ -15,7 +15,7 @@ _SHUT_OUT = 1e-9  # above the error of the linear program
 _VISIBLE = 1e-6  # of a limit's scale: the least that an excess over it may come to
 
 
-def meets_limits(weights: Array, costs: Array, slack: float = _ROUNDING) -> bool:
+def meets_limits(weights: Array, costs: Array, slack: float = _LIMIT_SLACK) -> bool:
     return bool((weights @ costs <= slack * (_LEAST_COST + weights @ np.abs(costs))).all())
 
 
@@ -69,7 +69,10 @@ def usable_rows(costs: Array) -> Array:
         mixture = linprog(
             -distinct.mean(axis=0), -distinct, np.zeros(len(distinct)), bounds=(0, 1)
         ).x
-        if mixture is None or not (shut := usable & (costs @ mixture > _SHUT_OUT)).any():
+        if mixture is None:
+            break
+        shut = usable & (costs @ mixture > _SHUT_OUT)
+        if not shut.any():
             break
         usable &= ~shut
     return usable

@@ -16,7 +16,7 @@ from optdes.models import Regression, UnitCovariance
 
 _SPANNED = 1e-11  # a residual this small is rounding: the terms do span the constant
 _CANCELLED = 1e-10  # a coefficient this small beside its parts is zero but for rounding
-_ROUNDING = 1e-14  # of a term: two observations that differ by less in it are the same
+_SAME_TERM = 1e-14  # of a term: two observations that differ by less in it are the same
 _UNDERFLOW = -600  # below this predictor a nonlinear mean has rounded to zero, and f means nothing
 _LOG_RANGE = 400  # beyond it a variance is as good as zero or infinite, and its root stays finite
 
@@ -56,13 +56,13 @@ class Grouping:
         self, information: UnitInformation, settings: Array, basis: Array | None, strict: bool
     ) -> tuple[Array, Array]:
         """Each setting's row (guesses x settings x columns), and the root of its intensity."""
-        f, roots = information.terms(settings, strict)
+        f, sqrt_lambda = information.terms(settings, strict)
         with np.errstate(invalid="ignore"):
             if basis is None:
-                return self.padded(f, 1.0) * roots[..., None], roots
+                return self.padded(f, 1.0) * sqrt_lambda[..., None], sqrt_lambda
             rows = self.padded(f, 1.0) @ basis
-            rows *= roots[..., None]
-        return rows, roots
+            rows *= sqrt_lambda[..., None]
+        return rows, sqrt_lambda
 
     def stacks(
         self, information: UnitInformation, points: Array, basis: Array | None, strict: bool = True
@@ -74,8 +74,8 @@ class Grouping:
         self, information: UnitInformation, points: Array, basis: Array, strict: bool
     ) -> Array:
         """The squared length of each atom's stack, over all guesses."""
-        f, roots = information.terms(points, strict)
-        return (squared_norms(self.padded(f, 1.0) @ basis) * roots**2).sum(axis=0)
+        f, sqrt_lambda = information.terms(points, strict)
+        return (squared_norms(self.padded(f, 1.0) @ basis) * sqrt_lambda**2).sum(axis=0)
 
     def totals(self, points: Array, values: Array, strict: bool = True) -> Array:
         """Each atom's part in a mean over observations, from the values at its settings."""
@@ -156,7 +156,7 @@ class WholeUnits(Grouping):
 def _from_first(f: Array) -> Array:
     """The differences from the first of some observations, with 0 for those that are rounding."""
     differences = f - f[..., :1, :]
-    return np.where(np.abs(differences) > _ROUNDING * np.abs(f), differences, 0.0)
+    return np.where(np.abs(differences) > _SAME_TERM * np.abs(f), differences, 0.0)
 
 
 @dataclass(frozen=True)
@@ -229,7 +229,8 @@ class Constant:
         """Coefficients c with f'c nearest to 1 (guesses x p), and the largest residual."""
         eta, f = self.regression.linearise(self.probe, thetas)
         f = f[:, :, self.columns]
-        if (ones := (f == 1).all(axis=(0, 1))).any():
+        ones = (f == 1).all(axis=(0, 1))
+        if ones.any():
             return np.eye(len(ones))[ones.argmax()][None], 0.0
         used: Array = np.ones(f.shape[:2], dtype=bool)
         if self.regression.model.mean is not None:

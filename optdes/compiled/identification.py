@@ -28,7 +28,7 @@ from optdes.compiled.target import Target
 from optdes.enclosures import precise
 from optdes.errors import OptdesError, listing
 from optdes.models import Regression
-from optdes.regions.constraints import ROUNDING as BOUNDARY_ROUNDING
+from optdes.regions.constraints import BOUNDARY_SLACK
 
 _PRECISE_POINTS = 20  # beyond one for each term, so that a false relation cannot fit them all
 _EXACT = 10.0 ** -(precise.DIGITS // 2)  # a residual below this is precise arithmetic's rounding
@@ -85,7 +85,8 @@ class Identification:
         """Refuse points at which a term that was left out does not repeat the others."""
         is_linear = self.regression.model.mean is None
         for theta in self.scenario.representatives[: 1 if is_linear else None]:
-            if (aliases := Aliases.of(self._contrasts(self.probe, theta))) is None:
+            aliases = Aliases.of(self._contrasts(self.probe, theta))
+            if aliases is None:
                 continue
             broken = aliases.broken(self._contrasts(points, theta))
             for setting in self.grouping.settings(points)[broken][:1]:
@@ -138,7 +139,7 @@ class Identification:
         sizes = np.linalg.norm(own, axis=0)
         if (sizes < _EXACT).all():
             return True
-        moved = np.linalg.norm(residual(BOUNDARY_ROUNDING) - own, axis=0)
+        moved = np.linalg.norm(residual(BOUNDARY_SLACK) - own, axis=0)
         return aliases.is_clear and not ((sizes >= _EXACT) & (moved < _STEADY * sizes)).any()
 
 

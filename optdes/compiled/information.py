@@ -43,8 +43,8 @@ class UnitInformation:
         An undefined setting is refused, or with `strict` off gives NaN.
         """
         f, logs = self._regression.intensity(settings, self._thetas, strict)
-        roots = np.exp(np.minimum(logs - self._shifts[:, None], _LOG_CAP) / 2)
-        return f[:, :, self._columns], roots
+        sqrt_lambda = np.exp(np.minimum(logs - self._shifts[:, None], _LOG_CAP) / 2)
+        return f[:, :, self._columns], sqrt_lambda
 
     def rows(
         self, settings: Array, counts: Array, basis: Array | None = None, strict: bool = True
@@ -54,13 +54,13 @@ class UnitInformation:
         A unit takes `counts` (units x slots) observations at its `settings` (units x slots x
         factors), in that order. The result is guesses x units x slots x rows x columns.
         """
-        f, roots = self.terms(settings.reshape(-1, settings.shape[2]), strict)
-        roots = roots.reshape(len(roots), *counts.shape) * np.sqrt(counts)
+        f, sqrt_lambda = self.terms(settings.reshape(-1, settings.shape[2]), strict)
+        sqrt_lambda = sqrt_lambda.reshape(len(sqrt_lambda), *counts.shape) * np.sqrt(counts)
         with np.errstate(invalid="ignore"):
             f = f if basis is None else f @ basis
-            rows = f.reshape(len(f), *counts.shape, f.shape[2]) * roots[..., None]
+            rows = f.reshape(len(f), *counts.shape, f.shape[2]) * sqrt_lambda[..., None]
             if self.precision is not None:
-                rows = increments(rows, roots, self.precision)
+                rows = increments(rows, sqrt_lambda, self.precision)
             elif self._regression.has_units:
                 rows = self._correlated(settings, counts, rows)
         depth = self._regression.rows_per_observation

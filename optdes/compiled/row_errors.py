@@ -100,8 +100,8 @@ class RowErrors:
 
 def _rows(regression: Regression, points: Array, thetas: Array, shifts: Array) -> Array:
     f, logs = regression.intensity(points, thetas)
-    roots = np.exp((logs - shifts[:, None]) / 2)[..., None]
-    return np.concatenate([f * roots, roots], axis=2)
+    sqrt_lambda = np.exp((logs - shifts[:, None]) / 2)[..., None]
+    return np.concatenate([f * sqrt_lambda, sqrt_lambda], axis=2)
 
 
 def _lengths(vectors: Array) -> Array:
@@ -128,7 +128,8 @@ def check_digits(regression: Regression, anchors: Array, theta: Array, columns: 
         return
     parts = np.abs(errors.differences(ruined[:1], _JITTER)[0, 0]) * _lengths(transform[0].T)
     name, where = regression.names[parts[:size].argmax()], regression.factors.describe(ruined[0])
-    if changed := regression.describe(theta):
+    changed = regression.describe(theta)
+    if changed:
         where += f" when the parameters are {changed}"
     if model is None:
         raise OptdesError(

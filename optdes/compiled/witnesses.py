@@ -40,7 +40,8 @@ def _witnesses(regression: Regression, domain: Domain, probe: Array, theta: Arra
     def breaking(points: Array) -> Array:
         return points[aliases.broken(rows(points))] if aliases and len(points) else points[:0]
 
-    if (aliases := Aliases.of(rows(probe))) is None:
+    aliases = Aliases.of(rows(probe))
+    if aliases is None:
         return probe[:0]
     found = np.vstack([breaking(domain.grid[run]) for run in batches(len(domain.grid), size)])
     model = None if domain.is_listed else RecordedModel.of(regression, domain.grid, theta[None])
@@ -60,7 +61,8 @@ def _witnesses(regression: Regression, domain: Domain, probe: Array, theta: Arra
         )
         middles = breaking(_middles(factors, low, high).T[may_break])
         moved, inside = domain.pull(middles, domain.width)
-        if len(found := breaking(moved[inside])):
+        found = breaking(moved[inside])
+        if len(found):
             return found[spread_sample(len(found), size)]
         # Only a factor that an open comparison depends on is worth halving.
         shares = np.zeros(low.shape)
@@ -69,7 +71,8 @@ def _witnesses(regression: Regression, domain: Domain, probe: Array, theta: Arra
                 shares[moving] += matters * (margin.variation[0, 0] > 0)
         shares = (shares > 0) * (high - low) / (factors.high - factors.low + TINY)[:, None]
         chosen = np.flatnonzero(may_break & shares.any(axis=0))
-        if not len(chosen := chosen[spread_sample(len(chosen), _BOXES)]):
+        chosen = chosen[spread_sample(len(chosen), _BOXES)]
+        if not len(chosen):
             break
         low, high = _halves(factors, low[:, chosen], high[:, chosen], shares.argmax(axis=0)[chosen])
     return probe[:0]

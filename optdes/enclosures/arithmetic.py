@@ -81,7 +81,8 @@ def square(a: Enclosure) -> Enclosure:
 def apply(function: Function, a: Enclosure) -> Enclosure:
     """By the quadratic through Chebyshev's nodes on a's range, which errs by f''' h³ / 24."""
     basis, span = a.basis, function.range(*a.span)
-    if (variation := a.variation) is None:
+    variation = a.variation
+    if variation is None:
         return Enclosure.between(basis, span, None)
     middle, half = intervals.middle_and_radius(*a.span)
     half, misplaced = half + TINY, 4 * EPS * (np.abs(middle) + half) + TINY
@@ -130,7 +131,8 @@ def stack(entries: Sequence[Enclosure]) -> Enclosure:
         return joined
 
     def terms(parts: list[Array | None]) -> Array | None:
-        if not (given := [part for part in parts if part is not None]):
+        given = [part for part in parts if part is not None]
+        if not given:
             return None
         if len(parts) == 1:
             return given[0][..., None, :, :]
@@ -192,7 +194,8 @@ def entry(a: Enclosure, index: int = 0) -> Enclosure:
 
 def total(a: Enclosure) -> Enclosure:
     """The sum of a vector's entries."""
-    if (count := a.centre.shape[-2]) == 1:
+    count = a.centre.shape[-2]
+    if count == 1:
         return entry(a)
     summed = entry(transform(np.ones((1, count)), a))
     return summed.within((np.where(a.low.min(axis=-2) >= 0, 0.0, -np.inf), np.array(np.inf)))

@@ -11,10 +11,12 @@ from optdes.common.arrays import EPS, TINY, Array
 Interval = tuple[Array, Array]
 
 LARGEST = 1e300
-ROUNDING = 2 * EPS  # covers one operation, and the multiplication that widens its result
+_OPERATION_ERROR = 2 * EPS  # covers one operation, and the multiplication that widens its result
 
 
-def outward(low: Array, high: Array, error: float = ROUNDING, floor: float = TINY) -> Interval:
+def outward(
+    low: Array, high: Array, error: float = _OPERATION_ERROR, floor: float = TINY
+) -> Interval:
     """Ends computed to a relative `error`, or if they underflowed to within `floor`, made safe.
 
     An end that is NaN becomes infinite.
@@ -54,4 +56,4 @@ def least_magnitude(low: Array, high: Array) -> Array:
 def middle_and_radius(low: Array, high: Array) -> tuple[Array, Array]:
     """A middle, and a radius about it that covers both ends."""
     middle = low / 2 + high / 2
-    return middle, np.maximum(high - middle, middle - low) * (1 + ROUNDING)
+    return middle, np.maximum(high - middle, middle - low) * (1 + _OPERATION_ERROR)

@@ -115,7 +115,8 @@ class Program:
         found: dict[int, Enclosure] = {}
         is_open, is_empty = np.zeros(assumed.shape, bool), np.zeros(assumed.shape[1:], bool)
         for index in self._order:
-            if (known := self._fixed.get((index, basis.size))) is not None:
+            known = self._fixed.get((index, basis.size))
+            if known is not None:
                 found[index] = known
                 continue
             node = self._nodes[index]
@@ -124,7 +125,8 @@ class Program:
                 found[index] = columns[node.detail[0]]
             elif node.operation in COMPARISONS:
                 low, high = _compare(node.operation, operands[0], self._is_pinned(index, columns))
-                if (place := self._places.get(index)) is not None:
+                place = self._places.get(index)
+                if place is not None:
                     state = assumed[place][:, None]
                     is_open[place] = (low < high)[:, 0]
                     is_empty |= np.where(state == HOLDS, high == 0, (state == FAILS) & (low == 1))[
@@ -241,7 +243,8 @@ def _select(operation: str, test: Enclosure, yes: Enclosure, no: Enclosure) -> E
     if operation == "absolute":
         span = np.maximum(span[0], 0.0), span[1]
     chosen = choose(test.low == 1, yes, no).within(span)
-    if (is_settled := test.low == test.high).all():
+    is_settled = test.low == test.high
+    if is_settled.all():
         return chosen
     blame = test.slack if operation == "where" else plus(yes.variation, no.variation)
     return choose(is_settled, chosen, Enclosure.between(test.basis, span, blame))
@@ -251,7 +254,8 @@ def _power(base: Enclosure, exponent: Enclosure) -> Enclosure:
     logs = arithmetic.multiply(exponent, arithmetic.apply(FUNCTIONS[np.log], base))
     found = arithmetic.apply(FUNCTIONS[np.exp], logs)
     # A negative base has whole powers, which its logarithm knows nothing of.
-    if not (signed := (base.low < 0) & (np.floor(exponent.high) >= exponent.low)).any():
+    signed = (base.low < 0) & (np.floor(exponent.high) >= exponent.low)
+    if not signed.any():
         return found
     size = intervals.magnitude(*base.span)
     most = np.where(exponent.low >= 0, np.maximum(size**exponent.low, size**exponent.high), np.inf)

@@ -131,7 +131,8 @@ class Symbol(NDArrayOperatorsMixin):
 
     def __getattr__(self, name: str) -> Any:
         """On an array that holds symbols, numpy's exp calls the method exp of each."""
-        if not isinstance(ufunc := getattr(np, name, None), np.ufunc):
+        ufunc = getattr(np, name, None)
+        if not isinstance(ufunc, np.ufunc):
             raise AttributeError(name)
         return functools.partial(ufunc, self)
 
@@ -274,7 +275,8 @@ def _logit(a: Symbol) -> Symbol:
     """A logistic mean gives its predictor back, with the digits that 1 − mean has lost."""
     if _is(a, special.expit):
         return a.operands[0]
-    if _is(a, np.reciprocal) and (divisor := a.operands[0]).node.operation == "add":
+    if _is(a, np.reciprocal) and a.operands[0].node.operation == "add":
+        divisor = a.operands[0]
         for one, odds in (divisor.operands, divisor.operands[::-1]):
             if one.number == 1 and _is(odds, np.exp):
                 return _negative(odds.operands[0])

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
 from optdes.compiled.problem import CompiledProblem
@@ -48,7 +50,8 @@ def find_optimum(
     """
     compiled.check_estimable()
     gap = gap_for(tol)
-    if (box := compiled.scenario.parameter_set) is None:
+    box = compiled.scenario.parameter_set
+    if box is None:
         optimum = _mean_optimum(compiled, gap, monitor, method, grid, prove, simplify)
     else:
         optima = LocalOptima(standard or compiled, gap, monitor, n_jobs)
@@ -109,14 +112,15 @@ def _mean_optimum(
     if prove is False or compiled.is_exhaustive:
         return Optimum(space, design, name, integration_error=error)
     proved, proof = proofs.prove(space, design, tol, bool(prove), monitor)
-    if proved.points is not design.points:
+    if not np.array_equal(proved.points, design.points):
         error = _integration_error(space, proved, level)
     return Optimum(space, proved, name, integration_error=error, proof=proof)
 
 
 def _integration_error(space: InducedSpace, design: CertifiedDesign, level: int) -> float:
     """How far the design's mean moves on the rule after that of this level."""
-    if (scenario := space.compiled.scenario).is_exact:
+    scenario = space.compiled.scenario
+    if scenario.is_exact:
         return 0.0
     thetas, masses = scenario.rule(level + 1)
     values = design_information(space.compiled, design.points, design.weights)(thetas)

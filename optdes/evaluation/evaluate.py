@@ -118,14 +118,16 @@ def _as_approximate(
     compiled: CompiledProblem, given: UserDesign
 ) -> tuple[CompiledProblem, Array, Array]:
     """The problem whose optimum sets the standard, and the design as its points and weights."""
-    if (groups := given.groups) is None or compiled.units is None:
+    groups = given.groups
+    if groups is None or compiled.units is None:
         if given.units is not None:
             # By Theorem 3.5, units of unequal sizes do no better than units of the mean size.
             grouping = compiled.grouping.resized(given.units.size / given.units.units)
             compiled = replace(compiled, grouping=grouping)
         return compiled, given.points, given.weights
     coding = compiled.units.coding
-    if (slots := groups.counts.shape[1]) > coding.slots:
+    slots = groups.counts.shape[1]
+    if slots > coding.slots:
         compiled = with_whole_units(compiled, coding.rules, slots)
         assert compiled.units is not None
         coding = compiled.units.coding
@@ -147,7 +149,8 @@ def _equivalence(
     certificate, own = best.certificate, objective.value(rows, weights)
     at = Expansion(objective, rows, weights, free)
     regular = objective.is_regular(rows, weights, space.costs(points))
-    if regular := regular and min(own, at.value) > -np.inf:
+    regular = regular and min(own, at.value) > -np.inf
+    if regular:
         certificate = objective.certificate(at.directions, at.multipliers)
     elif _falls_short(optimum, value):
         # Where the gradient is not unique, a smoothed one shows what the design lacks.

@@ -91,7 +91,8 @@ class UserDesign:
 
 
 def _warn_of_units(sheet: Sheet) -> None:
-    if others := sheet.other_columns("run"):
+    others = sheet.other_columns("run")
+    if others:
         warnings.warn(
             f"There is no column `unit` in {sheet.table.source}, so every unit is taken to get "
             f"the whole design. If {listing(others)} tells units apart, rename it to `unit`.",

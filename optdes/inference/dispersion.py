@@ -88,7 +88,8 @@ def _check(
     fitted: int,
 ) -> DispersionCheck | None:
     """`moments` are those of `weights @ squares` for known parameters, with `cells` free counts."""
-    if (freedom := cells - fitted) < 1:
+    freedom = cells - fitted
+    if freedom < 1:
         return None
     mean, variance = (max(moment, TINY) * freedom / cells for moment in moments)
     observed = weights @ squares - weights.max()  # counts move it in steps: allow for half of one

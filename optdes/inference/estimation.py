@@ -88,7 +88,8 @@ def _of_two_moments(
         dispersion = 1 / known_shape.item()  # the fit is at shape 1, and has any sigma in it
     if batch is not None:
         return Estimate(*fit_correlated(responses, batch, beta, dispersion))
-    if units is None or not isinstance(effect := model.unit_effect, UnitEffect):
+    effect = model.unit_effect
+    if units is None or not isinstance(effect, UnitEffect):
         return Estimate(beta, covariance * (dispersion or responses.dispersion(beta)))
     if known_shape is None or not model.has_dispersion:
         return Estimate(*fit_mixed(responses, units, beta))

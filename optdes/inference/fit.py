@@ -123,7 +123,8 @@ def _warn(messages: list[str]) -> None:
 
 def _family(family: object, overdispersion: object) -> str:
     spelt = str(family).strip().casefold().removeprefix("quasi").lstrip("-_ ")
-    if (other := FAMILIES.get(_OTHER_NAMES.get(spelt, spelt))) is not None and not other.counts:
+    other = FAMILIES.get(_OTHER_NAMES.get(spelt, spelt))
+    if other is not None and not other.counts:
         raise OptdesError(
             f"fit takes counts only. Fit the {other.family} family with statsmodels, and plan with "
             f"{other.__name__}(formula, beta=fitted.params{_VARIABILITY.get(other.family, '')}); "
@@ -140,7 +141,8 @@ def _family(family: object, overdispersion: object) -> str:
 
 
 def _formula(text: Any, family: str, unit: Any, exposure: Any) -> Formula:
-    if not isinstance(text, str) or (formula := read_formula(text)).response is None:
+    formula = read_formula(text) if isinstance(text, str) else None
+    if formula is None or formula.response is None:
         raise OptdesError(f"The formula must name the counts, as in 'y ~ x', not {text!r}.")
     if not isinstance(unit, str | None) or not isinstance(exposure, str | None):
         raise OptdesError("`unit` and `exposure` must be names of columns of the data.")

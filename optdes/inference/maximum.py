@@ -19,7 +19,7 @@ _LEAST_SCALE, _LEAST_CURVATURE = 1e-150, 1e-15  # keep a flat likelihood's step 
 # Gains in log likelihood: one that a last full step makes, and one that is lost in rounding.
 _LAST_GAIN, _NO_GAIN = 1e-9, 1e-13
 _DRIFT = 0.02  # in the predictor; under separation every step moves it by about 1
-_ROUNDING = 1e-10  # the relative error of a log likelihood
+_LIKELIHOOD_ERROR = 1e-10  # the relative error of a log likelihood
 _BETTER = 1e-7  # a random effect must gain this much over the Poisson fit to be reported
 
 
@@ -96,7 +96,8 @@ def maximise(likelihood: Likelihood, x: Array) -> tuple[Array, Array, float]:
             return x, inverse, value
         step /= max(1.0, np.abs(step[size:]).max(initial=0) / 2)
         for _ in range(_MOST_HALVINGS):
-            if (reached := likelihood.value(x + step)) >= value - _ROUNDING * (1 + abs(value)):
+            reached = likelihood.value(x + step)
+            if reached >= value - _LIKELIHOOD_ERROR * (1 + abs(value)):
                 break
             step /= 2
         x, value = x + step, reached

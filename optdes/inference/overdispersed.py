@@ -92,7 +92,8 @@ class _Posterior:
         low, high = np.full_like(t, -np.inf), np.full_like(t, np.inf)
         for _ in range(_MODE_STEPS):
             slope, curvature = self._slope_and_curvature(t)
-            if not (moving := np.abs(slope) > _AT_MODE * np.sqrt(curvature)).any():
+            moving = np.abs(slope) > _AT_MODE * np.sqrt(curvature)
+            if not moving.any():
                 break
             low, high = np.where(slope > 0, t, low), np.where(slope < 0, t, high)
             aim = t + np.clip(slope / curvature, -_LONGEST_STEP, _LONGEST_STEP)

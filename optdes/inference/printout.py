@@ -31,7 +31,9 @@ def fit_summary(fit: "Fit", layout: dict[str, str], check: DispersionCheck | Non
 
 def _tables(fit: "Fit", doubted: bool) -> dict[str, pd.DataFrame]:
     """Counts that fail the check may not have the variance of any model, so are `doubted`."""
-    robust = fit.standard_errors if (own := fit.robust_standard_errors) is None else own
+    robust = fit.robust_standard_errors
+    if robust is None:
+        robust = fit.standard_errors
     beta, errors = fit.beta, fit.standard_errors.clip(robust if doubted else 0)
     low, high = beta - _Z * errors, beta + _Z * errors
     coefficients = {
@@ -72,7 +74,8 @@ def _variability(fit: "Fit") -> dict[str, str]:
     if fit.shape_standard_error is not None:
         findings["Shape"] = with_interval(fit.shape, fit.shape_standard_error)
         findings["Shape"] += f"; 1/shape = {rough(1 / fit.shape, 4)}"
-    if (error := fit.overdispersion_standard_error) is not None:
+    error = fit.overdispersion_standard_error
+    if error is not None:
         findings["Overdispersion"] = with_interval(fit.overdispersion, error)
     if fit.unit_effect_statistic is not None and fit.unit_effect_p_value is not None:
         findings["Unit effect" if fit.units else "Overdispersion"] = (

@@ -51,11 +51,14 @@ def model_table(model: Model, exposure_remark: str) -> str:
     lines = ["[model]", f"family = {toml(model.family)}", f"formula = {toml(formula)}"]
     lines.append(f"beta = {toml({name: _rounded(x) for name, x in model.beta.items()})}")
     for name in ("shape", "overdispersion"):
-        if value := getattr(model, name, 0):
+        value = getattr(model, name, 0)
+        if value:
             lines.append(f"{name} = {toml(_rounded(value))}")
-    if (effect := model.unit_effect) is not None:
+    effect = model.unit_effect
+    if effect is not None:
         lines.append(f"m = {effect.size}  # observations per unit in the new study")
-    if (exposure := model.exposure) is not None:
+    exposure = model.exposure
+    if exposure is not None:
         exposure = exposure if isinstance(exposure, str) else _rounded(exposure)
         lines.append(f"exposure = {toml(exposure)}  # {exposure_remark}")
     if model.source is not None:

@@ -79,7 +79,8 @@ def notes(
     remarks, roles = [], rows.roles
     if overdispersion and not found.overdispersion:
         remarks.append("The likelihood is highest with an overdispersion of 0.")
-    if found.overdispersion and (ratio := ratios.max()) > ROBUST_EXCESS:
+    ratio = ratios.max()
+    if found.overdispersion and ratio > ROBUST_EXCESS:
         remarks.append(
             f"The robust error of {ratios.idxmax()} is still {rough(ratio, 2)} times the model's. "
             f"Check that a study sized from this fit can bear {rough(ratio**2, 2)} times the "

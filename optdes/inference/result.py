@@ -165,7 +165,8 @@ class Fit(Displayed):
         return "\n\n".join(filter(None, tables))
 
     def _like_the_pilot(self, m: int | None, beta: Changes) -> tuple[Model, Units | None]:
-        if (pilot := self._pilot) is None:
+        pilot = self._pilot
+        if pilot is None:
             raise OptdesError("This Fit was not made by `fit`, so it knows no pilot.")
         model = self.model(self._size(m), pilot.mean_exposure, beta=beta)
         units: Units | None = None if model.unit_effect is None else self.units

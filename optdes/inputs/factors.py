@@ -112,7 +112,8 @@ class Factor:
     @classmethod
     def observed(cls, table: Table, name: str) -> "Factor":
         """A column as a factor whose levels are the values that occur."""
-        if (values := table.column(name)).dtype != object:
+        values = table.column(name)
+        if values.dtype != object:
             return cls.numeric(name, values)
         found = cls.categorical(name, table.level_order(name))
         return replace(found, is_time=table.holds_times(name, set(found.labels)))

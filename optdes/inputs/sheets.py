@@ -133,7 +133,8 @@ class Sheet:
     @cached_property
     def counts(self) -> Array:
         """The number of runs in each row."""
-        if (header := self.headers.get("count")) is None:
+        header = self.headers.get("count")
+        if header is None:
             return np.ones(len(self.table))
         counts = self.table.numbers(header)
         wrong = (counts < 0) | (counts % 1 != 0) | (counts > _MOST_REPLICATES)

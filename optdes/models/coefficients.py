@@ -32,7 +32,8 @@ def read_coefficients(beta: Any, link: str) -> Mapping[str, float] | tuple[float
     if _is_results(beta):
         _check_link(beta.model, link)
         beta = beta.params
-    if (named := by_label(beta)) is None:
+    named = by_label(beta)
+    if named is None:
         return tuple(checks.finite_array(beta, "beta", 1).tolist())
     return FrozenDict({name: checks.finite(x, f"beta for '{name}'") for name, x in named.items()})
 

@@ -316,7 +316,8 @@ class NegativeBinomial(Model):
             # statsmodels lists the dispersion 1 / shape among the coefficients.
             names = read_formula(self.formula).names if isinstance(self.formula, str) else []
             if "alpha" not in names:
-                alpha = (beta := dict(self.beta)).pop("alpha")
+                beta = dict(self.beta)
+                alpha = beta.pop("alpha")
                 self._set("beta", FrozenDict(beta))
         if alpha is not None and (self.shape is None or self.shape is self._own):
             self._set("shape", 1 / checks.positive(alpha, "alpha"))

@@ -46,7 +46,8 @@ def bases_of(node: ast.expr) -> list[Base]:
         case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))) if power > 0:
             return power * bases_of(left)
     expression = Expression(node)
-    if not (names := [name for name in expression.names if name != "pi"]):
+    names = [name for name in expression.names if name != "pi"]
+    if not names:
         return []
     is_factor = len(names) == 1 and (expression.compared or _is_linear(expression, names[0]))
     key = names[0] if is_factor else expression.text

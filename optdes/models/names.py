@@ -96,7 +96,8 @@ _SPELLINGS: tuple[Callable[[str], object], ...] = (
 def position(name: str, names: Sequence[str], kind: str = "parameter") -> int:
     """Where `name`, in any spelling, stands among `names`."""
     unquoted = re.sub(r"^`([^`]*)`$", r"\1", str(name))
-    if (found := only_match(unquoted, names, _SPELLINGS)) is None:
+    found = only_match(unquoted, names, _SPELLINGS)
+    if found is None:
         raise unknown(kind, name, names)
     return found
 
@@ -105,7 +106,8 @@ def positions(given: Iterable[str], names: Sequence[str], kind: str) -> list[int
     """The same for several, of which no two may be the same one."""
     found: list[int] = []
     for name in given:
-        if (index := position(name, names, kind)) in found:
+        index = position(name, names, kind)
+        if index in found:
             raise OptdesError(f"'{names[index]}' is given twice as a {kind}; keep one.")
         found.append(index)
     return found

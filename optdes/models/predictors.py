@@ -202,7 +202,8 @@ class NonlinearPredictor:
         return Recorded(eta, [link.sign * slope for slope in slopes], link.log_slope(eta))
 
     def _mean(self, columns: dict[str, Array], betas: Array, count: int) -> _Mean:
-        if (expression := self._expression) is not None:
+        expression = self._expression
+        if expression is not None:
             at = dict(zip(self.names, betas.T[:, :, None]))
             shape = len(betas), count
             return *differentiate(lambda beta: expression(columns | beta), at, shape), np.zeros(1)

@@ -145,7 +145,8 @@ class Regression:
         """Refuse guesses of the variance parameters that the model itself would refuse."""
         for name, j in self._varied(thetas).items():
             for value in (thetas[:, j].min(), thetas[:, j].max()):
-                if (rule := self._broken_rule(name, float(value))) is not None:
+                rule = self._broken_rule(name, float(value))
+                if rule is not None:
                     raise OptdesError(
                         f"The uncertain {name} reaches {value:g}, but {rule}. Give it a range or a "
                         "distribution that keeps to the values that it can take."
@@ -248,7 +249,8 @@ class Regression:
             return
         node, row = np.argwhere(broken)[0]
         where = f"at {self.factors.describe(points[row])}"
-        if changed := self.describe(thetas[node]):
+        changed = self.describe(thetas[node])
+        if changed:
             where += f" when the parameters are {changed}"
         terms = [self.names[j] for j in np.flatnonzero(~np.isfinite(f[node % len(f), row]))]
         if terms and self.model.formula is not None:

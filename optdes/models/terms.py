@@ -211,7 +211,8 @@ class Terms:
         base = implied_baseline(factor.name, labels, self._given)
         if "baseline" in part.options:
             wanted = str(part.options["baseline"])
-            if (found := find_level(wanted, labels)) is None:
+            found = find_level(wanted, labels)
+            if found is None:
                 raise unknown(f"level of {factor.name}", wanted, labels)
             base = found
         if "sum" in part.options:

@@ -9,7 +9,7 @@ where λ is the family's intensity. For a Gamma effect on Poisson counts this is
 terms nearly cancel when counts are large, so the functions here centre f within the unit and never
 subtract matrices.
 
-In their arguments, `rows` (guesses x n x p) are √λ f, `roots` (guesses x n) are √λ, and
+In their arguments, `rows` (guesses x n x p) are √λ f, `sqrt_lambda` (guesses x n) are √λ, and
 `precision` has κ for each guess.
 """
 
@@ -68,17 +68,17 @@ class NormalEffect(UnitEffect):
         return mean + rng.normal(0, self.sigma, units.max() + 1)[units]
 
 
-def increments(rows: Array, roots: Array, precision: Array) -> Array:
+def increments(rows: Array, sqrt_lambda: Array, precision: Array) -> Array:
     """The row whose outer product each observation adds to those before it in its unit.
 
-    Here `rows` and `roots` have an axis over the units before that over their observations. As
-    an observation adds the same whatever comes after it, dropout only scales its row.
+    Here `rows` and `sqrt_lambda` have an axis over the units before that over their observations.
+    As an observation adds the same whatever comes after it, dropout only scales its row.
     """
-    after = precision[:, None, None] + np.cumsum(roots**2, axis=2)
+    after = precision[:, None, None] + np.cumsum(sqrt_lambda**2, axis=2)
     before = np.empty_like(after)
     before[:, :, 0], before[:, :, 1:] = precision[:, None], after[:, :, :-1]
-    added = _sums_before(rows * roots[..., None])
-    added *= -(roots / (before + TINY))[..., None]
+    added = _sums_before(rows * sqrt_lambda[..., None])
+    added *= -(sqrt_lambda / (before + TINY))[..., None]
     added += rows
     added *= np.sqrt(before / (after + TINY))[..., None]
     return added
@@ -106,19 +106,19 @@ def nuisance_columns(intensities: Array, units: Array, precisions: Array) -> tup
 class Unit:
     """One unit's observations, at a batch of guesses."""
 
-    def __init__(self, rows: Array, roots: Array, precision: Array) -> None:
-        self._rows, self._roots, self._precision = rows, roots, precision
-        self._total = precision + squared_norms(roots)
-        self._centre = roots[:, None, :] @ rows / self._total[:, None, None]
+    def __init__(self, rows: Array, sqrt_lambda: Array, precision: Array) -> None:
+        self._rows, self._sqrt_lambda, self._precision = rows, sqrt_lambda, precision
+        self._total = precision + squared_norms(sqrt_lambda)
+        self._centre = sqrt_lambda[:, None, :] @ rows / self._total[:, None, None]
 
     def information(self) -> Array:
-        within, centre = self._rows - self._roots[:, :, None] * self._centre, self._centre
+        within, centre = self._rows - self._sqrt_lambda[:, :, None] * self._centre, self._centre
         return within.mT @ within + self._precision[:, None, None] * centre.mT @ centre
 
-    def additions(self, rows: Array, roots: Array) -> Array:
+    def additions(self, rows: Array, sqrt_lambda: Array) -> Array:
         """For each further observation, the row whose outer product it adds to the information."""
-        shrink = np.sqrt(self._total[:, None] / (self._total[:, None] + roots**2))
-        return (rows - roots[:, :, None] * self._centre) * shrink[:, :, None]
+        shrink = np.sqrt(self._total[:, None] / (self._total[:, None] + sqrt_lambda**2))
+        return (rows - sqrt_lambda[:, :, None] * self._centre) * shrink[:, :, None]
 
 
 class UnitSums:
@@ -128,17 +128,21 @@ class UnitSums:
     after unit. Each of a unit's observations counts by the chance that it is `seen`.
     """
 
-    def __init__(self, rows: Array, roots: Array, precision: Array, seen: Array) -> None:
-        self._rows, self._roots, self._seen = rows, roots, np.resize(seen, roots.shape[2])
-        self.parts = rows * (roots * self._seen)[..., None]
-        self.intensities = roots**2 * self._seen
+    def __init__(self, rows: Array, sqrt_lambda: Array, precision: Array, seen: Array) -> None:
+        self._rows, self._sqrt_lambda, self._seen = (
+            rows,
+            sqrt_lambda,
+            np.resize(seen, sqrt_lambda.shape[2]),
+        )
+        self.parts = rows * (sqrt_lambda * self._seen)[..., None]
+        self.intensities = sqrt_lambda**2 * self._seen
         size = len(seen)
-        shape = *roots.shape[:2], -1, size
+        shape = *sqrt_lambda.shape[:2], -1, size
         self.sums = self.parts.reshape(*shape, rows.shape[3]).sum(axis=3).repeat(size, axis=2)
         totals = self.intensities.reshape(shape).sum(axis=3).repeat(size, axis=2)
         self.totals = totals + precision[:, None]
 
-    def beside_the_others(self, rows: Array, roots: Array) -> tuple[Array, Array]:
+    def beside_the_others(self, rows: Array, sqrt_lambda: Array) -> tuple[Array, Array]:
         """The row that each observation adds to its unit's others, and each offered in its place.
 
         The offers have an axis after that of the observations, and keep their number type.
@@ -146,11 +150,13 @@ class UnitSums:
         seen, kind = self._seen, rows.dtype
         rest = np.maximum(self.totals - self.intensities, 0) + TINY
         centres = (self.sums - self.parts) / rest[..., None]
-        old = self._rows - self._roots[..., None] * centres
+        old = self._rows - self._sqrt_lambda[..., None] * centres
         old *= np.sqrt(seen * rest / (rest + self.intensities))[..., None]
-        new = roots[..., None].astype(kind) * -centres[:, :, :, None].astype(kind)
+        new = sqrt_lambda[..., None].astype(kind) * -centres[:, :, :, None].astype(kind)
         new += rows
-        shrink = seen[:, None] * rest[..., None] / (rest[..., None] + roots**2 * seen[:, None])
+        shrink = (
+            seen[:, None] * rest[..., None] / (rest[..., None] + sqrt_lambda**2 * seen[:, None])
+        )
         new *= np.sqrt(shrink)[..., None].astype(kind)
         return old, new
 

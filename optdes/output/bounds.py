@@ -10,7 +10,7 @@ from optdes.output.wording import sample_noun
 from optdes.problem import Problem
 
 _LEAST_SAVING = 1e-4  # percent; the printed bound has no more digits
-_ROUNDING = 1e-9  # keeps a figure that is already round from being rounded up
+_ALREADY_ROUND = 1e-9  # keeps a figure that is already round from being rounded up
 _WORTH_STATING = 0.01  # a proved bound below this says nothing
 
 _OBSTACLES = {
@@ -102,4 +102,4 @@ def _rounded_up(percent: float) -> float:
     """To two digits."""
     percent = max(percent, _LEAST_SAVING)
     step = 10.0 ** (math.floor(math.log10(percent)) - 1)
-    return min(math.ceil(percent / step - _ROUNDING) * step, 100)
+    return min(math.ceil(percent / step - _ALREADY_ROUND) * step, 100)

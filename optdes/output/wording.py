@@ -36,7 +36,8 @@ def freedom_fact(problem: Problem) -> dict[str, str]:
 
 def unit_notes(problem: Problem) -> list[str]:
     """What may surprise in a design of whole units."""
-    if (rules := problem.compiled.rules) is None:
+    rules = problem.compiled.rules
+    if rules is None:
         return []
     if len(problem.compiled.domain.grid) == 1:
         return [
@@ -53,7 +54,8 @@ def unit_notes(problem: Problem) -> list[str]:
 
 
 def sample_noun(problem: Problem) -> str:
-    if (rules := problem.compiled.rules) is not None and not rules.has_one_price:
+    rules = problem.compiled.rules
+    if rules is not None and not rules.has_one_price:
         return "cost" if rules.stated.has_costs else "observations"
     return "units" if problem.compiled.regression.has_units else "observations"
 

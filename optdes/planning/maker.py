@@ -32,7 +32,9 @@ from optdes.problem import Problem
 from optdes.units import Units
 
 SPANNED = 1e-7  # existing runs estimate a direction if they reach this far, relatively
-ROUNDING = 1e-12  # a budget that is a multiple of a price buys that many, whatever its last digit
+PRICE_SLACK = (
+    1e-12  # a budget that is a multiple of a price buys that many, whatever its last digit
+)
 _STEP_DIGITS = 6  # of a size, beyond which it is rounding error
 _FIRST_GUESS = 4  # times the smallest size
 _BEFORE_TIGHTENING = 0.8  # of a time limit
@@ -147,7 +149,7 @@ class PlanMaker:
         return self._of_units(size)
 
     def _for_budget(self, budget: float) -> Plan:
-        size = math.floor(budget / self._cheapest * (1 + ROUNDING))
+        size = math.floor(budget / self._cheapest * (1 + PRICE_SLACK))
         self._check_size(size, f"The budget of {budget:g} is below one estimable plan. ")
         return self._spend(budget, size)
 
@@ -180,9 +182,11 @@ class PlanMaker:
         return size
 
     def _check_size(self, size: int, cause: str) -> None:
-        if (total := size * self._per_unit) > caps.PLAN_RUNS:
+        total = size * self._per_unit
+        if total > caps.PLAN_RUNS:
             raise OptdesError(f"{total:,} runs are beyond the limit of {caps.PLAN_RUNS:,}.")
-        if size < (fewest := self._fewest_units):
+        fewest = self._fewest_units
+        if size < fewest:
             noun = "units" if self._grouped else "runs"
             count = len(self._problem.compiled.fitted_columns)
             raise OptdesError(

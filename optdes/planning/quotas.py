@@ -13,7 +13,7 @@ SIZES_IN_A_ROW = 40  # that limits may rule out, as a share of 0.325 does
 
 _MOST_COMBINATIONS = 1000  # of levels; beyond that, and with finer steps, the search must tell
 _FINEST_STEP = 1000  # parts of the gap between the two lowest costs
-_ROUNDING = 1e-9  # more lenient than the search, so that no plan of its own is ruled out
+_WHOLE_SLACK = 1e-9  # more lenient than the search, so that no plan of its own is ruled out
 
 
 class Quotas:
@@ -41,7 +41,7 @@ class Quotas:
     def allow(self, units: int) -> bool:
         """Whether so many units, or runs where there are none, might meet the limits."""
         steps = units * np.array(self._steps_per_unit)
-        return np.allclose(steps, steps.round(), rtol=_ROUNDING, atol=_ROUNDING * units)
+        return np.allclose(steps, steps.round(), rtol=_WHOLE_SLACK, atol=_WHOLE_SLACK * units)
 
     def next_above(self, units: int) -> int | None:
         return next(filter(self.allow, range(units + 1, units + SIZES_IN_A_ROW)), None)
@@ -54,6 +54,6 @@ def _lowest_in_steps(costs: Array) -> float:
         return 0.0
     gaps = (costs - costs[0]) / (costs[1] - costs[0])
     parts = math.lcm(*(Fraction(gap).limit_denominator(_FINEST_STEP).denominator for gap in gaps))
-    if parts > _FINEST_STEP or np.abs(parts * gaps - (parts * gaps).round()).max() > _ROUNDING:
+    if parts > _FINEST_STEP or np.abs(parts * gaps - (parts * gaps).round()).max() > _WHOLE_SLACK:
         return 0.0
     return float(parts * costs[0] / (costs[1] - costs[0]))

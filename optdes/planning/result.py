@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,11 +30,8 @@ from optdes.output.wording import (
     size_text,
     unit_notes,
 )
+from optdes.planning.goal import Goal
 from optdes.problem import Problem
-
-if TYPE_CHECKING:
-    from optdes.sizing.goal import Goal
-
 
 _NEXT_TO_ONE = 0.9999  # a bound above this needs no excuse
 _ROUGH = 0.99  # an optimum with a lower bound than this accounts for a part of the plan's
@@ -86,7 +83,7 @@ class Plan(DesignResult):
     cost: float | None = None
     population: pd.DataFrame | None = None
     seed: int = 0
-    goal: "Goal | None" = None
+    goal: Goal | None = None
     proved_bound: float | None = None
     _obstacle: Obstacle | None = field(default=None, kw_only=True)
     _new: Layout = field(kw_only=True)
@@ -193,7 +190,8 @@ def layout_of(problem: Problem, plan: Plan) -> Layout:
 
 def read_runs(problem: Problem, sheet: Sheet) -> Layout:
     """The runs of a sheet, whose units must keep to any rules but may stop short."""
-    if (rules := problem.compiled.rules) is None:
+    rules = problem.compiled.rules
+    if rules is None:
         return Layout.read(sheet, problem.compiled.regression)
     units, labels = read_run_sheet(sheet)
     rules.check(units, labels, sheet.table.source, any_size=True)

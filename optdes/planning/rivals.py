@@ -94,7 +94,8 @@ class Rivals:
     def _find(
         self, compiled: CompiledProblem, cost: float, tol: float, prove: bool | None
     ) -> Optimum:
-        if (done := self._options.existing) is not None:
+        done = self._options.existing
+        if done is not None:
             compiled = compiled.with_existing(done, cost)
         if tol == math.inf:
             return rough_optimum(compiled, self._monitor.part(_ROUGH_SHARE))

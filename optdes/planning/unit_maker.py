@@ -12,7 +12,7 @@ from optdes.common.linalg import whitening
 from optdes.engine.exact.unit_planner import UnitPlanner
 from optdes.errors import OptdesError
 from optdes.output.sensitivity import UnitSensitivity
-from optdes.planning.maker import ROUNDING, SPANNED, PlanMaker
+from optdes.planning.maker import PRICE_SLACK, SPANNED, PlanMaker
 from optdes.planning.result import Plan
 from optdes.problem import Problem
 
@@ -38,10 +38,12 @@ class UnitPlanMaker(PlanMaker):
         self.step, cents = self._cheapest, _CENTS * prices
         if not self._has_one_price:
             self.step /= _STEPS_PER_UNIT
-            if np.allclose(cents, cents.round(), rtol=ROUNDING, atol=0):
+            if np.allclose(cents, cents.round(), rtol=PRICE_SLACK, atol=0):
                 divisor = math.gcd(*map(int, np.unique(cents.round()))) / _CENTS
                 self.step = max(self.step, divisor)
-        self.smallest = math.floor(self._fewest_units * self._cheapest / self.step * (1 + ROUNDING))
+        self.smallest = math.floor(
+            self._fewest_units * self._cheapest / self.step * (1 + PRICE_SLACK)
+        )
         self.largest = math.floor(caps.PLAN_RUNS // self._per_unit * self._cheapest / self.step)
 
     @property
@@ -62,7 +64,8 @@ class UnitPlanMaker(PlanMaker):
         return max(1, math.ceil(self._lacking / rank))
 
     def _check_size(self, size: int, cause: str) -> None:
-        if size < (fewest := self._fewest_units):
+        fewest = self._fewest_units
+        if size < fewest:
             raise OptdesError(
                 f"{cause}These units cannot estimate every parameter with fewer than {fewest} of "
                 f"them, which cost at least {fewest * self._cheapest:g}."
@@ -92,7 +95,8 @@ class UnitPlanMaker(PlanMaker):
         planner = UnitPlanner(optimum, units, budget, options, self._monitor)
         groups = planner.population(self._searched(planner)).sorted(rules.factors, rules.between)
         new = groups.layout(rules.retention)
-        if (spent := optimum.compiled.grouping.cost(new)) != cost:
+        spent = optimum.compiled.grouping.cost(new)
+        if spent != cost:
             optimum = self._bounding_optimum(spent)
         design = optimum.design
         sensitivity = UnitSensitivity(optimum.space, design.certificate, design.value, groups)

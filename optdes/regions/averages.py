@@ -30,7 +30,8 @@ _MOST_JACOBI_NODES = 1000  # scipy's roots lose accuracy beyond that
 
 def uniform_rule(region: Region, budget: int) -> Rule:
     """Roughly `budget` settings, with masses that sum to 1."""
-    if (points := grids.listed(region, _LISTED_COLUMNS)) is not None:
+    points = grids.listed(region, _LISTED_COLUMNS)
+    if points is not None:
         masses = np.ones(len(points))
     elif not region.constraints:
         points, masses = _box(region, budget)
@@ -44,7 +45,8 @@ def uniform_rule(region: Region, budget: int) -> Rule:
             f"Cannot average over the region ({region}): it is empty, or has no volume. "
             "Give the I criterion a table of settings as `over`."
         )
-    if not (used := masses > 0).all():
+    used = masses > 0
+    if not used.all():
         points, masses = points[used], masses[used]
     return points, masses / masses.sum()
 
@@ -86,7 +88,8 @@ def _order(budget: float, size: int) -> int:
 def _box(region: Region, budget: int) -> Rule:
     factors = region.factors
     combinations = math.prod(len(factor.levels) or 1 for factor in factors)
-    if not (count := _order(budget / combinations, max(1, factors.continuous.sum()))):
+    count = _order(budget / combinations, max(1, factors.continuous.sum()))
+    if not count:
         points = grids.from_unit_cube(factors, grids.sobol(budget, len(factors)))
         return points, np.ones(len(points))
     sizes = [len(factor.levels) for factor in factors]

@@ -61,7 +61,8 @@ def record(region: Region) -> Program | None:
 
 def may_be_linear(region: Region) -> bool:
     """False if enclosures show a bend, however small the place where it matters."""
-    if (program := record(region)) is None:
+    program = record(region)
+    if program is None:
         return True
     with np.errstate(all="ignore"):
         outcome, _ = program.on_boxes(region.factors.low[:, None], region.factors.high[:, None])

@@ -76,7 +76,8 @@ def read(text: str) -> Condition:
             case ast.UnaryOp(ast.Not(), operand):
                 return _negated(visit(operand), wrapped(ast.USub()), wrapped(ast.Not()))
             case ast.Compare(left, [op], [right]):
-                if (listed := memberships(left, op, right)) is not None:
+                listed = memberships(left, op, right)
+                if listed is not None:
                     return visit(listed)
                 words = any(isinstance(getattr(side, "value", 0), str) for side in (left, right))
                 if words or type(op) not in _RELATIONS:

@@ -17,11 +17,13 @@ from optdes.regions.conditions import Comparison, Condition, Logic
 from optdes.regions.counts import spelled_out
 from optdes.regions.quadrics import Quadric
 
-ROUNDING = 1e-13  # the relative excess that still counts as on the boundary
+BOUNDARY_SLACK = 1e-13  # the relative excess that still counts as on the boundary
 _DIFFERENCE = 1e-6  # of a range: the step for central differences
 _LEAST_COORDINATE = 1e-3  # of a range: rounding near zero comes from the terms around it
 _UNDEFINED = 1e300  # the excess where a constraint has no value
-_CLEAR = 1e5 * ROUNDING  # of a margin's usual size: one beyond this needs no slopes to be judged
+_CLEAR = (
+    1e5 * BOUNDARY_SLACK
+)  # of a margin's usual size: one beyond this needs no slopes to be judged
 _TRIAL_SETTINGS = 32  # which show that size
 _BLOCK = 1_000_000  # numbers in the differences taken at a time
 _CHANGING = "A constraint callable must make the same comparisons on every call."
@@ -179,7 +181,7 @@ class Constraints:
                     slopes[:, j] = quadric(points)
             # Measured against its own size, a constraint is unchanged by any multiplier.
             size = self._sizes(points, slopes)
-            margins = margins + 4 * ROUNDING * size * self._strict
+            margins = margins + 4 * BOUNDARY_SLACK * size * self._strict
             excess = np.where(self.equalities, np.abs(margins), margins) / size
         excess = np.nan_to_num(excess, nan=_UNDEFINED, posinf=_UNDEFINED, neginf=-_UNDEFINED)
         return Linearisation(margins, slopes, self._nearest_branch(excess))
@@ -212,20 +214,21 @@ class Constraints:
                 raise OptdesError(_CHANGING)
             holds, may = _judged(condition, columns, iter(self._clear[first : first + count]))
             surely[rows] &= holds
-            if not len(rows := rows[np.broadcast_to(may, len(rows))]):
+            rows = rows[np.broadcast_to(may, len(rows))]
+            if not len(rows):
                 break
             first += count
         return surely, np.bincount(rows, minlength=len(points)) > 0
 
     def contains(self, points: Array) -> Array:
-        """Which settings meet them all, to within ROUNDING of each margin's size."""
+        """Which settings meet them all, to within BOUNDARY_SLACK of each margin's size."""
         if not len(self) or not len(points):
             return np.ones(len(points), dtype=bool)
         inside, may = self.sort(points)
         close = np.flatnonzero(may & ~inside)
         block = 1 + _BLOCK // (points.shape[1] * (points.shape[1] + len(self)))
         for rows in (close[i : i + block] for i in range(0, len(close), block)):
-            inside[rows] = self.linearise(points[rows]).worst <= ROUNDING
+            inside[rows] = self.linearise(points[rows]).worst <= BOUNDARY_SLACK
         return inside
 
     def _nearest_branch(self, excess: Array) -> Array:

@@ -40,7 +40,8 @@ def spelled_out(node: ast.expr) -> ast.expr:
 
 
 def _counted(total: ast.expr, is_allowed: Callable[[int], bool]) -> ast.expr | None:
-    if not (terms := _inequalities(total)):
+    terms = _inequalities(total)
+    if not terms:
         return None
     allowed = [count for count in range(len(terms) + 1) if is_allowed(count)]
     if not 0 < len(allowed) <= len(terms):

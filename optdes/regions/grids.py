@@ -144,7 +144,8 @@ def _check_size(count: int, columns: int) -> None:
             f"A grid of {size} points is beyond the limit of {most:,} for this model. Use fewer; "
             "on an interval the support points move off the grid anyway."
         )
-    if (cells := count * columns) > memory.ROOM:
+    cells = count * columns
+    if cells > memory.ROOM:
         memory.require(_COPIES * cells, f"A grid of {count:,} points", "Use fewer.")
 
 

@@ -33,7 +33,8 @@ def focused_rules(region: Region, shares: Callable[[Rule], Array]) -> Callable[[
     mixture = _Mixture(edges, np.full((_PRODUCTS, size, _BINS), 1 / _BINS))
     for seed in range(_ROUNDS):
         unit, rule = mixture.sample(region, _PILOT_NODES, seed)
-        if not len(unit) or not (importance := shares(rule)).sum() > 0:
+        importance = shares(rule) if len(unit) else np.zeros(0)
+        if not importance.sum() > 0:
             return None
         chosen = rng.choice(len(unit), _FITTED_NODES, p=importance / importance.sum())
         mixture = _fitted(unit[chosen], rng)

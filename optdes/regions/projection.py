@@ -3,7 +3,7 @@
 import numpy as np
 
 from optdes.common.arrays import EPS, TINY, Array, squared_norms
-from optdes.regions.constraints import ROUNDING, Boundary, Linearisation
+from optdes.regions.constraints import BOUNDARY_SLACK, Boundary, Linearisation
 
 _VIOLATED = 1e-10  # of a step's length: less is the error of solving for it
 _RIDGE = 1e-13  # lets normals that depend on each other be active together
@@ -92,7 +92,8 @@ def _step_inside(
     if constraints.is_curved:
         left = constraints.margins(points + step * scale)[rows, worst]
         step *= _stretch(margin, reached[rows, worst], left)[:, None]
-    if (hard := others.any(axis=1)).any():
+    hard = others.any(axis=1)
+    if hard.any():
         parts = points[hard], low[hard], high[hard], scale[hard]
         normals, slack, lengths = half_spaces(local.take(hard), *parts)
         equal = np.pad(binding[hard] & (lengths > 0), ((0, 0), (0, 2 * points.shape[1])))
@@ -122,7 +123,8 @@ def _onto_plane(normal: Array, margin: Array, least: Array, most: Array) -> Arra
         made = np.vecdot(speed * ~free, room)
         rate = np.vecdot(speed * free, speed)
         distance = np.where(rate > 0, (needed - made) / np.where(rate > 0, rate, 1), distance)
-        if not (stopped := free & (distance[:, None] * speed > room)).any():
+        stopped = free & (distance[:, None] * speed > room)
+        if not stopped.any():
             break
         free &= ~stopped
     return np.sign(direction) * np.where(free, distance[:, None] * speed, room)
@@ -154,11 +156,13 @@ def project(
         todo = np.flatnonzero(~inside & (may | scale.any(axis=1)))
     for taken in range(_MOST_STEPS + 1 if len(todo) else 0):
         local = constraints.linearise(points[todo])
-        inside[todo] = local.worst <= ROUNDING
+        inside[todo] = local.worst <= BOUNDARY_SLACK
         binding = equal[todo] & (local.excess > -np.inf)
         miss = np.where(binding, np.abs(local.excess), local.excess).max(axis=1)
         # Newton's method has reached rounding level, or is going nowhere.
-        stuck = (miss > _PROGRESS * previous[todo]) & ((taken > _GRACE_STEPS) | (miss <= ROUNDING))
+        stuck = (miss > _PROGRESS * previous[todo]) & (
+            (taken > _GRACE_STEPS) | (miss <= BOUNDARY_SLACK)
+        )
         going = (miss > _LANDED) & (miss < _NO_SLOPE) & ~stuck
         previous[todo] = miss
         if taken == _MOST_STEPS or not going.any():

@@ -11,7 +11,7 @@ from optdes.enclosures.symbols import Graph
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factors
 
-_ROUNDING = 1e-9  # an enclosure whose error is less, beside its size, holds a polynomial
+_POLYNOMIAL_ERROR = 1e-9  # an enclosure whose error is less, beside its size, holds a polynomial
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Quadric:
         if (
             found.linear is None
             or not is_exact
-            or not found.noise.item() <= _ROUNDING * found.size.item()
+            or not found.noise.item() <= _POLYNOMIAL_ERROR * found.size.item()
         ):
             return None
         centre, radii = intervals.middle_and_radius(factors.low, factors.high)

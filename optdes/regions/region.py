@@ -139,7 +139,8 @@ class Region:
     def allows(self, points: Array) -> Array:
         """Which encoded `points` lie in the region, to the digits that people type."""
         span, inside = self.factors.extent(points), self.factors.allow(points)
-        if (listed := self.candidates) is not None:
+        listed = self.candidates
+        if listed is not None:
             inside &= [
                 (np.abs(listed - x) <= TYPED_DIGITS * span).all(axis=1).any() for x in points
             ]

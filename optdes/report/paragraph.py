@@ -100,7 +100,8 @@ def _units(problem: Problem, layout: Layout) -> str:
     )
     firsts = layout.points[np.unique(layout.kinds, return_index=True)[1]]
     within = (layout.points != firsts[layout.kinds]).any(axis=0)
-    if len(between := np.flatnonzero(~within & (np.ptp(firsts, axis=0) > 0))):
+    between = np.flatnonzero(~within & (np.ptp(firsts, axis=0) > 0))
+    if len(between):
         names = [factors.names[j] for j in between]
         _, leaders, groups = np.unique(
             firsts[:, between], axis=0, return_index=True, return_inverse=True
@@ -116,7 +117,8 @@ def _units(problem: Problem, layout: Layout) -> str:
     if schedule:
         visits = [factors.describe_values({name: list(at)}) for name, at in schedule.items()]
         text += f" Every unit follows the schedule {' with '.join(visits)}."
-    if free := [n for n, varies in zip(factors.names, within) if varies and n not in schedule]:
+    free = [n for n, varies in zip(factors.names, within) if varies and n not in schedule]
+    if free:
         text += f" Within a unit, {_joined(free)} {'vary' if len(free) > 1 else 'varies'}."
     return text
 
@@ -191,7 +193,8 @@ def _percent(power: float) -> str:
 
 
 def _goal(plan: Plan | None) -> str:
-    if plan is None or (goal := plan.goal) is None:
+    goal = None if plan is None else plan.goal
+    if goal is None:
         return ""
     reached = "" if goal.standard_error is None else f"; it gives {rough(goal.reached)}"
     return f"This is the smallest plan found with {goal.describe()}{reached}."

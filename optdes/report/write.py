@@ -23,6 +23,7 @@ from optdes.problem import Problem
 from optdes.report.page import image, page, paragraphs
 from optdes.report.paragraph import expected_noun, expected_table, protocol_paragraph
 from optdes.report.robustness import error_sections, power_sections
+from optdes.sizing.goal import SizeGoal
 from optdes.sizing.power import Power
 from optdes.solving.result import Result
 
@@ -64,7 +65,7 @@ def write_report(
     if power is not None:
         _check_same_runs(power, result)
     plan = result if isinstance(result, Plan) else None
-    goal = None if plan is None else plan.goal
+    goal = plan.goal if plan is not None and isinstance(plan.goal, SizeGoal) else None
     if power is None and goal is not None:
         power = goal._tested
     layout = _layout(result) if power is None else power._layout
@@ -87,7 +88,8 @@ def write_report(
         caption = f"{expected_noun(problem.model).capitalize()}s"
         sections[caption] = table_html(expected_table(problem, layout))
     sections |= _sheet_sections(result) if isinstance(result, Power) else _design_sections(result)
-    if (sheet := getattr(plan, "table", None if power is None else power._sheet)) is not None:
+    sheet = getattr(plan, "table", None if power is None else power._sheet)
+    if sheet is not None:
         sections["Run sheet"] = table_html(_printed_sheet(problem, sheet), None)
     title = result.summary().title if power is None else "Study design and sample size"
     write_bytes(path, page(title, opening, sections).encode())
@@ -102,7 +104,8 @@ def _printed_sheet(problem: Problem, sheet: pd.DataFrame) -> pd.DataFrame:
 
 def _check_same_runs(power: Power, result: Result | Plan | Evaluation | Power) -> None:
     checks.instance(power, Power, "power")
-    if (layout := _layout(result)) is not None and layout.size != power.runs:
+    layout = _layout(result)
+    if layout is not None and layout.size != power.runs:
         warnings.warn(
             f"The power is for {power.runs:,} runs, but the design has {layout.size:,.0f}, so the "
             "report mixes two studies. Give the power of the same runs.",

@@ -41,7 +41,8 @@ def remarks_on(wald: WaldTest, layout: Layout, signal: Signal | None) -> Remarks
     notes: list[str] = []
     for place in places(wald.problem.compiled, hypothesis.gradients):
         (concerns if place.is_outside else notes).append(place.text)
-    if (ratio := hypothesis.robust_ratio or 1.0) > ROBUST_EXCESS:
+    ratio = hypothesis.robust_ratio or 1.0
+    if ratio > ROBUST_EXCESS:
         notes.append(
             f"The pilot's robust standard error was {rough(ratio, 2)} times the model's. If that "
             f"holds in the new study, it needs about {rough(ratio**2, 2)} times this size for the "
@@ -49,14 +50,16 @@ def remarks_on(wald: WaldTest, layout: Layout, signal: Signal | None) -> Remarks
         )
     if signal is None:
         return Remarks(concerns, notes)
-    if curved := curvature_warning(wald, layout, signal.thetas, signal.masses):
+    curved = curvature_warning(wald, layout, signal.thetas, signal.masses)
+    if curved:
         concerns.append(curved)
     return Remarks(concerns, notes + _cautions(wald, layout, signal))
 
 
 def _cautions(wald: WaldTest, layout: Layout, signal: Signal) -> list[str]:
     notes, hypothesis = [], wald.hypothesis
-    if (cause := _too_small(wald, layout, signal)) is not None:
+    cause = _too_small(wald, layout, signal)
+    if cause is not None:
         notes.append(
             f"This plan may be too small for the large-sample figure: {cause}. Check it with "
             "simulations."
@@ -84,16 +87,17 @@ def _too_small(wald: WaldTest, layout: Layout, signal: Signal) -> str | None:
     model = wald.problem.model
     if wald.is_exact:
         return None
-    if (freedom := signal.freedom()) < _FEW:
+    freedom = signal.freedom()
+    if freedom < _FEW:
         return f"its variance is estimated with only {freedom:.0f} degrees of freedom"
     if model.unit_effect is not None and layout.units < _FEW:
         return f"the variation between units is estimated from only {layout.units} of them"
     if isinstance(model, NegativeBinomial) and layout.size < _FEW:
         return f"the shape is estimated from only {layout.size:.0f} counts"
-    if (model.counts or isinstance(model, Binomial)) and (
-        events := _events(wald, layout)
-    ) < _FEW_EVENTS:
-        return f"a typical fitted mean rests on the worth of only {events:.2g} events"
+    if model.counts or isinstance(model, Binomial):
+        events = _events(wald, layout)
+        if events < _FEW_EVENTS:
+            return f"a typical fitted mean rests on the worth of only {events:.2g} events"
     return None
 
 

@@ -4,17 +4,15 @@ from dataclasses import dataclass, field
 
 from optdes.common.display import rough
 from optdes.errors import listing
+from optdes.planning.goal import Goal
 from optdes.sizing.power import Power
 from optdes.sizing.wald import WaldTest
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
-    """The `power` or the `standard_error` that was asked for, and the one `reached`."""
+class SizeGoal(Goal):
+    """With the test that judged it, from which a report draws its curves."""
 
-    power: float | None
-    standard_error: float | None
-    reached: float
     _wald: WaldTest = field(kw_only=True, repr=False)
     _tested: Power | None = field(kw_only=True, repr=False)
     _notes: tuple[str, ...] = field(default=(), kw_only=True, repr=False)

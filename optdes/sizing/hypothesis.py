@@ -51,7 +51,8 @@ class Hypothesis:
 
     def _check_within_blocks(self) -> None:
         compiled = self._problem.compiled
-        if (lost := ~compiled.estimable(compiled.anchors, self.gradients)).any():
+        lost = ~compiled.estimable(compiled.anchors, self.gradients)
+        if lost.any():
             raise OptdesError(
                 f"The fixed blocks absorb {listing(np.compress(lost, self.labels))}. "
                 "An analysis with fixed blocks cannot test that. If the analysis will take the "

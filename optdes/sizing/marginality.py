@@ -39,7 +39,8 @@ def places(compiled: CompiledProblem, gradients: Array) -> list[Place]:
         higher = [k for k, bases in cofactors.items() if bases]
         if not higher or set(higher) & set(tested) or len(found) == _MOST_NAMED:
             continue
-        if shares := _averaging(compiled, own, higher):  # or else its own place gives the average
+        shares = _averaging(compiled, own, higher)
+        if shares:  # or else its own place gives the average
             bases = [base for k in higher for base in cofactors[k]]
             found.append(_place(compiled, own, higher, bases, shares))
     return found
@@ -55,7 +56,8 @@ def _place(
     names = compiled.regression.names
     where = " and ".join(dict.fromkeys(base.zero for base in bases if base.zero))
     where = where or "those terms vanish"
-    if is_outside := any(_is_never_zero(compiled, base) for base in bases):
+    is_outside = any(_is_never_zero(compiled, base) for base in bases)
+    if is_outside:
         where += ", which is outside the region"
     average = names[own]
     for k, share in shares.items():

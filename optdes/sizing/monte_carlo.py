@@ -76,7 +76,8 @@ class Study:
         points, units = self._points[self._indices], self._units
         y = draw(regression, points, truth.mean, units, theta, rng).astype(float)
         if self._retention is not None and units is not None:
-            if not (seen := still_seen(self._retention, units, rng)).any():
+            seen = still_seen(self._retention, units, rng)
+            if not seen.any():
                 raise FitError("Every unit has dropped out.")
             y, points, units = y[seen], points[seen], np.unique(units[seen], return_inverse=True)[1]
             linearise = _restricted(linearise, seen)

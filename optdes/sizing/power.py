@@ -104,7 +104,8 @@ class Power(Displayed):
     def _basis(self) -> str:
         is_exact = self._wald is not None and self._wald.is_exact
         basis = "normal, with sigma known" if is_exact else "large-sample approximation"
-        if (freedom := self.degrees_of_freedom) is not None:
+        freedom = self.degrees_of_freedom
+        if freedom is not None:
             statistic = f"F, {len(self.test)} and" if len(self.test) > 1 else "t,"
             basis = f"noncentral {statistic} {freedom:,.0f} degrees of freedom"
         if self.problem.robust is not None and self.worst_parameters is None:
@@ -209,7 +210,8 @@ def assess(wald: WaldTest, layout: Layout) -> tuple[Power, Signal, Remarks]:
     remedy = f"Add runs at other settings. {centring(problem.region.factors)}".strip()
     check_full_rank(rows[:, columns], names, "in this plan", remedy)
     signal = wald.signal(layout)
-    if (freedom := signal.freedom()) < 1:
+    freedom = signal.freedom()
+    if freedom < 1:
         raise OptdesError(
             "The plan leaves no residual degrees of freedom for this test, so it has no power. Add "
             "runs or units. Set known_sigma only if the analysis will not estimate the variance."

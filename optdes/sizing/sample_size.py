@@ -17,7 +17,7 @@ from optdes.planning.result import Plan, PlanSource
 from optdes.planning.unit_maker import maker_for
 from optdes.problem import Problem
 from optdes.sizing.cautions import remarks_on
-from optdes.sizing.goal import Goal
+from optdes.sizing.goal import SizeGoal
 from optdes.sizing.power import assess
 from optdes.sizing.wald import WaldTest
 
@@ -105,7 +105,9 @@ def sample_size(
             tested, _, remarks = assess(wald, plan._whole)
             reached = tested.power
     remarks.warn()
-    goal = Goal(power, standard_error, reached, _wald=wald, _tested=tested, _notes=remarks.texts)
+    goal = SizeGoal(
+        power, standard_error, reached, _wald=wald, _tested=tested, _notes=remarks.texts
+    )
     return replace(plan, goal=goal)
 
 
@@ -146,7 +148,8 @@ class _SizeSearch:
         failing, passing = maker.smallest - 1, maker.largest + 1
         size = min(maker.first_guess, maker.largest)
         while passing - failing > 1:
-            if (trial := self._next(size, passing)) is None:
+            trial = self._next(size, passing)
+            if trial is None:
                 # It is too small if a larger size has a plan, and otherwise too large.
                 if best is None or size + self._patience >= passing:
                     passing = size
@@ -194,9 +197,12 @@ class _SizeSearch:
         """The smallest plan that will do among the sizes just under the bracket."""
         best, misses = None, 0
         for size in range(passing - 1, self._maker.smallest - 1, -1):
-            if (trial := self._try(size)) is not None and trial.shortfall <= 1:
+            trial = self._try(size)
+            if trial is not None and trial.shortfall <= 1:
                 best, misses = trial.plan, 0
-            elif (misses := misses + 1) == _MOST_MISSES:
+                continue
+            misses += 1
+            if misses == _MOST_MISSES:
                 break
         return best
 

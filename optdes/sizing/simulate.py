@@ -62,7 +62,8 @@ def simulate(
     else:
         sheet.warn_of_ignored_units()
     frame[response] = draw(regression, points, means(regression, points, theta), units, theta, rng)
-    if (rules := problem.compiled.rules) is not None and units is not None:
+    rules = problem.compiled.rules
+    if rules is not None and units is not None:
         rules.check(*read_run_sheet(sheet), sheet.table.source, any_size=True)
         if rules.retention is not None:
             visits = pd.Series(units).groupby(units).cumcount().to_numpy()
@@ -95,7 +96,8 @@ def draw(
 ) -> Array:
     """A response at each of these settings, which has this `mean` and belongs to these `units`."""
     model, shape = regression.model_at(theta), float(regression.shapes(theta))
-    if (covariance := model.unit_effect) is None or units is None:
+    covariance = model.unit_effect
+    if covariance is None or units is None:
         return model.draw(rng, mean, shape)
     if isinstance(covariance, UnitEffect):
         return model.draw(rng, covariance.draw(rng, mean, units, shape), shape)

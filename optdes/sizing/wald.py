@@ -71,11 +71,14 @@ class WaldTest:
 
     def check_side(self, goal: float) -> None:
         """Refuse a power that no size reaches, since the effect is not on the side to be shown."""
-        if not (sign := (hypothesis := self.hypothesis).sign):
+        hypothesis = self.hypothesis
+        sign = hypothesis.sign
+        if not sign:
             return
         thetas, masses = self._scenario.decisive(lambda at: sign * hypothesis.values(at)[:, 0])
         values = hypothesis.values(thetas)
-        if (share := masses @ (sign * values[:, 0] > 0)) > goal:
+        share = masses @ (sign * values[:, 0] > 0)
+        if share > goal:
             return
         fault = f"the effect assumed, {hypothesis.effect(values[0])}, is not on that side"
         if len(masses) > 1:
@@ -96,7 +99,8 @@ class WaldTest:
 
     def power(self, signal: Signal, copies: float = 1.0, variance: float = 1.0) -> float:
         """That of so many copies of the plan, if all variances are `variance` times the model's."""
-        if (freedom := signal.freedom(copies)) < 1:
+        freedom = signal.freedom(copies)
+        if freedom < 1:
             return 0.0
         shift = np.clip(signal.noncentrality * copies / variance, -_SURE, _SURE)
         freedom = freedom if self.is_exact else np.inf

@@ -13,12 +13,12 @@ from optdes.engine.objective import Objective
 from optdes.engine.stopping import ROUNDING_ROOM, Stop
 from optdes.errors import ConvergenceWarning
 
-_ROUNDING = (
+_LOST_DIGITS = (
     "Rounding limits the bound; centre and scale any factor that lies far from zero, rewrite any "
     "term that subtracts nearly equal numbers, or raise tol."
 )
 _REASONS = {
-    Stop.CONVERGED: _ROUNDING,  # the gap closed, so only the allowance for rounding is left
+    Stop.CONVERGED: _LOST_DIGITS,  # the gap closed, so only the allowance for rounding is left
     Stop.TIME_LIMIT: "The time limit was reached; raise time_limit.",
     Stop.STALLED: "Progress stopped; try another method or a finer grid, or raise tol.",
     Stop.STEP_LIMIT: "The limit on steps was reached; try another method, or raise tol.",
@@ -46,7 +46,7 @@ def warn_if_short(bound: float, tol: float, stop: Stop | None, rounding: float) 
     noisy = rounding > ROUNDING_ROOM * tol and stop is not Stop.TIME_LIMIT
     warnings.warn(
         f"The design is certified to efficiency {at_least(bound)} only, "
-        f"short of 1 - {tol:g}. {_ROUNDING if noisy else _REASONS[stop]}",
+        f"short of 1 - {tol:g}. {_LOST_DIGITS if noisy else _REASONS[stop]}",
         ConvergenceWarning,
         stacklevel=3,
     )

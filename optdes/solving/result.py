@@ -26,7 +26,7 @@ from optdes.theory import closed_form_with_source
 # Smaller errors than these differ between machines, and the printout must not.
 _LEAST_INTEGRATION_ERROR, _LEAST_DIFFERENCE = 1e-12, 1e-7
 _AGREEMENT = 1e-3  # a gap of 1e-6 leaves points free by about its root
-_ROUNDING = 1e-9  # keeps a power of ten from being rounded up to the next
+_ALREADY_ROUND = 1e-9  # keeps a power of ten from being rounded up to the next
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,7 +117,8 @@ class Result(DesignResult):
     def summary(self) -> Summary:
         problem, design = self.problem, self.design
         caption = "Share of the observations at each setting"
-        if (effect := problem.model.unit_effect) is not None:
+        effect = problem.model.unit_effect
+        if effect is not None:
             caption = f"Share of each unit's {effect.size} observations at each setting"
         tables = {caption: design._printed()}
         if self._groups is not None:
@@ -162,7 +163,7 @@ class Result(DesignResult):
 
 def _ceil(error: float) -> str:
     """The next power of ten; more digits of an error would differ between machines."""
-    return f"{10 ** np.ceil(np.log10(error) - _ROUNDING):.0e}"
+    return f"{10 ** np.ceil(np.log10(error) - _ALREADY_ROUND):.0e}"
 
 
 def covariance_table(compiled: CompiledProblem, points: Array, weights: Array) -> pd.DataFrame:
@@ -171,7 +172,8 @@ def covariance_table(compiled: CompiledProblem, points: Array, weights: Array) -
 
 
 def _least_favourable(optimum: Optimum) -> pd.DataFrame | None:
-    if (prior := optimum.least_favourable_prior()) is None:
+    prior = optimum.least_favourable_prior()
+    if prior is None:
         return None
     thetas, masses = prior
     named = pd.DataFrame(map(optimum.compiled.scenario.worst_parameters, thetas))

@@ -45,7 +45,8 @@ class Distribution(Protocol):
 class Bayesian:
     """A prior to average the criterion over. Its parts are independent.
 
-    Parameters that are not named keep the model's guess.
+    A parameter is a coefficient, or one of the model's variances such as `shape` or `sigma`. Those
+    that are not named keep the model's guess.
 
     Args:
         uniform: (low, high) by parameter.

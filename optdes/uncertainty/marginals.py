@@ -38,7 +38,8 @@ class Marginal:
                 "stats.gamma(2) or stats.Normal(mu=0, sigma=1), or a frozen multivariate normal. "
                 "Give any other prior as draws."
             )
-        if np.ndim(median := found.below(0.5)) or not np.isfinite(median):
+        median = found.below(0.5)
+        if np.ndim(median) or not np.isfinite(median):
             raise OptdesError(f"The distribution of {key!r} has invalid arguments.")
         return found
 

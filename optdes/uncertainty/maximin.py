@@ -40,7 +40,8 @@ _WIDE_RATIO = 4  # between a range's ends; beyond it, even steps skip too much n
 class Maximin:
     """Parameter values at which the design's worst efficiency is to be as high as possible.
 
-    Parameters that are not named keep the model's guess.
+    A parameter is a coefficient, or one of the model's variances such as `shape` or `sigma`. Those
+    that are not named keep the model's guess.
 
     Args:
         ranges: (low, high) or `Levels(...)` by parameter.
@@ -139,7 +140,8 @@ class ParameterSet:
                 return float(function(theta[None])[0])
 
             found = minimize(at, (theta[self.free] - low) / width, bounds=[(0, 1)] * len(low))
-            if (value := at(found.x)) < least:
+            value = at(found.x)
+            if value < least:
                 best, least = theta, value
         return best
 

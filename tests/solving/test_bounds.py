@@ -114,7 +114,9 @@ def test_a_dense_scan_never_beats_the_bound(seed):
     dense = np.array(list(itertools.product(np.linspace(-1, 1, 301), repeat=2)))
     dense = dense[case.inside(*dense.T)]
     heights = result.sensitivity(pd.DataFrame(dense, columns=["x", "y"]))
-    assert heights.max() <= 1 / result.efficiency_bound + 1e-8 or case.unit.any()
+    # No design changes the unit effect's share of a trace, and the sensitivity is that of the rest.
+    share = np.trace(case.unit) / result.value if case.name in ("A", "c") else 0
+    assert heights.max() <= (1 - share) / (result.efficiency_bound - share) + 1e-8
     rng = np.random.default_rng(seed)
     points = np.vstack(
         [dense[rng.choice(len(dense), 150)], dense[np.argsort(-heights)[:600:12]], np.c_[x, y]]

@@ -31,7 +31,8 @@ def ascend(
     scale = scales(starts)
     points, heights, stuck = climb(domain, height, starts, scale, noise, _MOST_CLIMB_STEPS)
     order = np.argsort(-heights, kind="stable")
-    if not domain.is_smooth and len(rough := order[stuck[order]][:_MOST_SAMPLED]):
+    rough = order[stuck[order]][:_MOST_SAMPLED]
+    if not domain.is_smooth and len(rough):
         points[rough], heights[rough] = _sample(
             domain, height, points[rough], scales(points[rough])
         )

@@ -14,7 +14,7 @@ _MOST_CHANGES, _MOST_TRADES = 80, 300  # of one factor, and the pairs of those t
 _TRADED_AT_ONCE = 100  # points, whose tries then stay near the cache
 _MOST_MARGINS = 8  # with more, following each takes longer than the tries that it spares
 _DOUBTED = 1e30  # off a pair's promise, which puts it behind all that seem to be allowed
-_ROUNDING = 1e-9  # of a margin's largest change
+_MARGIN_SLACK = 1e-9  # of a margin's largest change
 
 
 def _profiles(
@@ -84,7 +84,8 @@ def _exchanged(domain: Domain, height: Height, scales: Scales, points: Array) ->
         going = heights > values[todo] + small * np.maximum(np.abs(heights), 1)
         better = heights > values[todo]
         points[todo[better]], values[todo[better]] = best[better], heights[better]
-        if not len(todo := todo[going]):
+        todo = todo[going]
+        if not len(todo):
             break
     return points
 
@@ -126,7 +127,8 @@ def _traded(domain: Domain, height: Height, points: Array) -> Array:
         heights[inside] = height(flat[inside])
         best = heights.reshape(len(todo), -1).argmax(axis=1) + np.arange(len(todo)) * count
         better = heights[best] > values[todo] + _TIE * np.maximum(np.abs(values[todo]), 1)
-        if not len(todo := todo[better]):
+        todo = todo[better]
+        if not len(todo):
             break
         points[todo], values[todo] = flat[best[better]], heights[best[better]]
     return points
@@ -148,5 +150,5 @@ def _seem_outside(
         ):
             half = alone.reshape(shape) - here[:, None] / 2
             both = half.take(first, axis=1) + half.take(second, axis=1)
-            outside |= (np.abs(both) if is_equality else both) > _ROUNDING * np.ptp(half)
+            outside |= (np.abs(both) if is_equality else both) > _MARGIN_SLACK * np.ptp(half)
     return outside

@@ -12,7 +12,7 @@ from optdes.compiled.units.coding import Coding
 from optdes.compiled.units.listing import assemble, count_units, draw_units, list_units
 from optdes.compiled.units.rules import UnitRules
 from optdes.regions import grids
-from optdes.regions.constraints import ROUNDING, Boundary, Linearisation
+from optdes.regions.constraints import BOUNDARY_SLACK, Boundary, Linearisation
 from optdes.regions.region import distinct
 
 # A unit's different settings. An optimal one has about as many as the sensitivity has peaks.
@@ -102,7 +102,7 @@ class UnitDomain(Domain):
     def contains(self, points: Array) -> Array:
         if not len(self.boundary) or not len(points):
             return np.ones(len(points), dtype=bool)
-        return self.boundary.linearise(points).worst <= ROUNDING
+        return self.boundary.linearise(points).worst <= BOUNDARY_SLACK
 
     def canonical(self, points: Array, reach: Array | None = None) -> Array:
         return self.coding.canonical(points, reach)

@@ -40,7 +40,8 @@ class UnitRules:
     """
 
     def __init__(self, stated: Units, model: Model, region: Region) -> None:
-        if (effect := model.unit_effect) is None:
+        effect = model.unit_effect
+        if effect is None:
             raise OptdesError(
                 f"This {model.family} model has no unit effect, so it cannot take `units`. "
                 f"{unit_effect_advice(model)} If a unit is observed only once, leave `units` out, "
@@ -148,7 +149,8 @@ class UnitRules:
         """What an observation at each setting costs."""
         columns = self.factors.columns(points) if self.observation_cost.names else {}
         costs = np.broadcast_to(np.asarray(self.observation_cost(columns), float), len(points))
-        if strict and not (usable := (costs >= 0) & (costs < np.inf)).all():
+        usable = (costs >= 0) & (costs < np.inf)
+        if strict and not usable.all():
             row = usable.argmin()
             raise OptdesError(
                 f"The observation_cost '{self.stated.observation_cost}' is {costs[row]:g} at "
@@ -162,7 +164,8 @@ class UnitRules:
         each = self.observation_costs(settings.reshape(-1, settings.shape[-1]), strict)
         real = counts.any(axis=-1)
         prices = self.stated.cost * real + np.vecdot(counts, each.reshape(counts.shape))
-        if strict and (free := real & (prices == 0)).any():
+        free = real & (prices == 0)
+        if strict and free.any():
             raise OptdesError(
                 f"A unit at {self.factors.describe(settings[free][0, 0])} would cost nothing, so "
                 "no design is optimal. Give `cost` a positive value."
@@ -200,7 +203,8 @@ class UnitRules:
                 found, due = self.factors.setting(points[i, j])[name], self.stated.schedule[name][j]
                 fault = f"has {describe({name: found})} at observation {j + 1}"
                 raise refuse(i, f"{fault}, where the schedule has {describe({name: due})}")
-        if (allowed := self.sequences) is not None:
+        allowed = self.sequences
+        if allowed is not None:
             for i in np.flatnonzero(~_are_among(units, allowed, reach, any_size))[:1]:
                 raise refuse(i, "is not one of the sequences")
 

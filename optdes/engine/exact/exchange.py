@@ -1,4 +1,8 @@
-"""Exact plans from a menu, by exchanging one run or one whole unit at a time."""
+"""Exact plans from a menu, by exchanging one run or one whole unit at a time.
+
+This is Cook and Nachtsheim's modification of Fedorov's exchange: each run in turn is taken out, and
+the best of the menu is put in its place. Limits count as a penalty that hardens.
+"""
 
 import numpy as np
 
@@ -19,7 +23,7 @@ _BREACH = 50  # in log information: more than any gain, and less than a lost ran
 _NO_EXCESS = 1e-12  # rounding in the sum of the costs
 
 # An exchange must gain this share of one run's information, and more than rounding.
-_WORTHWHILE, _WORTHWHILE_WHILE_SOFT, _ROUNDING = 1e-6, 1e-4, 1e-9
+_WORTHWHILE, _WORTHWHILE_WHILE_SOFT, _SCORE_ERROR = 1e-6, 1e-4, 1e-9
 
 
 class Exchange:
@@ -87,7 +91,7 @@ class Exchange:
             scores -= self._penalty(self._spent - menu.costs[old] + menu.costs)
         new, hard = int(scores.argmax()), self._sharpness == np.inf and self._objective.smooth
         worthwhile = (_WORTHWHILE if hard else _WORTHWHILE_WHILE_SOFT) / self.slots.size
-        if not scores[new] > scores[old] + max(worthwhile, _ROUNDING):
+        if not scores[new] > scores[old] + max(worthwhile, _SCORE_ERROR):
             return False
         self._information = without + stacks.outer(rows[:, new], rows[:, new])
         self._spent += menu.costs[new] - menu.costs[old]

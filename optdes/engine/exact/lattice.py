@@ -63,7 +63,8 @@ class Lattice:
         graded._finer = {}
         for source in np.unique(sources[self._is_default]):
             axes = np.flatnonzero((sources == source) & self._is_default)
-            if len(places := self._halved(space, axes[0])) > _DEFAULT_STEPS + 1:
+            places = self._halved(space, axes[0])
+            if len(places) > _DEFAULT_STEPS + 1:
                 graded._finer |= dict.fromkeys(axes.tolist(), places)
         return graded
 
@@ -94,7 +95,8 @@ class Lattice:
         exact = self._places(points)
         places = np.clip(np.round(exact)[:, None] + offsets, self._first, self._last)
         for column, axis in enumerate(axes.tolist()):
-            if (finer := self._finer.get(axis)) is not None:
+            finer = self._finer.get(axis)
+            if finer is not None:
                 ranks = np.interp(exact[:, column], finer, np.arange(len(finer))).round()
                 moved_to = (ranks[:, None] + offsets[:, column]).astype(int)
                 places[:, :, column] = finer.take(moved_to, mode="clip")

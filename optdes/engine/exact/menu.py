@@ -21,7 +21,7 @@ class Menu:
     least: float  # the smallest eigenvalue of a plan that is not singular
     room: Array | None = None  # how many replicates each can take
     # Where the atoms are single runs that share their unit's effect:
-    roots: Array | None = None
+    sqrt_lambda: Array | None = None
     precision: Array | None = None
     # Where the atoms are whole units:
     prices: Array | None = None  # if the information is to be divided by their sum
@@ -41,14 +41,14 @@ class Menu:
     def information(self, atoms: Array) -> Array:
         """Of these atoms together, as one unit if they are single runs."""
         rows = stacks.flat(self.rows[:, atoms])
-        if self.precision is None or self.roots is None:
+        if self.precision is None or self.sqrt_lambda is None:
             return rows.mT @ rows
-        return Unit(rows, self.roots[:, atoms], self.precision).information()
+        return Unit(rows, self.sqrt_lambda[:, atoms], self.precision).information()
 
     def additions(self, atoms: Array) -> Array:
         """The rows that each atom on offer would add to these."""
-        if self.precision is None or self.roots is None:
+        if self.precision is None or self.sqrt_lambda is None:
             return self.rows
         rows = self.rows[:, :, 0]
-        unit = Unit(rows[:, atoms], self.roots[:, atoms], self.precision)
-        return stacks.singles(unit.additions(rows, self.roots))
+        unit = Unit(rows[:, atoms], self.sqrt_lambda[:, atoms], self.precision)
+        return stacks.singles(unit.additions(rows, self.sqrt_lambda))

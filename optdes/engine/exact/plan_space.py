@@ -18,7 +18,7 @@ from optdes.engine.search.support import round_settings
 
 # The least eigenvalue of a plan that counts as regular, in units of one run's information. With
 # nuisance parameters, two points could creep together until all but singular, so it asks for more.
-_REGULAR, _REGULAR_IF_CREEPING, _ROUNDING = 1e-10, 1e-2, 1e-12
+_REGULAR, _REGULAR_IF_CREEPING, _EIGENVALUE_ERROR = 1e-10, 1e-2, 1e-12
 _REGULAR_SLACK = 0.99  # the exchange's updates and an SVD differ in their last digits
 _LIMIT_SLACK = 1e-10  # for rounding in the costs of many runs
 LIMIT_MARGIN = 1e-8  # Newton's method meets an inequality from outside, so it aims inside
@@ -38,12 +38,13 @@ class PlanSpace(ABC):
     def __init__(self, space: InducedSpace, size: int, runs: float) -> None:
         """`runs` is about the number of observations, with those already made."""
         self.space, self.size, self.objective = space, size, space.objective.sole
-        if (existing := space.compiled.existing) is not None:
+        existing = space.compiled.existing
+        if existing is not None:
             # A plan's rows are scaled by its own size, and so are those of the existing runs.
             offsets = self.objective.offsets - np.log(existing.new_share)
             self.objective = replace(self.objective, offsets=offsets)
         creeping = space.objective.partial and space.domain.has_intervals
-        self.least = (_REGULAR_IF_CREEPING if creeping else _REGULAR) / runs + _ROUNDING
+        self.least = (_REGULAR_IF_CREEPING if creeping else _REGULAR) / runs + _EIGENVALUE_ERROR
 
     @abstractmethod
     def observations(self, settings: Array, strict: bool = True) -> tuple[Array, Array]:

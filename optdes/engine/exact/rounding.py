@@ -1,4 +1,8 @@
-"""From weights to whole numbers."""
+"""From weights to whole numbers.
+
+This is Pukelsheim and Rieder's efficient rounding, which loses the least efficiency in the worst
+case.
+"""
 
 import numpy as np
 

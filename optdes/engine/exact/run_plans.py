@@ -35,13 +35,15 @@ class RunPlans(PlanSpace):
             self.objective = replace(self.objective, fixed=stacks.flat(self._rows(existing)))
 
     def observations(self, settings: Array, strict: bool = True) -> tuple[Array, Array]:
-        rows, roots = self.space.observations(settings, strict)
-        return rows @ self._transform, roots
+        rows, sqrt_lambda = self.space.observations(settings, strict)
+        return rows @ self._transform, sqrt_lambda
 
     def menu(self, points: Array, room: Array | None) -> Menu:
-        rows, roots = self.observations(points)
+        rows, sqrt_lambda = self.observations(points)
         costs, precision = self.costs(points), self.space.information.precision
-        return Menu(self.objective, stacks.singles(rows), costs, self.least, room, roots, precision)
+        return Menu(
+            self.objective, stacks.singles(rows), costs, self.least, room, sqrt_lambda, precision
+        )
 
     def costs(self, points: Array, strict: bool = True) -> Array:
         return self.space.costs(points, strict)
@@ -72,10 +74,10 @@ class _MovableRuns(FixedWeights):
             self.objective = Objective([replace(plans.objective, targets=targets, fixed=fixed)])
 
     def rows(self, points: Array, strict: bool = True) -> Array:
-        rows, roots = self._plans.observations(points, strict)
+        rows, sqrt_lambda = self._plans.observations(points, strict)
         if self._columns is not None:
             columns = np.tile(self._columns, (1, len(points) // self._columns.shape[1], 1))
-            rows = np.concatenate([rows, columns * roots[:, :, None]], axis=2)
+            rows = np.concatenate([rows, columns * sqrt_lambda[:, :, None]], axis=2)
         return stacks.singles(rows * np.sqrt(self._plans.size))
 
     def costs(self, points: Array, strict: bool = True) -> Array:

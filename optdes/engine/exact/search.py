@@ -102,7 +102,8 @@ class _Search:
                 self._consider(self._planner.layout_of(slots), "restart", is_exchanged=True)
 
     def _walk_to(self, seconds: float, monitor: Monitor, is_usual: bool) -> None:
-        if (walk := self._walk) is None or self._is_done:
+        walk = self._walk
+        if walk is None or self._is_done:
             return
         goal = self._goal if self._planner.has_few_guesses else np.inf
         if is_usual and self._planner.optimum.space.domain.has_intervals:

@@ -86,7 +86,8 @@ class UnitPlanner(Planner):
     def _near(self, points: Array) -> Array:
         """The units, their likeliest variations and a spread of the rest, and any empty unit."""
         parts = []
-        if len(points := points[self._coding.counts(points).any(axis=1)]):
+        points = points[self._coding.counts(points).any(axis=1)]
+        if len(points):
             parts += [super()._near(points), self._variations(points)]
         if self._budget is not None:
             parts.append(self._coding.emptied(self._whole.grid[:1]))

@@ -46,8 +46,8 @@ class UnitPlans(PlanSpace):
         return self.space.rows(points, strict) * np.sqrt(share)[:, None, None]
 
     def observations(self, settings: Array, strict: bool = True) -> tuple[Array, Array]:
-        rows, roots = self.space.observations(settings, strict)
-        return rows / np.sqrt(self._total), roots
+        rows, sqrt_lambda = self.space.observations(settings, strict)
+        return rows / np.sqrt(self._total), sqrt_lambda
 
     def limit_costs(self, points: Array, strict: bool = True) -> Array:
         prices = self.coding.prices(points, strict) * self.size / self._outlay

@@ -1,4 +1,8 @@
-"""The equivalence theorem, as a bound that holds whatever the design."""
+"""The equivalence theorem, as a bound that holds whatever the design.
+
+Kiefer and Wolfowitz's theorem compares a design with its own gradient. In Pukelsheim's dual form
+any directions will do, which also covers singular designs, E and limits on the weights.
+"""
 
 from dataclasses import dataclass
 

@@ -52,8 +52,8 @@ class Expansion:
         """U, such that the value changes by tr U' dP U."""
         if len(self.parts) == 1:
             return self.parts[0].directions
-        roots = np.sqrt(self.shares)
-        return stacks.joined([part.directions * root for part, root in zip(self.parts, roots)])
+        scales = np.sqrt(self.shares)
+        return stacks.joined([part.directions * s for part, s in zip(self.parts, scales)])
 
     def derivative(self, rows: Array, costs: Array) -> Array:
         """The derivative in the weight of each of these atoms."""

@@ -155,9 +155,9 @@ class PartExpansion:
             apart = np.maximum(logs[:, j] - logs[:, i], _TIED)
             mixing = shares[:, i] * np.expm1((1 - self._order) * apart) / -np.expm1(apart)
             hessian -= gram(packed(a * scale, b) * np.sqrt(mixing * (i != j))[:, None, :])
-            diagonal, roots = (2 * a * b).sum(axis=2), scale[..., 0] * np.sqrt(shares)[:, None, :]
-            hessian += gram(diagonal * roots)
-            hessian -= self._order * gram((diagonal - slopes[:, :, None]) * roots)
+            diagonal, scales = (2 * a * b).sum(axis=2), scale[..., 0] * np.sqrt(shares)[:, None, :]
+            hessian += gram(diagonal * scales)
+            hessian -= self._order * gram((diagonal - slopes[:, :, None]) * scales)
         return slopes
 
 

@@ -40,14 +40,17 @@ def attempt(
         return Attempt(Proof(None, Obstacle.COVARIANCE), nothing)
     if space.domain.region.candidates is not None:  # units from a table, too many to list
         return Attempt(Proof(None, Obstacle.TOO_LARGE), nothing)
-    if (program := record(space, certificate)) is None:
+    program = record(space, certificate)
+    if program is None:
         return Attempt(Proof(None, Obstacle.OPAQUE), nothing)
     budget = Budget(np.inf if thorough else _MODEST_WORK, monitor, reserve=_MODEST_WORK)
-    if (landscapes := _landscapes(space, design, program)) is None:
+    landscapes = _landscapes(space, design, program)
+    if landscapes is None:
         return Attempt(_separated(space, design, program, ceiling, monitor), nothing)
     height = float(np.exp(ceiling - certificate.reference)) * (1 - _SUMS)
     found = [branch_and_bound(each, height, budget, _PATIENCE) for each in landscapes]
-    if (highest := max(part.ceiling for part in found)) <= height:
+    highest = max(part.ceiling for part in found)
+    if highest <= height:
         return Attempt(Proof(ceiling, None), nothing)
     proved = certificate.ceiling(highest * (1 + _SUMS))
     if space.compiled.units is not None and not any(len(part.values) for part in found):
@@ -61,7 +64,8 @@ def _landscapes(
     space: InducedSpace, design: CertifiedDesign, program: Program
 ) -> list[Landscape] | None:
     """What is to be bounded; None for units with too many coordinates."""
-    if (units := space.compiled.units) is None:
+    units = space.compiled.units
+    if units is None:
         return [SettingLandscape(space, design.certificate, program)]
     rules = units.coding.rules
     varies = rules.factors.high > rules.factors.low

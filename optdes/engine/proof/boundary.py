@@ -47,7 +47,8 @@ class Boundary:
                 crossed,
                 bool(program.is_equality[k]),
             )
-        if (unsettled := outcome.allowed.slack) is not None:
+        unsettled = outcome.allowed.slack
+        if unsettled is not None:
             self.doubt += unsettled.sum(axis=(0, 1))[:, kept]
 
     def _add(self, margin: Enclosure, sign: Array, crossed: Array, is_equality: bool) -> None:
@@ -57,7 +58,8 @@ class Boundary:
             self.start[:, crossed] = np.maximum(self.start[:, crossed], start)
             self.stop[:, crossed] = np.minimum(self.stop[:, crossed], stop)
             self.is_empty[crossed] |= side.ceiling < 0
-        if (variation := margin.variation) is not None:
+        variation = margin.variation
+        if variation is not None:
             bent = plus(margin.slack, room.crossed, SPREAD_BLAME * variation)
             assert bent is not None
             self.doubt[:, crossed] += bent / (variation.sum(axis=0) + TINY)

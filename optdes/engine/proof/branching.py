@@ -1,4 +1,8 @@
-"""Branch and bound: a ceiling for a function over all allowed points, highest boxes first."""
+"""Branch and bound: a ceiling for a function over all allowed points, highest boxes first.
+
+This is Moore and Skelboe's method. A box whose enclosure lies below the height to be proved is
+closed, and any other is split.
+"""
 
 from collections import deque
 from dataclasses import dataclass, field, replace
@@ -113,8 +117,10 @@ class _Search:
             order = np.argsort(-boxes.ceilings, kind="stable")
             count = max(self._batch // 2, len(boxes) // _ROUND_SHARE)
             children = self._frame.split(boxes.take(order[:count]))
-            while 0 < (before := len(children)) < self._fewest:
-                if len(children := self._frame.split(children)) <= before:
+            while 0 < len(children) < self._fewest:
+                before = len(children)
+                children = self._frame.split(children)
+                if len(children) <= before:
                     break
             parts = [boxes.take(order[count:])]
             for start in range(0, len(children), self._batch):
@@ -145,22 +151,26 @@ class _Search:
         """What is left of these boxes."""
         landscape, frame, found = self._landscape, self._frame, self._found
         found.boxes += len(boxes)
-        if (single := (boxes.low == boxes.high).all(axis=0) & frame.has_levels.all()).any():
+        single = (boxes.low == boxes.high).all(axis=0) & frame.has_levels.all()
+        if single.any():
             self._probe(boxes.low[:, single], move=False)  # as a listed region is judged
-            if not len(boxes := boxes.take(~single)):
+            boxes = boxes.take(~single)
+            if not len(boxes):
                 return boxes
         self._spend(landscape.work[0] + landscape.work[1] * len(boxes))
         verdict = judge(frame, boxes, landscape.program, landscape.enclose(boxes), self._height)
         likely = np.argsort(-verdict.promise, kind="stable")[:_PROBES]
         self._likely.append(frame.nearest(verdict.peaks[:, likely]))
-        if (passes := verdict.promise[likely] > self._asked).any():
+        passes = verdict.promise[likely] > self._asked
+        if passes.any():
             self._probe(self._likely[-1][:, passes], move=True)
         boxes = frame.tidied(verdict.boxes)
         # Where all are levels, a box that enclosures cannot close is taken point by point.
         blame = boxes.blame + (frame.has_levels.all() & ~boxes.blame.any(axis=0))
         boxes = replace(boxes, blame=blame)
         stuck = (boxes.question < 0) & ~(blame * frame.can_split(boxes)).any(axis=0)
-        if (stuck := stuck & ~frame.has_levels.all()).any():
+        stuck = stuck & ~frame.has_levels.all()
+        if stuck.any():
             found.ceiling, found.is_stuck = max(found.ceiling, boxes.ceilings[stuck].max()), True
         return boxes.take(~stuck)
 
@@ -168,7 +178,8 @@ class _Search:
         found = self._found
         self._spend(_PROBE_WORK)
         points, values = self._landscape.probe(points, move)
-        if (above := values > self._asked).any():
+        above = values > self._asked
+        if above.any():
             earlier = found.violations.reshape(-1, points.shape[1])
             points, values = (
                 np.vstack([earlier, points[above]]),

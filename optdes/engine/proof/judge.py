@@ -88,7 +88,8 @@ def _tighten(
         lower(hopeful, joint.take(hopeful))
     alone = np.count_nonzero(multipliers, axis=0) == 1
     for room, multiplier in zip(rooms, multipliers):
-        if len(chosen := np.flatnonzero((ceilings > height) & alone & (multiplier != 0))):
+        chosen = np.flatnonzero((ceilings > height) & alone & (multiplier != 0))
+        if len(chosen):
             lower(chosen, along_boundary(function.take(chosen), room.take(chosen)))
 
 
@@ -99,7 +100,8 @@ def _blame(
     own = plus(value.slack, joint.crossed, np.abs(joint.diagonal) * has_levels[:, None])
     assert own is not None
     shares = boundary.doubt
-    if (variation := value.variation) is not None:
+    variation = value.variation
+    if variation is not None:
         shares = shares + SPREAD_BLAME * variation / (variation.sum(axis=0) + TINY)
     scale = np.minimum(
         excess, own.sum(axis=0) + np.abs(joint.slopes).sum(axis=0) + value.radius + 1

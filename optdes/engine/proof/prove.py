@@ -38,7 +38,8 @@ def prove(
         proved = np.inf if found.proof.ceiling is None else found.proof.ceiling
         if proved <= ceiling or proved - design.value <= tol:
             return replace(design, ceiling=proved), Proof(proved, None)
-        if not len(violations := _violations(space, design, found.leads, ceiling)):
+        violations = _violations(space, design, found.leads, ceiling)
+        if not len(violations):
             return design, found.proof
         space.remember(violations)
         design = _mended(space, design, tol, monitor)
@@ -48,7 +49,8 @@ def prove(
 def _margin(space: InducedSpace, design: CertifiedDesign, tol: float) -> float:
     """As much as the design is short already, so that the bound keeps its order of magnitude."""
     gap = max(design.gap, 0.0)
-    if (room := tol / (1 - ROUNDING_ROOM) - gap - space.objective.rounding) <= 0:
+    room = tol / (1 - ROUNDING_ROOM) - gap - space.objective.rounding
+    if room <= 0:
         return max(_MARGIN, _SHORT_MARGIN * gap)
     return min(max(_MARGIN, gap), room / 2)
 
@@ -72,6 +74,7 @@ def _mended(
     """With the bound that the peaks now known give, and refined if that misses the tolerance."""
     again, peaks = certify(space, design.points, design.weights, design.certificate)
     monitor.record(again.value, again.ceiling)
-    if stop := reason_to_stop(again.gap, tol, monitor.deadline, stalled=False):
+    stop = reason_to_stop(again.gap, tol, monitor.deadline, stalled=False)
+    if stop:
         return replace(again, stop=stop)
     return refine_further(space, again, peaks, tol, monitor)

@@ -104,7 +104,8 @@ def _row_errors(space: InducedSpace) -> RowErrors:
 def _target_error(space: InducedSpace, transform: Array) -> float:
     """The share of the whitened target that was left out as rounding, at the worst guess."""
     target = space.compiled.target
-    if not (left_out := target.left_out(space.thetas)).size:
+    left_out = target.left_out(space.thetas)
+    if not left_out.size:
         return 0.0
     parts = [transform.mT @ part for part in (left_out, target(space.thetas)[0])]
     lost, kept = (squared_norms(part).sum(axis=1) for part in parts)

@@ -103,10 +103,10 @@ class SeparatedLandscape(SettingLandscape):
         coding, self._precision = _coding_and_precision(space)
         self.settings, self._size = coding.flat_settings(design.points), coding.rules.largest
         self._price = coding.prices(design.points[:1]).item()
-        rows, roots = space.observations(self.settings)
+        rows, sqrt_lambda = space.observations(self.settings)
         counts = (coding.counts(design.points) * design.weights[:, None]).ravel()
-        sums = ((roots * counts)[:, None] @ rows @ design.certificate.directions)[:, 0]
-        self._centre = sums / (roots**2 @ counts + self._precision + TINY)[:, None]
+        sums = ((sqrt_lambda * counts)[:, None] @ rows @ design.certificate.directions)[:, 0]
+        self._centre = sums / (sqrt_lambda**2 @ counts + self._precision + TINY)[:, None]
 
     def of_unit(self, highest: float) -> float:
         """The ceiling for a unit, from the highest value for one observation."""
@@ -121,8 +121,8 @@ class SeparatedLandscape(SettingLandscape):
         space, compiled, certificate = self._space, self._space.compiled, self._certificate
         domain = compiled.by_setting.domain
         points, inside = domain.pull(points.T, domain.width * move)
-        rows, roots = space.observations(points[inside], strict=False)
-        apart = rows @ certificate.directions - roots[:, :, None] * self._centre[:, None]
+        rows, sqrt_lambda = space.observations(points[inside], strict=False)
+        apart = rows @ certificate.directions - sqrt_lambda[:, :, None] * self._centre[:, None]
         charges = compiled.limits.costs(points[inside], False) / compiled.cost_scale
         values = squared_norms(apart).sum(axis=0) - charges @ certificate.multipliers
         return points[inside], values + certificate.base

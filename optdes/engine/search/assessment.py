@@ -65,7 +65,8 @@ def design_covariance(compiled: CompiledProblem, points: Array, weights: Array) 
     spread = loads[kept] / sizes[kept, None]
     with np.errstate(over="ignore", invalid="ignore"):
         covariance = spread.T @ spread * np.exp(-space.shifts[0])
-    if (added := compiled.grouping.added_variance(thetas, np.zeros(1), targets[None])) is not None:
+    added = compiled.grouping.added_variance(thetas, np.zeros(1), targets[None])
+    if added is not None:
         (direction,), (log_variance,) = added
         covariance += np.outer(direction, direction) * np.exp(log_variance)
     return np.where(lost[:, None] | lost, np.inf, covariance)

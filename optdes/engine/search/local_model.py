@@ -69,7 +69,7 @@ class LocalModel:
         self, space: Movable, at: Expansion, fixed_weights: bool
     ) -> tuple[Array, Array]:
         """The gradient and Hessian. Sets each open direction, and the point that owns it."""
-        stencil, count, roots = self._stencil, len(self._weights), np.sqrt(self._weights)
+        stencil, count, sqrt_weights = self._stencil, len(self._weights), np.sqrt(self._weights)
         nodes = stencil.nodes.shape[:2]
         rows = space.rows(stencil.flat_nodes, strict=False)
         costs = space.costs(stencil.flat_nodes, strict=False)
@@ -81,7 +81,7 @@ class LocalModel:
 
         def along(values: Array) -> Array:
             """Derivatives of nodes x points x ... values along each open direction."""
-            moves = directions * roots[owners, None]
+            moves = directions * sqrt_weights[owners, None]
             return np.einsum("va,va...->v...", moves, stencil.slopes(values)[owners])
 
         # Each variable changes P by left'right + right'left, to first order.
@@ -91,8 +91,8 @@ class LocalModel:
         gradient, cost_slopes = along(heights), along(costs.reshape(*nodes, costs.shape[1]))
         if not fixed_weights:
             left = np.concatenate([g, left], axis=1)
-            right = np.concatenate([g * roots[:, None, None] / 2, right], axis=1)
-            cost_slopes = np.vstack([costs[:count] * roots[:, None], cost_slopes])
+            right = np.concatenate([g * sqrt_weights[:, None, None] / 2, right], axis=1)
+            cost_slopes = np.vstack([costs[:count] * sqrt_weights[:, None], cost_slopes])
         hessian = at.curvature(left, right, cost_slopes) if left.size else np.zeros((0, 0))
         # The second-order changes of P: of a point with itself, and with its own weight.
         first = len(hessian) - len(owners)
@@ -101,11 +101,11 @@ class LocalModel:
         if fixed_weights:
             return gradient, hessian
         moving = first + np.arange(len(owners))
-        hessian[owners, moving] += gradient / roots[owners]
-        hessian[moving, owners] += gradient / roots[owners]
+        hessian[owners, moving] += gradient / sqrt_weights[owners]
+        hessian[moving, owners] += gradient / sqrt_weights[owners]
         hessian = np.vstack([self._simplex.T @ hessian[:first], hessian[first:]])
         hessian = np.hstack([hessian[:, :first] @ self._simplex, hessian[:, first:]])
-        return np.concatenate([(heights[0] * roots) @ self._simplex, gradient]), hessian
+        return np.concatenate([(heights[0] * sqrt_weights) @ self._simplex, gradient]), hessian
 
     def _stiffness(self, radius: float) -> Array:
         shared = _SHARED_DAMPING * self.residual
@@ -126,10 +126,10 @@ class LocalModel:
 
     def _parts(self, step: Array) -> tuple[Array, Array]:
         """The changes of the weights, and each point's move."""
-        roots, split = np.sqrt(self._weights), self._simplex.shape[1]
-        moves = np.zeros((len(roots), self._stencil.size))
+        sqrt_weights, split = np.sqrt(self._weights), self._simplex.shape[1]
+        moves = np.zeros((len(sqrt_weights), self._stencil.size))
         np.add.at(moves, self._owners, step[split:, None] * self._directions)
-        return roots * (self._simplex @ step[:split]), moves / roots[:, None]
+        return sqrt_weights * (self._simplex @ step[:split]), moves / sqrt_weights[:, None]
 
     def _within_walls(self, radius: float) -> Array:
         """The damped Newton step, with each wall that it runs into held in turn.
@@ -139,9 +139,9 @@ class LocalModel:
         firmness = np.sqrt(self._stiffness(radius))
         root = self._axes / firmness
         free = step = root @ (self._pulls / firmness)
-        roots = np.sqrt(self._weights)
+        sqrt_weights = np.sqrt(self._weights)
         normals, slack = self._stencil.walls
-        emptied, hit = np.zeros(len(roots), dtype=bool), np.zeros(slack.shape, dtype=bool)
+        emptied, hit = np.zeros(len(sqrt_weights), dtype=bool), np.zeros(slack.shape, dtype=bool)
         for _ in range(_MOST_WALL_PASSES):
             change, moves = self._parts(step)
             negative = (change < -self._weights) & ~emptied
@@ -161,7 +161,7 @@ class LocalModel:
             )
             levels = np.zeros(len(rows))
             levels[: emptied.sum() + len(points)] = np.r_[
-                -roots[emptied], slack[points, walls] * roots[points]
+                -sqrt_weights[emptied], slack[points, walls] * sqrt_weights[points]
             ]
             step = free + root @ _shortest(rows @ root, levels - rows @ free)
         return step

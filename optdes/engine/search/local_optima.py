@@ -96,7 +96,8 @@ class LocalOptima:
         self._known |= {optimum.theta.tobytes(): optimum for optimum in found}
 
     def _nearest(self, theta: Array) -> LocalOptimum | None:
-        if not (known := [*self._known.values(), *self._sketched.values()]):
+        known = [*self._known.values(), *self._sketched.values()]
+        if not known:
             return None
         thetas = np.array([optimum.theta for optimum in known])
         spread = np.ptp(np.vstack([thetas, theta]), axis=0) + TINY

@@ -1,4 +1,9 @@
-"""Standardised maximin designs: an exchange between the design and its worst cases."""
+"""Standardised maximin designs: an exchange between the design and its worst cases.
+
+The criterion is Dette's: the least efficiency over a set of guesses, each against its own optimum.
+The design is solved for a few guesses, its worst cases join them, and the two steps repeat. The
+certificate's weights on the guesses are the least favourable prior.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -100,7 +105,8 @@ def maximin_optimum(
                 space, design, name, worst=worst.thetas[0], optima=optima, box=box
             )
         monitor.record(best.design.value, best.design.ceiling)
-        if stop := reason_to_stop(design.gap, tol, deadline, stalls > _MOST_STALLS):
+        stop = reason_to_stop(design.gap, tol, deadline, stalls > _MOST_STALLS)
+        if stop:
             return replace(best, design=replace(best.design, stop=stop))
         inner_tol = max(tol / _TOL_MARGIN, min(inner_tol, design.gap / _GAP_MARGIN))
         nodes = _next_nodes(space, design, shares, worst, box)

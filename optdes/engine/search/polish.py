@@ -1,4 +1,8 @@
-"""Moving a design to a local optimum, by Newton's method within the method of multipliers."""
+"""Moving a design to a local optimum, by Newton's method within the method of multipliers.
+
+Points and weights move together, each step within a trust radius. Kinks and limits are smoothed as
+`objective/smoothing.py` describes, and the smoothing is made firmer until it biases nothing.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -172,7 +176,8 @@ class _Descent:
             residuals.append(model.residual)
             if (not self._fixed_weights and _is_lost(residuals)) or self._is_hopeless(values):
                 break
-            if _is_crawling(values, model) or (better := self._step(design, model, blind)) is None:
+            better = None if _is_crawling(values, model) else self._step(design, model, blind)
+            if better is None:
                 break
             design = better
         return replace(design, flat=flat, stationary=False)

@@ -89,7 +89,7 @@ class _Refinement:
         can_move = space.domain.has_intervals and not space.objective.has_least_eigenvalue
         self._rest, self._next_rest = 0 if can_move else np.inf, 1
         self._is_polished = False  # whether `best` is where Newton's method last ended
-        self._moved_from: Array | None = None  # the points that it last started from
+        self._moved_from = np.empty(0)  # the points that it last started from
         self._moved: Iterate | None = None  # and where it ended
 
     def start(self, points: Array, weights: Array) -> Stop:
@@ -113,7 +113,8 @@ class _Refinement:
             best = self.best = current if self._is_polished else current.combined(best)
             self._monitor.record(best.value, best.ceiling)
             stalls, last_gap = stalls + 1 if best.gap > _PROGRESS * last_gap else 0, best.gap
-            if stop := reason_to_stop(best.gap, self._tol, deadline, stalls > _MOST_STALLS):
+            stop = reason_to_stop(best.gap, self._tol, deadline, stalls > _MOST_STALLS)
+            if stop:
                 return stop
             if self._generation.is_full:
                 return Stop.SIZE_LIMIT
@@ -124,7 +125,7 @@ class _Refinement:
 
     def _is_end(self, design: CertifiedDesign) -> bool:
         """Whether it is where Newton's method ended, and not a better design from the pool."""
-        return self._moved is not None and design.points is self._moved.points
+        return self._moved is not None and np.array_equal(design.points, self._moved.points)
 
     def _generate(
         self, points: Array, weights: Array, gap: float, best: CertifiedDesign | None = None
@@ -213,7 +214,7 @@ class _Refinement:
         if self._is_polished and moved is not None:
             return simplify_design(space, best, tol, deadline, flat=moved.flat, stationary=True)
         # Without Newton's method, weights and points are only as exact as the gap's square root.
-        if self._moved_from is not best.points:
+        if not np.array_equal(self._moved_from, best.points):
             moved = None if deadline.expired else self._move(best.points, best.weights, best.gap)
         if moved is not None:
             polished = certify_beside(space, moved, best, tol)

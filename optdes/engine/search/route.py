@@ -58,7 +58,8 @@ def find_design(
         _check_bounded(space, found.points)
     if found.value > -np.inf:
         return found, name
-    if (sources := space.compiled.limits.sources) and not monitor.deadline.expired:
+    sources = space.compiled.limits.sources
+    if sources and not monitor.deadline.expired:
         quoted = listing(f"'{text}'" for text in dict.fromkeys(sources))
         raise OptdesError(f"No design that meets {quoted} can estimate the target. Relax a limit.")
     # Out of time with nothing that estimates the target: the reference settings always do.
@@ -147,7 +148,8 @@ def _check_bounded(space: InducedSpace, points: Array) -> None:
 
 def _is_bounded(space: InducedSpace, point: Array, reach: Array) -> bool:
     """Whether an enclosure shows the rows to be finite around this point, as they are at a cusp."""
-    if (model := space.compiled.recorded(space.thetas)) is None:
+    model = space.compiled.recorded(space.thetas)
+    if model is None:
         return False
     low, high = space.domain.cell(point[None])
     corners = np.maximum(point - reach, low), np.minimum(point + reach, high)

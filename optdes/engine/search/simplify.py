@@ -59,8 +59,9 @@ def simplify_design(
     trials = (
         certify_beside(space, trial, design, tol) for trial in smaller[::-1][:_MOST_CERTIFIED]
     )
-    found = next((trial for trial in trials if trial.gap <= tol), design)
-    is_tidy = found.weights.min() > _NEEDLESS if stationary else found is design
+    fewer = next((trial for trial in trials if trial.gap <= tol), None)
+    found = fewer or design
+    is_tidy = found.weights.min() > _NEEDLESS if stationary else fewer is None
     return found if is_tidy else _merge_and_shrink(space, found, tol)
 
 
@@ -87,7 +88,8 @@ def _drop_lightest(
             smaller.append(trial)
         else:
             failures += 1
-        if (lost := lost + (not trial.stationary)) == _MOST_LOST:
+        lost = lost + (not trial.stationary)
+        if lost == _MOST_LOST:
             break
     return smaller
 
@@ -105,7 +107,8 @@ def _merged_once(space: InducedSpace, design: CertifiedDesign, tol: float) -> Ce
     least = design.ceiling - tol
     for radius in _MERGE_RADII:
         points, weights = merge_neighbours(space, design.points, design.weights, radius)
-        if merged := len(points) < len(design.points):
+        merged = len(points) < len(design.points)
+        if merged:
             points, weights = _estimable(space, points, weights)
         support = Support(space.objective, space.rows(points), space.costs(points))
         weights = support.shrink(

@@ -1,4 +1,8 @@
-"""Raising the sensitivity of many units at once, by moving their observations among choices."""
+"""Raising the sensitivity of many units at once, by moving their observations among choices.
+
+This is Meyer and Nachtsheim's coordinate exchange within one unit. A shared effect lets all the
+choices for a slot be scored in one product; any other covariance scores each by its whole stack.
+"""
 
 import numpy as np
 
@@ -104,12 +108,15 @@ class _SharedEffectExchange:
             settings.shape[:3],
             settings.reshape(-1, settings.shape[3]),
         )
-        rows, roots = space.observations(flat)
+        rows, sqrt_lambda = space.observations(flat)
         self._z = (rows @ self._certificate.directions).reshape(len(rows), *shape, -1)
-        self._roots, self._squares = roots.reshape(len(rows), *shape), squared_norms(self._z)
-        roots = self._roots[..., None]
+        self._sqrt_lambda, self._squares = (
+            sqrt_lambda.reshape(len(rows), *shape),
+            squared_norms(self._z),
+        )
+        sqrt_lambda = self._sqrt_lambda[..., None]
         self._features = np.concatenate(
-            [self._z * roots, roots**2, self._squares[..., None]], axis=4
+            [self._z * sqrt_lambda, sqrt_lambda**2, self._squares[..., None]], axis=4
         )
         multipliers = self._certificate.multipliers / space.compiled.cost_scale
         self._charges = (space.compiled.limits.costs(flat) @ multipliers).reshape(shape)
@@ -126,7 +133,8 @@ class _SharedEffectExchange:
                 while (divisible := unsettled & (here > batch)).any():
                     moved |= self._move(picks, counts, slot, batch * divisible)
                     batch *= _BATCH_GROWTH
-            if not (unsettled := moved).any():
+            unsettled = moved
+            if not unsettled.any():
                 break
 
     def _move(self, picks: Array, counts: Array, slot: int, amounts: Array) -> Array:
@@ -162,10 +170,12 @@ class _SharedEffectExchange:
     def _scores(self, groups: Array, picks: Array, rest: Array, slot: int, amounts: Array) -> Array:
         """Scores that rank the choices for `amounts` more observations as the sensitivity does."""
         own = groups[:, None, None], self._visits, picks
-        z, roots = self._z[:, *own], self._roots[:, *own]
+        z, sqrt_lambda = self._z[:, *own], self._sqrt_lambda[:, *own]
         present = rest[:, :, None] * self._seen
-        total = self._precision[:, None, None, None] + np.vecdot(present, roots[:, :, :, None] ** 2)
-        sums = present @ (z * roots[..., None])
+        total = self._precision[:, None, None, None] + np.vecdot(
+            present, sqrt_lambda[:, :, :, None] ** 2
+        )
+        sums = present @ (z * sqrt_lambda[..., None])
         centre = sums / (total + TINY)[..., None]
         kept = np.vecdot(present, self._squares[:, *own][:, :, :, None]) - np.vecdot(sums, centre)
         base = kept.sum(axis=0) @ self._chances - np.vecdot(rest, self._charges[own])

@@ -207,7 +207,8 @@ def _with_slope(function: Callable[[Array], Array], unit: Array) -> tuple[float,
 
 def _scan(size: int, count: int) -> Array:
     """About so many points of the unit cube, its faces included."""
-    if (each := min(int(count ** (1 / size)), _MOST_SCAN_AXIS)) >= 3:
+    each = min(int(count ** (1 / size)), _MOST_SCAN_AXIS)
+    if each >= 3:
         return product([np.linspace(0, 1, each)] * size)
     return np.unique((2 * sobol(count, size) - 0.5).clip(0, 1), axis=0)
 

@@ -32,7 +32,8 @@ def active_set_weights(
     """For a smooth objective with a regular optimum. The first `weights` may have zeros."""
     at = Expansion(objective, rows, weights, costs)
     if not at.value > -np.inf or at.gradient.max() > _STARVED:
-        at = Expansion(objective, rows, weights := interior(weights), costs)
+        weights = interior(weights)
+        at = Expansion(objective, rows, weights, costs)
     if at.value == -np.inf:  # no weights on these rows estimate the targets
         return weights, objective.rough_certificate(costs)
     for _ in range(_MOST_STEPS):

@@ -1,4 +1,8 @@
-"""The same design on fewer atoms: one that keeps n sums over its atoms needs at most n of them."""
+"""The same design on fewer atoms: one that keeps n sums over its atoms needs at most n of them.
+
+That is Carathéodory's theorem. Non-negative least squares on those sums finds such weights, since
+it ends on independent columns.
+"""
 
 import numpy as np
 from scipy import linalg

@@ -48,7 +48,8 @@ def conic_weights(
             if own.value > -np.inf:
                 certificates.append(own.certificate())
         for certificate in certificates:
-            if (gap := certificate.ceiling_on(rows, costs) - value) < least_gap:
+            gap = certificate.ceiling_on(rows, costs) - value
+            if gap < least_gap:
                 least_gap, best = gap, (weights, certificate)
         if least_gap <= 2 * accuracy or deadline.expired:
             break

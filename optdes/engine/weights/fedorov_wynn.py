@@ -1,4 +1,9 @@
-"""The Fedorov-Wynn algorithm, as a baseline."""
+"""The Fedorov-Wynn algorithm, as a baseline.
+
+Each step moves weight towards the candidate of highest sensitivity. Wynn's step has the length 1/n,
+and Fedorov's the length that gains most. Atwood's steps also take weight from the worst support
+point.
+"""
 
 from dataclasses import dataclass
 

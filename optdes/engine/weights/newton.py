@@ -1,4 +1,9 @@
-"""Weights on a working set: the choice of a Newton method, and the interior-point ones."""
+"""Weights on a working set: the choice of a Newton method, and the interior-point ones.
+
+A few rows go to an active set, and E and c to their own primal-dual methods. A larger smooth
+problem takes Mehrotra's predictor and corrector. Kinks, limits and singular optima follow the
+central path of a logarithmic barrier, while their smoothing falls along with it.
+"""
 
 import numpy as np
 
@@ -74,7 +79,8 @@ def _predict_and_correct(
         path.enter(_FIRST_BARRIER * min(path.gap, 1.0))
     least = _LEAST_BARRIERS[0]
     for _ in range(_MOST_STEPS):
-        if (gap := path.gap) <= accuracy or deadline.expired or not path.step(least, fixed=False):
+        gap = path.gap
+        if gap <= accuracy or deadline.expired or not path.step(least, fixed=False):
             break
         # A point that needs little weight recovers slowly once starved, unless the barrier helps.
         least = float(
@@ -106,7 +112,8 @@ def _centre_and_sharpen(
             certificate = objective.certificate(path.state.directions, path.state.multipliers)
             weights = within_limits(path.weights, costs)
             value = objective.feasible_value(rows, weights, costs)
-            if (gap := certificate.ceiling_on(rows, costs) - value) <= least_gap:
+            gap = certificate.ceiling_on(rows, costs) - value
+            if gap <= least_gap:
                 least_gap, best = gap, (weights, certificate)
             if gap <= accuracy:
                 break
@@ -179,7 +186,12 @@ class _System:
     def __init__(self, state: Expansion, weights: Array, slack: Array) -> None:
         self._weights, self._slack, self._ratio = weights, slack, slack / weights
         self._gradient = state.gradient - weights @ state.gradient
-        self._solve = damped_solver(lambda: np.negative(h := state.hessian(), out=h), self._ratio)
+
+        def curvature() -> Array:
+            hessian = state.hessian()
+            return np.negative(hessian, out=hessian)
+
+        self._solve = damped_solver(curvature, self._ratio)
         self._balance = self._solve(np.ones(len(weights)))
         self._balance /= self._balance.sum()
 

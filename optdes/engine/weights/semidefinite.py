@@ -56,8 +56,8 @@ def _fall(value: Array, change: Array) -> float:
     """The largest share that a positive vector or diagonal matrix loses by the change."""
     if value.ndim == 1:
         return float((-change / value).max(initial=0.0))
-    roots = np.sqrt(value.diagonal())
-    return float(-lapack.dsyev(change / roots / roots[:, None], compute_v=0)[0][0])
+    scale = np.sqrt(value.diagonal())
+    return float(-lapack.dsyev(change / scale / scale[:, None], compute_v=0)[0][0])
 
 
 class Semidefinite:

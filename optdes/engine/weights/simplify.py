@@ -161,7 +161,8 @@ def simplify_weights(
 
     if not deadline.expired:
         weights = support.shrink(found.weights, found.certificate, ACCURACY * tol, acceptable)
-        if smaller := certified(weights):
+        smaller = certified(weights)
+        if smaller:
             return smaller
     # Reoptimising may drift to an optimum that only these atoms allow; this step cannot.
     return certified(support.drop_dependent(found.weights)) or _on_support(found, found.weights)

@@ -1,4 +1,8 @@
-"""Step 2 of the route: solve on a few candidates, scan all, add the worst violators, repeat."""
+"""Step 2 of the route: solve on a few candidates, scan all, add the worst violators, repeat.
+
+This is column generation on a finite list. An optimum has few support points, so the costly solver
+only ever sees a small set, and the equivalence theorem on all candidates says what to add.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -77,7 +81,8 @@ def maximise(
             at_limit = own_gap < np.inf and (
                 accuracy <= tol / _LAST_MARGIN or own_gap > last_own_gap / 2
             )
-            if stop := reason_to_stop(best.gap, tol, deadline, at_limit or idle > _MOST_IDLE):
+            stop = reason_to_stop(best.gap, tol, deadline, at_limit or idle > _MOST_IDLE)
+            if stop:
                 return replace(best, stop=stop)
             if working.is_full:
                 return replace(best, stop=Stop.SIZE_LIMIT)

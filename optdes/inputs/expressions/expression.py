@@ -153,7 +153,8 @@ class Expression:
         )
 
     def _constant(self, value: Any) -> Callable[[Columns], Any]:
-        if not np.isfinite(number := np.float64(value)):
+        number = np.float64(value)
+        if not np.isfinite(number):
             raise OptdesError(f"'{self.text[:200]}' holds a value that is too large or undefined.")
         return _Constant(number)
 
@@ -198,7 +199,8 @@ class Expression:
     def _compare(
         self, left: ast.expr, op: ast.cmpop, right: ast.expr, node: ast.expr
     ) -> Callable[[Columns], Any]:
-        if (listed := memberships(left, op, right)) is not None:
+        listed = memberships(left, op, right)
+        if listed is not None:
             return self._compile(listed)
         match left, op, right:
             case ast.Constant(str()), ast.Eq() | ast.NotEq(), ast.Name():

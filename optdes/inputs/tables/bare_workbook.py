@@ -36,7 +36,8 @@ def cells_only(data: bytes, source: str) -> bytes:
 
 
 def _without_extras(part: bytes) -> bytes:
-    if (end := _END_OF_CELLS.search(part)) is not None:
+    end = _END_OF_CELLS.search(part)
+    if end is not None:
         return part[: end.end()] + b"</%sworksheet>" % (end[1] or end[2] or b"")
     return _NAMES.sub(b"", part)
 

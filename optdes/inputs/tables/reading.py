@@ -28,7 +28,8 @@ def as_table(source: TableSource, expected: Sequence[str] = (), what: str = "the
     """
     if isinstance(source, Table):
         return source
-    if (frame := as_frame(source)) is not None:
+    frame = as_frame(source)
+    if frame is not None:
         return Table(frame, what, expected, "frame" if frame is source else "values")
     if isinstance(source, (str, os.PathLike)):
         try:

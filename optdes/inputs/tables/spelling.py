@@ -53,12 +53,14 @@ def by_fold(names: Iterable[str]) -> dict[str, list[str]]:
 def level_key(level: str) -> str:
     """What a level means: 65 and 65.0 are one, and so are two spellings of a date. 01 is not 1."""
     level = {"False": "0", "True": "1"}.get(level, level)
-    if (number := _NUMBER.fullmatch(level)) is not None:
+    number = _NUMBER.fullmatch(level)
+    if number is not None:
         value = float(number[1] or number[2])
         # A level that has been in single precision shows digits that were never meant.
         is_single = value % 1 > 0 and float(np.float32(value)) == value
         return repr(checks.as_written(np.float32(value)) if is_single else value + 0.0)
-    if (ends := _INTERVAL.fullmatch(level)) is not None:
+    ends = _INTERVAL.fullmatch(level)
+    if ends is not None:
         left, right = _BRACKETS[ends[3]]
         return f"{left}{ends[1]}, {ends[2]}{right}"
     date = level.removeprefix("Timestamp('").removesuffix("')")
@@ -73,7 +75,8 @@ def only_match(
     """Where `wanted` stands, by the first of the spellings under which just one is like it."""
     for spelling in spellings:
         key = spelling(wanted)
-        if len(found := [i for i, name in enumerate(known) if spelling(name) == key]) == 1:
+        found = [i for i, name in enumerate(known) if spelling(name) == key]
+        if len(found) == 1:
             return found[0]
     return None
 

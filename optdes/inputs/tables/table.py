@@ -20,7 +20,7 @@ from optdes.inputs.tables.spelling import as_name, as_text, by_fold, find_level,
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
 
 _SLACK_RANGE = (0.005, 0.045)  # of the total; a sum that misses by 5% has lost a row
-_ROUNDING = 1e-9
+_DECIMAL_SLACK = 1e-9
 _ROWS_NAMED = 10  # in a message; the rest are counted
 
 
@@ -134,7 +134,8 @@ class Table:
 
     def column(self, name: str) -> Array:
         """Floats if the column is numeric, else labels."""
-        if (values := self._if_numeric(name)) is None:
+        values = self._if_numeric(name)
+        if values is None:
             return self.labels(name)
         if np.isfinite(values).all():
             self._warn_of_codes(name, values)
@@ -176,7 +177,8 @@ class Table:
     def level_order(self, name: str) -> list[str]:
         """The labels in use: in a pandas categorical's own order, in order of time, or sorted."""
         series, used = self._series(name), set(self.labels(name))
-        if (declared := declared_order(series, used)) is not None:
+        declared = declared_order(series, used)
+        if declared is not None:
             return declared
         labels, *others = orders_in_time(series, used) or [sorted(used)]
         if others:
@@ -268,8 +270,9 @@ def _rounding_slack(fractions: Array) -> float:
     """How far from 1 rounding to the digits shown can take the sum."""
     if fractions.max() < 2:
         for digits in (2, 3, 4):
-            if np.allclose(fractions, fractions.round(digits), rtol=0, atol=_ROUNDING):
+            if np.allclose(fractions, fractions.round(digits), rtol=0, atol=_DECIMAL_SLACK):
                 return (
-                    float(np.clip(len(fractions) * 0.5 * 10.0**-digits, *_SLACK_RANGE)) + _ROUNDING
+                    float(np.clip(len(fractions) * 0.5 * 10.0**-digits, *_SLACK_RANGE))
+                    + _DECIMAL_SLACK
                 )
     return _SLACK_RANGE[0]

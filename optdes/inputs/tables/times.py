@@ -68,10 +68,12 @@ def orders(labels: Sequence[str]) -> list[list[str]]:
     for day_first in () if all(map(_RATIO.fullmatch, labels)) else (True, False):
         places = {}
         for label in labels:
-            if (place := seconds(label, day_first)) is None:
+            place = seconds(label, day_first)
+            if place is None:
                 break
             places[label] = place
         else:
-            if (order := sorted(labels, key=places.__getitem__)) not in found:
+            order = sorted(labels, key=places.__getitem__)
+            if order not in found:
                 found.append(order)
     return found

@@ -49,7 +49,8 @@ def read_workbook(data: bytes, source: str, expected: Sequence[str]) -> Table:
     if len(sheets) > 1:
         source += f", sheet '{best[0]}'"
     frame = to_frame(rows, at, source)
-    mark = usual_mark(cells := frame.to_numpy(), ".")
+    cells = frame.to_numpy()
+    mark = usual_mark(cells, ".")
     typed = np.frompyfunc(lambda cell: getattr(cell, "number", cell), 1, 1)(cells)
     frame = pd.DataFrame(typed, frame.index, frame.columns, dtype=object)
     return Table(frame, source, expected, "file", mark)
@@ -61,7 +62,8 @@ def _sheets(data: bytes, source: str) -> dict[str, Rows]:
     formulas: dict[tuple[str, int], list[int]] = {}
     for title, number, cells in _rows(data, source, values=False):
         found.setdefault(title, {})[number] = [_shown(cell.value) for cell in cells]
-        if columns := [i for i, cell in enumerate(cells) if cell.data_type == "f"]:
+        columns = [i for i, cell in enumerate(cells) if cell.data_type == "f"]
+        if columns:
             formulas[title, number] = columns
     # openpyxl gives either formulas or their stored values, so formulas cost a second pass.
     for title, number, cells in _rows(data, source, values=True) if formulas else ():

@@ -16,7 +16,7 @@ _CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, 3**0.5 / 2]])
 _NAME_OFFSETS = ((0, -26), (0, -26), (0, 28))  # in points, beyond a mark and its label
 _STEPS = 120  # along a side
 _MOST_PARTS_TRIED = 6  # a point's largest, among which its triangle is chosen
-_ROUNDING = 1e-9
+_EDGE_SLACK = 1e-9
 
 
 def mixture_parts(view: View) -> list[int]:
@@ -57,11 +57,11 @@ class Triangles:
     def draw(self, ax: Any, number: int, shading: Shading) -> None:
         view, triple, (through, members) = self._view, self._triples[number], self.slices[number]
         low = view.region.factors.low[triple]
-        room = max(float((through[triple] - low).sum()), _ROUNDING)
+        room = max(float((through[triple] - low).sum()), _EDGE_SLACK)
         steps = [(i, j, _STEPS - i - j) for i in range(_STEPS + 1) for j in range(_STEPS + 1 - i)]
         shares, points = np.array(steps) / _STEPS, np.tile(through, (len(steps), 1))
         points[:, triple] = low + room * shares
-        boxed = (points <= view.region.factors.high + _ROUNDING * room).all(axis=1)
+        boxed = (points <= view.region.factors.high + _EDGE_SLACK * room).all(axis=1)
         _shade(
             ax,
             shares @ _CORNERS,

@@ -77,7 +77,8 @@ class View:
         return "share of the observations" if self.runs is None else "number of runs"
 
     def amount(self, point: int) -> str:
-        if not (weight := self.weights[point]):
+        weight = self.weights[point]
+        if not weight:
             return "worst"
         if self.runs is not None:
             return f"{round(weight * self.runs):,}"
@@ -112,7 +113,8 @@ class View:
 
     def plane(self, axes: Sequence[int], through: Array, stations: Sequence[Array]) -> Array:
         """The settings of a slice: of a table of candidates, only those it lists."""
-        if (table := self.region.candidates) is not None:
+        table = self.region.candidates
+        if table is not None:
             return table[(np.delete(table - through, axes, axis=1) == 0).all(axis=1)]
         plane = product(stations)
         points = np.tile(through, (len(plane), 1))
@@ -129,7 +131,8 @@ class View:
 
     def stations(self, axis: int, count: int) -> Array:
         """Where to evaluate along a factor."""
-        if levels := self.factors[axis].levels:
+        levels = self.factors[axis].levels
+        if levels:
             return np.array(levels)
         (low, high), knee = self._range(axis), self._knee(axis)
         if knee is None:
@@ -167,7 +170,8 @@ class View:
         (low, high), notes = self._range(axis), []
         if (low, high) != (factor.low, factor.high):
             notes.append(f"part of [{factor.low:g}, {factor.high:g}]")
-        if (knee := self._knee(axis)) is not None:
+        knee = self._knee(axis)
+        if knee is not None:
             options = {} if low else {"linthresh": knee, "linscale": 0.5}
             getattr(ax, f"set_{name}scale")("log" if low else "symlog", **options)
             target.set_major_formatter(lambda value, _: f"{value:g}" if value >= 0 else "")

@@ -56,13 +56,13 @@ class Ground:
         """Whether a low-rank update gives a move's very gain. Otherwise it only suggests moves."""
         return not self.objective.is_least_eigenvalue and bool((self.seen == 1).all())
 
-    def information(self, rows: Array, roots: Array) -> Array:
+    def information(self, rows: Array, sqrt_lambda: Array) -> Array:
         """Of each plan, from its observations: plans x guesses x q x q."""
         if self.precision is not None:
             plans, guesses, _, size = rows.shape
             shape = plans * guesses, -1, self.per_unit
             precision = np.tile(self.precision, plans)
-            added = increments(rows.reshape(*shape, size), roots.reshape(shape), precision)
+            added = increments(rows.reshape(*shape, size), sqrt_lambda.reshape(shape), precision)
             rows = (added * np.sqrt(self.seen)[:, None]).reshape(rows.shape)
         return rows.mT @ rows
 

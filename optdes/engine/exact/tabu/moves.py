@@ -59,7 +59,8 @@ class Moves(ABC):
         if costs.shape[-1]:
             spent = (plans.spent[:, None] - plans.costs)[:, :, None] + costs
             merits -= prices[:, None, None] * judge.excess(spent)
-        if (most := self._ground.max_replicates) is not None:
+        most = self._ground.max_replicates
+        if most is not None:
             keys = fingerprints(plans.settings)
             asked = np.broadcast_to(fingerprints(settings), merits.shape)
             leaves = judge.replicates(keys, keys[:, :, None]) > most
@@ -77,7 +78,7 @@ class Changes(Moves):
         shape = count, runs, len(self._stations) + self._extra
         self._settings = np.empty((*shape, plans.settings.shape[2]))
         self._rows = np.empty((count, guesses, *shape[1:], size), ROUGH)
-        self._roots = np.empty((count, guesses, *shape[1:]))
+        self._sqrt_lambda = np.empty((count, guesses, *shape[1:]))
         self._costs, self._is_open = np.empty((*shape, plans.spent.shape[1])), np.empty(shape, bool)
 
     def refresh(self, plans: Plans, changed: Array, rng: np.random.Generator) -> None:
@@ -92,19 +93,21 @@ class Changes(Moves):
         flat, inside = ground.domain.pull(offered.reshape(-1, here.shape[1]), ground.movable)
         if not inside.all():
             flat = np.where(inside[:, None], flat, np.repeat(here, offered.shape[1], axis=0))
-        rows, roots = ground.observations(flat)
+        rows, sqrt_lambda = ground.observations(flat)
         shape = offered.shape[:2]
         rows = rows.reshape(len(rows), *shape, -1).swapaxes(0, 1)
         self._settings[plan, run] = offered = flat.reshape(offered.shape)
         self._rows[plan, :, run] = rows
-        self._roots[plan, :, run] = roots.reshape(len(roots), *shape).swapaxes(0, 1)
+        self._sqrt_lambda[plan, :, run] = sqrt_lambda.reshape(len(sqrt_lambda), *shape).swapaxes(
+            0, 1
+        )
         self._costs[plan, run] = ground.costs(flat).reshape(*shape, -1)
         self._is_open[plan, run] = _differs(ground, offered, here[:, None])
 
     def scores(self, plans: Plans, is_tabu: Array, prices: Array) -> tuple[Array, Array]:
         old, new = plans.rows, self._rows
         if self._ground.precision is not None:
-            old, new = _unit_sums(self._ground, plans).beside_the_others(new, self._roots)
+            old, new = _unit_sums(self._ground, plans).beside_the_others(new, self._sqrt_lambda)
         merits = self._replacing(plans, old, new)
         self._charge(merits, plans, self._costs, self._settings, prices)
         merits[~self._is_open.reshape(merits.shape)] = -np.inf
@@ -210,7 +213,8 @@ class Stations:
         """Settings x changes x factors. Of very many stations, some are drawn."""
         nearest = np.abs(settings[:, :, None] - self._table).argmin(axis=2)[:, self.axes]
         steps: Any = self._steps
-        if (many := self._counts > MOST_STATIONS + 1).any():
+        many = self._counts > MOST_STATIONS + 1
+        if many.any():
             steps = np.where(many, rng.integers(1, self._counts, nearest.shape), steps)
         changed = np.repeat(settings[:, None], len(self), axis=1)
         values = self._table[self.axes, (nearest + steps) % self._counts]
@@ -225,4 +229,4 @@ def _differs(ground: Ground, settings: Array, others: Array) -> Array:
 
 def _unit_sums(ground: Ground, plans: Plans) -> UnitSums:
     assert ground.precision is not None
-    return UnitSums(plans.rows, plans.roots, ground.precision, ground.seen)
+    return UnitSums(plans.rows, plans.sqrt_lambda, ground.precision, ground.seen)

@@ -42,7 +42,7 @@ class Plans:
 
     settings: Array
     rows: Array
-    roots: Array
+    sqrt_lambda: Array
     costs: Array
     spent: Array
     root: Array
@@ -68,20 +68,26 @@ class Judge:
         guesses, size = len(ground.objective.masses), ground.objective.size
         if like is None:
             plan, run = np.nonzero(np.ones((count, runs)))
-            rows, roots = np.empty((count, guesses, runs, size)), np.empty((count, guesses, runs))
+            rows, sqrt_lambda = (
+                np.empty((count, guesses, runs, size)),
+                np.empty((count, guesses, runs)),
+            )
             costs = np.empty((count, runs, len(self.background.spent)))
         else:
             plan, run = np.nonzero((settings != like.settings).any(axis=2))
-            rows, roots, costs = like.rows.copy(), like.roots.copy(), like.costs.copy()
+            rows, sqrt_lambda, costs = like.rows.copy(), like.sqrt_lambda.copy(), like.costs.copy()
         if len(plan):
-            own_rows, own_roots = ground.observations(settings[plan, run])
-            rows[plan, :, run], roots[plan, :, run] = own_rows.swapaxes(0, 1), own_roots.T
+            own_rows, own_sqrt_lambda = ground.observations(settings[plan, run])
+            rows[plan, :, run], sqrt_lambda[plan, :, run] = (
+                own_rows.swapaxes(0, 1),
+                own_sqrt_lambda.T,
+            )
             costs[plan, run] = ground.costs(settings[plan, run])
-        return self.assessed(settings, rows, roots, costs)
+        return self.assessed(settings, rows, sqrt_lambda, costs)
 
-    def assessed(self, settings: Array, rows: Array, roots: Array, costs: Array) -> Plans:
+    def assessed(self, settings: Array, rows: Array, sqrt_lambda: Array, costs: Array) -> Plans:
         ground, objective = self.ground, self.ground.objective
-        root = _inverse_roots(self._known + ground.information(rows, roots))
+        root = _inverse_roots(self._known + ground.information(rows, sqrt_lambda))
         aside, values, true_values = _criterion(objective, root)
         trace = squared_norms(root[:, 0]).sum(axis=1)
         spent = self.background.spent + costs.sum(axis=1)
@@ -90,7 +96,7 @@ class Judge:
         allowed = (faults == 0) & (self.excess(spent) == 0)
         value = np.where(allowed, objective.pooled(true_values), -np.inf)
         merit = np.nan_to_num(merit - _LOST_RANK * faults, nan=-np.inf)
-        return Plans(settings, rows, roots, costs, spent, root, aside, values, merit, value)
+        return Plans(settings, rows, sqrt_lambda, costs, spent, root, aside, values, merit, value)
 
     def excess(self, spent: Array) -> Array:
         """By how much these totals break the limits, for each run."""
@@ -98,7 +104,8 @@ class Judge:
 
     def too_many(self, settings: Array) -> Array:
         """How many runs of each plan are at a setting with more than `max_replicates`."""
-        if (most := self.ground.max_replicates) is None:
+        most = self.ground.max_replicates
+        if most is None:
             return np.zeros(len(settings))
         keys = fingerprints(settings)
         return np.count_nonzero(self.replicates(keys, keys[:, :, None]) > most, axis=(1, 2))

@@ -66,8 +66,8 @@ class Walk:
         ground, fixed = self._ground, self._ground.objective.fixed
         information, keys = fixed.mT @ fixed, fingerprints(ground.taken)
         if len(others):
-            rows, roots = ground.observations(others)
-            information = information + ground.information(rows[None], roots[None])[0]
+            rows, sqrt_lambda = ground.observations(others)
+            information = information + ground.information(rows[None], sqrt_lambda[None])[0]
         if ground.precision is None:
             keys = np.append(keys, fingerprints(others))
         spent = ground.costs(np.vstack([self._settings[:1], others]))[1:].sum(axis=0)

@@ -1,4 +1,7 @@
-"""Walkers that take the best move allowed, even at a loss, and may not undo it for a while."""
+"""Walkers that take the best move allowed, even at a loss, and may not undo it for a while.
+
+This is Glover's tabu search. Several walkers step together, so that numpy works on whole batches.
+"""
 
 import numpy as np
 
