@@ -1,8 +1,4 @@
-"""From weights to whole numbers.
-
-This is Pukelsheim and Rieder's efficient rounding, which loses the least efficiency in the worst
-case.
-"""
+"""From weights to whole numbers."""
 
 import numpy as np
 
