@@ -32,11 +32,7 @@ _NOISE = 1e-10  # a gain this small cannot be told from rounding in the value
 _NOISE_MARGIN = 10  # between the error of a row, a gain that can be seen, and a loss let pass
 _MOST_IDLE = 2  # steps with no visible gain that did not halve the residual either
 _STATIONARY = 1e-4  # the residual at which a descent that can do no more counts as done
-# A descent crawls along a level valley if so many steps gain so little, with such a residual.
-_CRAWL_STEPS, _CRAWL_GAIN, _CRAWL_RESIDUAL = 8, 1e-7, 1e-6
 _PATIENCE = 15  # steps in which the residual must halve, or other methods are quicker
-# A descent is given up if so many times the gain of its last steps would not reach what is needed.
-_PACE_STEPS, _HOPE = 3, 4
 _MOST_TRIALS = 10
 _SHRINK, _GROW = 4, 8  # of the trust radius, after a step that loses and one that gains
 _MOST_REFUSALS = 6  # trials that gain but are not allowed; by then the design is at that edge
@@ -90,7 +86,7 @@ def polish(
     stops at the edge of the points that are `allowed`.
     """
     smoothing = Smoothing.of(space.objective, softness)
-    descent = _Descent(space, fixed_weights, deadline, needed, allowed)
+    descent = _Descent(space, fixed_weights, deadline, allowed)
     if space.objective.is_plain(space.costs(points)):
         return descent.run(smoothing, points, weights, _FINEST_RESIDUAL)
     multipliers, change, bias, failures = None, 1.0, np.inf, 0
@@ -115,7 +111,7 @@ def polish(
 
 def sketch(space: Movable, points: Array, weights: Array, deadline: Deadline) -> Iterate:
     """A regular local optimum, to the digits that its value needs."""
-    descent = _Descent(space, False, deadline, -np.inf, None)
+    descent = _Descent(space, False, deadline, None)
     return descent.run(Smoothing.of(space.objective, FIRMEST), points, weights, _VALUE_RESIDUAL)
 
 
@@ -137,12 +133,11 @@ class _Descent:
         space: Movable,
         fixed_weights: bool,
         deadline: Deadline,
-        needed: float,
         allowed: Callable[[Array], bool] | None,
     ) -> None:
         self._space, self._fixed_weights, self._deadline = space, fixed_weights, deadline
         self._noise = max(_NOISE, _NOISE_MARGIN * space.noise)
-        self._needed, self._allowed, self._refusals = needed, allowed, 0
+        self._allowed, self._refusals = allowed, 0
 
     @property
     def is_over(self) -> bool:
@@ -152,7 +147,6 @@ class _Descent:
         """Step until the gradient is shorter than `residual`, or no step helps."""
         self._smoothing, self._scale, self._radius = smoothing, self._space.scales(points), 1.0
         design = Iterate.at(self._space, points, weights, smoothing)
-        values: list[float] = []
         residuals: list[float] = []
         least_residual, idle, flat = np.inf, 0, False
         for _ in range(_MOST_STEPS):
@@ -172,20 +166,14 @@ class _Descent:
             least_residual = min(least_residual, model.residual) if blind else np.inf
             if model.residual < residual or idle == _MOST_IDLE:
                 return replace(design, flat=flat, stationary=model.residual < _STATIONARY)
-            values.append(design.value)
             residuals.append(model.residual)
-            if (not self._fixed_weights and _is_lost(residuals)) or self._is_hopeless(values):
+            if not self._fixed_weights and _is_lost(residuals):
                 break
-            better = None if _is_crawling(values, model) else self._step(design, model, blind)
+            better = self._step(design, model, blind)
             if better is None:
                 break
             design = better
         return replace(design, flat=flat, stationary=False)
-
-    def _is_hopeless(self, values: list[float]) -> bool:
-        if len(values) <= _PACE_STEPS:
-            return False
-        return values[-1] + _HOPE * (values[-1] - values[-1 - _PACE_STEPS]) < self._needed
 
     def _step(self, design: Iterate, model: LocalModel, blind: bool) -> Iterate | None:
         """The first step that gains as the radius shrinks, or None."""
@@ -207,8 +195,3 @@ class _Descent:
 def _is_lost(residuals: list[float]) -> bool:
     earlier, recent = residuals[:-_PATIENCE], residuals[-_PATIENCE:]
     return bool(earlier) and min(recent) > min(earlier) / 2
-
-
-def _is_crawling(values: list[float], model: LocalModel) -> bool:
-    slow = len(values) > _CRAWL_STEPS and values[-1] - values[-_CRAWL_STEPS] < _CRAWL_GAIN
-    return slow and model.residual > _CRAWL_RESIDUAL

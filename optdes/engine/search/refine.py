@@ -6,7 +6,7 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
-from optdes.engine.objective import CertifiedDesign, Smoothing
+from optdes.engine.objective import CertifiedDesign
 from optdes.engine.objective.expansion import FIRMEST
 from optdes.engine.search.certify import certify, certify_beside, certify_by_gradient
 from optdes.engine.search.generation import Generation
@@ -27,7 +27,6 @@ _MOST_ROUNDS = 200
 _PROGRESS = 0.7  # a round that leaves more of the gap than this has stalled
 _MOST_STALLS = 5
 _NEWTONS_GAIN = 3  # the least fall in the gap for which Newton's method is worth its time
-_MOST_MOVED_FIRST = 300  # coordinates; with more, its steps are too dear for a rough design
 _OPAQUE_ROOM = 10  # against a boundary with no slope, points arrive in clusters to be joined
 _GAIN_PER_ROUND = 300  # the fall in the gap, after which the whole region is searched again
 _LAST_AIM = 0.6  # of the tolerance; the rest is for what that search finds
@@ -36,8 +35,6 @@ _LOSS = 0.1  # of the tolerance: what moving the points may lose
 
 _SOFTEST = 1e-2  # Newton's method converges from the grid's design at this softness
 _FIRMER = 30  # the fall in the softness after one that has lost value
-_CLUSTER_RADII = (0.3, 0.1, 0.02)  # from neighbouring grid points down
-_SPARE_RANGE = (1e-10, 1e-2)  # what joining clusters may lose: above rounding, and a grid's error
 
 
 def refine(
@@ -85,7 +82,7 @@ class _Refinement:
             tol /= _OPAQUE_ROOM
         self._space, self._tol, self._monitor = space, tol, monitor
         self._generation = Generation(space, tol, monitor)
-        self._softest, self._spare = _SOFTEST, _SPARE_RANGE[1]
+        self._softest = _SOFTEST
         can_move = space.domain.has_intervals and not space.objective.has_least_eigenvalue
         self._rest, self._next_rest = 0 if can_move else np.inf, 1
         self._is_polished = False  # whether `best` is where Newton's method last ended
@@ -93,9 +90,6 @@ class _Refinement:
         self._moved: Iterate | None = None  # and where it ended
 
     def start(self, points: Array, weights: Array) -> Stop:
-        may_be_dear = not self._rest and points.size > _MOST_MOVED_FIRST
-        if may_be_dear and drop_dependent(self._space, points, weights)[0].size > _MOST_MOVED_FIRST:
-            self._rest = 1
         return self._run(points, weights, _FIRST_GAP, None)
 
     def resume(self, design: CertifiedDesign, peaks: Array) -> Stop:
@@ -134,9 +128,7 @@ class _Refinement:
         if best is not None and known > self._space.value(points, weights):
             points, weights = np.vstack([points, best.points]), np.append(0 * weights, best.weights)
         aim = max(gap / _GAIN_PER_ROUND, _LAST_AIM * self._tol)
-        found = self._generation.advance(points, weights, known, gap, aim)
-        self._spare = float(np.clip(np.nan_to_num(found.gap), *_SPARE_RANGE))
-        return found
+        return self._generation.advance(points, weights, known, gap, aim)
 
     def _certified(self, design: CertifiedDesign) -> CertifiedDesign:
         found, peaks = certify(self._space, design.points, design.weights, design.certificate)
@@ -180,26 +172,13 @@ class _Refinement:
     def _move(self, points: Array, weights: Array, gap: float) -> Iterate | None:
         """Where Newton's method ends, rounded; None if smoothing has led it astray."""
         space, softness = self._space, float(min(max(gap, FIRM), self._softest))
-        joined = self._join_clusters(points, weights, softness)
+        joined = merge_neighbours(space, points, weights, COINCIDENT)
         moved = rounded(space, move_support(space, *joined, softness, self._monitor.deadline))
         least = space.value(points, weights) - _LOSS * self._tol
         if space.value(moved.points, moved.weights) >= least:
             return moved
         self._softest = max(softness / _FIRMER, FIRMEST)
         return None
-
-    def _join_clusters(self, points: Array, weights: Array, softness: float) -> tuple[Array, Array]:
-        """Join the clusters that a grid leaves, as widely as the spare value allows."""
-        space = self._space
-        if not space.domain.has_intervals:
-            return points, weights
-        smoothing = Smoothing.of(space.objective, softness)
-        least = Iterate.at(space, points, weights, smoothing).value - self._spare
-        for radius in _CLUSTER_RADII:
-            joined = merge_neighbours(space, points, weights, radius)
-            if Iterate.at(space, *joined, smoothing).value >= least:
-                return joined
-        return merge_neighbours(space, points, weights, COINCIDENT)
 
     def simplified(self, tol: float) -> CertifiedDesign:
         """The best design on a small support, as far as a gap of `tol` allows."""

@@ -22,13 +22,13 @@ from optdes.engine.search.support import (
     merge_neighbours,
     move_support,
     rounded,
+    support_on,
 )
 from optdes.engine.weights.simplify import ACCURACY, DUST, Support
 
 _MOST_COORDINATES = 200  # in a larger support one point less is not worth a Newton run
 _MOST_DROPPED = 20
 _MOST_FAILURES = 3  # in a row
-_MOST_LOST = 2  # runs that find no stationary point, which are the slow ones
 _MOST_CERTIFIED = 3  # of the smaller designs; each takes a search of the region
 _SOFTNESS = 1e-3  # the other points have some way to go
 _HOPELESS = 1e-5  # a smoothed value this far short will not be made up
@@ -69,7 +69,7 @@ def _drop_lightest(
     space: InducedSpace, design: CertifiedDesign, tol: float, deadline: Deadline, flat: bool
 ) -> list[Iterate]:
     """Ever smaller designs with the same value."""
-    smaller, failures, lost = [], 0, 0
+    smaller, failures = [], 0
     points, weights = drop_dependent(space, design.points, design.weights)
     if len(points) < len(design.points):
         smaller.append(rounded(space, move_support(space, points, weights, FIRM, deadline)))
@@ -88,9 +88,6 @@ def _drop_lightest(
             smaller.append(trial)
         else:
             failures += 1
-        lost = lost + (not trial.stationary)
-        if lost == _MOST_LOST:
-            break
     return smaller
 
 
@@ -110,7 +107,7 @@ def _merged_once(space: InducedSpace, design: CertifiedDesign, tol: float) -> Ce
         merged = len(points) < len(design.points)
         if merged:
             points, weights = _estimable(space, points, weights)
-        support = Support(space.objective, space.rows(points), space.costs(points))
+        support = support_on(space, points)
         weights = support.shrink(
             weights, design.certificate, ACCURACY * tol, partial(_reaches, support, least)
         )

@@ -10,12 +10,11 @@ import numpy as np
 from optdes.common.arrays import Array, pool_by_leader, squared_norms
 from optdes.common.deadline import Deadline
 from optdes.compiled.feasibility import within_limits
-from optdes.engine.objective import Smoothing, stacks
+from optdes.engine.objective import CertifiedDesign, Smoothing, stacks
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.polish import FIRM, Iterate, has_room, polish
 from optdes.engine.search.singular import made_singular
-from optdes.engine.weights.caratheodory import independent_weights
-from optdes.engine.weights.simplify import NO_WEIGHT
+from optdes.engine.weights.simplify import Support
 
 COINCIDENT = 1e-3  # joining points this close costs about the square of it, which is no loss
 _PINNED_SCALE = 1e-6  # of the range, for a point on a kink, whose own scale is zero
@@ -66,11 +65,22 @@ def _canonical(space: InducedSpace, points: Array, radius: float) -> tuple[Array
     return points, space.scales(points)
 
 
+def support_on(space: InducedSpace, points: Array) -> Support:
+    """These points, for the steps that change weights only."""
+    return Support(space.objective, space.rows(points), space.costs(points))
+
+
 def drop_dependent(space: InducedSpace, points: Array, weights: Array) -> tuple[Array, Array]:
     """The same covariance on as few of the points as Carathéodory's theorem promises."""
-    weights = independent_weights(space.objective, space.rows(points), space.costs(points), weights)
-    kept = weights > NO_WEIGHT
-    return points[kept], weights[kept] / weights[kept].sum()
+    weights = support_on(space, points).drop_dependent(weights)
+    return points[weights > 0], weights[weights > 0]
+
+
+def without_dust(space: InducedSpace, design: CertifiedDesign, loss: float) -> CertifiedDesign:
+    """Without the points that have no real weight, as far as that costs no more than `loss`."""
+    weights = support_on(space, design.points).drop_dust(design.weights, design.certificate, loss)
+    points, weights = design.points[weights > 0], weights[weights > 0]
+    return replace(design, points=points, weights=weights, value=space.value(points, weights))
 
 
 def _unmoved(space: InducedSpace, points: Array, weights: Array) -> Iterate:

@@ -9,7 +9,7 @@ from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
 from optdes.compiled.feasibility import slackest_weights
-from optdes.engine.objective import CertifiedWeights, Objective, Solution
+from optdes.engine.objective import CertifiedWeights, Objective
 from optdes.engine.stopping import Stop
 from optdes.engine.weights.candidates import Candidates
 from optdes.engine.weights.conic import conic_weights, inequality_entries
@@ -60,12 +60,8 @@ def find_weights(
     method: Method,
     tol: float,
     monitor: Monitor,
-    near: Solution | None = None,
 ) -> tuple[CertifiedWeights, str]:
-    """Optimal weights and the name of the method that ran. `start` estimates the targets.
-
-    `near` are weights on those candidates, and a certificate, for Newton's method to go on from.
-    """
+    """Optimal weights and the name of the method that ran. `start` estimates the targets."""
     if is_baseline(method) and (not objective.smooth or candidates.costs.shape[1]):
         raise OptdesError(
             "The Fedorov-Wynn and multiplicative methods need a smooth criterion: not E, "
@@ -78,7 +74,7 @@ def find_weights(
     if candidates.costs.shape[1]:
         start = _joined(start, np.flatnonzero(slackest_weights(candidates.costs)[0]))
     if (_automatic(objective, candidates) if method == "auto" else method) == "newton":
-        return maximise(objective, candidates, start, newton_weights, tol, monitor, near), "newton"
+        return maximise(objective, candidates, start, newton_weights, tol, monitor), "newton"
     found = _by_cvxpy(objective, candidates, start, tol, monitor)
     if method == "auto" and found.stop is Stop.STALLED:
         start = np.union1d(start, found.indices)

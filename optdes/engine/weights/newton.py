@@ -1,6 +1,6 @@
 """Weights on a working set: the choice of a Newton method, and the interior-point ones.
 
-A few rows go to an active set, and E and c to their own primal-dual methods. A larger smooth
+A few rows go to an active set, and E and c to a semidefinite program. A larger smooth
 problem takes Mehrotra's predictor and corrector. Kinks, limits and singular optima follow the
 central path of a logarithmic barrier, while their smoothing falls along with it.
 """
@@ -14,17 +14,14 @@ from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Expansion, Objective, Smoothing, Solution
 from optdes.engine.objective.expansion import FIRMEST
 from optdes.engine.weights.active_set import active_set_weights
-from optdes.engine.weights.elfving import Elfving
-from optdes.engine.weights.orthant import interior, longest_step, products_after
-from optdes.engine.weights.primal_dual import follow_path
-from optdes.engine.weights.semidefinite import Semidefinite
+from optdes.engine.weights.orthant import interior, longest_step
+from optdes.engine.weights.semidefinite import semidefinite_weights
 
 _FEW_ROWS, _FEW_USED = 120, 50  # up to so many, an active set is quicker than an interior point
 _FIRST_BARRIER, _LEAST_SLACK = 0.03, 0.3  # as shares of the gap, which counts as 1 at most
 _FIRST_SOFTNESS = 0.1  # and the barrier with it, where there is smoothing
 _MOST_STEPS = 80  # of Mehrotra's method, which usually takes under 10
-_LEAST_BARRIERS = (1 / 300, 1 / 4)  # of the gap; aiming lower leaves the central path
-_CAUTION = 5  # the rise in that share after a step that has not halved the gap
+_LEAST_BARRIER = 1 / 300  # of the gap; aiming lower leaves the central path
 _MOST_CENTRING_STEPS = 30
 _BARRIER_FALL = 8  # between two centrings
 _LAST_BARRIER = 1e-3  # of the accuracy; if the gap is still open there, the smoothing is at fault
@@ -53,9 +50,7 @@ def newton_weights(
         even = np.full(rows.shape[1], 1 / rows.shape[1])
         if objective.value(rows, even) == -np.inf:  # no weights on these rows estimate the targets
             return even, objective.rough_certificate(costs)
-        is_linear = Elfving.applies(objective, rows, costs)
-        path = Elfving(objective, rows) if is_linear else Semidefinite(objective, rows, costs, last)
-        return follow_path(path, objective, rows, costs, accuracy, deadline)
+        return semidefinite_weights(objective, rows, costs, last, accuracy, deadline)
     is_small = len(costs) <= _FEW_ROWS and np.count_nonzero(last[0]) <= _FEW_USED
     method = active_set_weights if is_small else _predict_and_correct
     if not objective.is_plain(costs):
@@ -77,15 +72,9 @@ def _predict_and_correct(
         return start, objective.rough_certificate(costs)
     if path.gap > accuracy:
         path.enter(_FIRST_BARRIER * min(path.gap, 1.0))
-    least = _LEAST_BARRIERS[0]
     for _ in range(_MOST_STEPS):
-        gap = path.gap
-        if gap <= accuracy or deadline.expired or not path.step(least, fixed=False):
+        if path.gap <= accuracy or deadline.expired or not path.step(_LEAST_BARRIER, fixed=False):
             break
-        # A point that needs little weight recovers slowly once starved, unless the barrier helps.
-        least = float(
-            np.clip(least * (_CAUTION if path.gap > gap / 2 else 1 / 2), *_LEAST_BARRIERS)
-        )
     return path.weights, path.state.certificate()
 
 
@@ -206,7 +195,8 @@ class _System:
         """Mehrotra's choice of the barrier, but in total at least `least`, and its step."""
         weights, slack = self._weights, self._slack
         change, slack_change = self.step(0.0)
-        reached = products_after(weights, change, slack, slack_change)
+        moved = weights + longest_step(weights, change) * change
+        reached = moved @ (slack + longest_step(slack, slack_change) * slack_change)
         total = weights @ slack
         barrier = max(total * min(reached / total, 1.0) ** 3, least) / len(weights)
         change, slack_change = self.step(barrier - change * slack_change)

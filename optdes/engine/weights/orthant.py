@@ -1,7 +1,5 @@
 """Steps among weights, which may not fall below zero."""
 
-import numpy as np
-
 from optdes.common.arrays import Array
 
 _EVEN_SHARE = 0.1  # spread over all rows, so that a start estimates whatever they can
@@ -17,16 +15,6 @@ def interior(weights: Array) -> Array:
 def longest_step(values: Array, change: Array) -> float:
     """The step length, at most 1, that stays just inside the positive orthant."""
     return _TO_BOUNDARY / max(-float((change / values).min()), _TO_BOUNDARY)
-
-
-def products_after(weights: Array, change: Array, slack: Array, slack_change: Array) -> float:
-    """The total of weight times slack, once each has gone as far as it may."""
-    return float(
-        np.vdot(
-            weights + longest_step(weights, change) * change,
-            slack + longest_step(slack, slack_change) * slack_change,
-        )
-    )
 
 
 def nearest_weights(matrix: Array, aim: Array, otherwise: Array) -> Array:

@@ -5,8 +5,7 @@ With v the weights over that eigenvalue, and Aᵢ an atom's information with the
     minimise Σ vᵢ  such that  S = Σ vᵢAᵢ − KK' ⪰ 0,  v >= 0  and  room = −costs'v >= 0.
 
 The dual matrix X is the certificate's UU'. Steps take Nesterov and Todd's direction, with
-Mehrotra's corrector. A single target has one eigenvalue, so this also serves c wherever Elfving's
-linear program does not.
+Mehrotra's corrector. A single target has one eigenvalue, so this also serves c.
 """
 
 from dataclasses import dataclass, replace
@@ -16,13 +15,48 @@ import numpy as np
 from scipy.linalg import eigvalsh, lapack
 
 from optdes.common.arrays import Array
+from optdes.common.deadline import Deadline
 from optdes.common.linalg import Solve, damped_solver
+from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import Certificate, Objective, Solution, stacks
 
+_MOST_STEPS = 60  # 10 to 25 are usual
+_PROGRESS, _MOST_IDLE = 0.9, 4  # so many steps that leave this much of the gap are lost in rounding
+_WORTH_CHECKING = 3  # times the accuracy: the method's own gap, at which the true one is measured
+_SAFE_GAP = 1e-6  # and below this it is measured anyway, since rounding may spoil later steps
+_LEAST_BARRIER = 0.2  # of the accuracy; aiming lower only costs digits
 _TO_BOUNDARY = 0.95
 _RIDGE = 1e-8  # bounds the whitening in directions that the rows do not reach
 _LEAST_INWARD = 1e-4  # a start any nearer the boundary is too far off the central path
 _REFINEMENTS, _ROUGH_GAP = 3, 1e-4  # passes for a step's digits, which a wider gap can do without
+
+
+def semidefinite_weights(
+    objective: Objective,
+    rows: Array,
+    costs: Array,
+    last: Solution,
+    accuracy: float,
+    deadline: Deadline,
+) -> Solution:
+    """Weights within `accuracy` of the best on these rows, if rounding and time allow."""
+    path = _Path(objective, rows, costs, last)
+    least_gap, idle = np.inf, 0
+    best = np.full(rows.shape[1], 1 / rows.shape[1]), objective.rough_certificate(costs)
+    for left in range(_MOST_STEPS, 0, -1):
+        is_last = not path.step(_LEAST_BARRIER * accuracy) or left == 1 or deadline.expired
+        if not is_last and path.gap >= max(_WORTH_CHECKING * accuracy, _SAFE_GAP):
+            continue
+        weights, directions, multipliers = path.answer()
+        weights = within_limits(weights / weights.sum(), costs)
+        certificate = objective.certificate(directions[None], multipliers)
+        gap = certificate.ceiling_on(rows, costs) - objective.feasible_value(rows, weights, costs)
+        idle = 0 if gap < _PROGRESS * least_gap else idle + 1
+        if gap <= least_gap:
+            least_gap, best = gap, (weights, certificate)
+        if is_last or gap <= accuracy or idle == _MOST_IDLE:
+            break
+    return best
 
 
 @dataclass(frozen=True)
@@ -60,7 +94,7 @@ def _fall(value: Array, change: Array) -> float:
     return float(-lapack.dsyev(change / scale / scale[:, None], compute_v=0)[0][0])
 
 
-class Semidefinite:
+class _Path:
     """The program in the present point's coordinates, which at first whiten equal weights."""
 
     def __init__(self, objective: Objective, rows: Array, costs: Array, last: Solution) -> None:
@@ -77,6 +111,7 @@ class Semidefinite:
 
     @property
     def gap(self) -> float:
+        """By the method's own account, as a share of the optimum."""
         return self._at.complementarity / float(self._at.weights.sum())
 
     def _start(self, weights: Array, certificate: Certificate) -> _Point:
@@ -132,6 +167,7 @@ class Semidefinite:
         return matrix
 
     def step(self, least: float) -> bool:
+        """Move on, aiming at a gap of at least `least`. False if rounding leaves no step."""
         at = self._at
         try:
             solve = damped_solver(lambda: self._schur(at), at.slack / at.weights)
@@ -188,5 +224,6 @@ class Semidefinite:
         return step
 
     def answer(self) -> tuple[Array, Array, Array]:
+        """Weights of any total, the certificate's directions, and the limits' multipliers."""
         at = self._at
         return at.weights, self._transform * np.sqrt(at.dual.diagonal()), at.multipliers
