@@ -74,7 +74,7 @@ class Part:
     def root(self, rows: Array, weights: Array) -> Array:
         return stacks.root(rows, weights, self.fixed)
 
-    def _least_reach(self, size: float) -> float:
+    def least_reach(self, size: float = UNREACHED) -> float:
         """This singular value of the root, or more if rounding alone could give it."""
         return max(size, _LOST_ERRORS * self.rounding)
 
@@ -82,13 +82,13 @@ class Part:
         """Each guess's log information, by a generalised inverse; -inf if K is not estimable."""
         _, sizes, axes = np.linalg.svd(self.root(rows, weights))
         loads = axes @ self.targets
-        if sizes.min() > self._least_reach(REGULAR) * max(sizes.max(), 1.0):
+        if sizes.min() > self.least_reach(REGULAR) * max(sizes.max(), 1.0):
             return self._of_spread(loads / sizes[:, :, None]) + self.offsets
         # Each target counts by its own size, since their variances may differ by any factor.
         reach = (np.abs(loads) / np.sqrt(squared_norms(loads.mT) + TINY)[:, None]).max(axis=2)
-        absent = (sizes < self._least_reach(unreached)) & (reach <= NULL)
+        absent = (sizes < self.least_reach(unreached)) & (reach <= NULL)
         absent &= self.partial
-        lost = ~absent & (sizes <= self._least_reach(_LOST) * sizes[:, :1])
+        lost = ~absent & (sizes <= self.least_reach(_LOST) * sizes[:, :1])
         values = self._of_spread(loads / np.where(absent | lost, np.inf, sizes)[:, :, None])
         # Leaving out a part of the target flatters a design, to first order, so it pays for that.
         values = values - 2 * np.sqrt(squared_norms(reach * absent))

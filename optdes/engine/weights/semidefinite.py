@@ -26,7 +26,7 @@ _WORTH_CHECKING = 3  # times the accuracy: the method's own gap, at which the tr
 _SAFE_GAP = 1e-6  # and below this it is measured anyway, since rounding may spoil later steps
 _LEAST_BARRIER = 0.2  # of the accuracy; aiming lower only costs digits
 _TO_BOUNDARY = 0.95
-_RIDGE = 1e-8  # bounds the whitening in directions that the rows do not reach
+_RIDGE = 1e-8  # keeps the first point inside, whatever the last weights were
 _LEAST_INWARD = 1e-4  # a start any nearer the boundary is too far off the central path
 _REFINEMENTS, _ROUGH_GAP = 3, 1e-4  # passes for a step's digits, which a wider gap can do without
 
@@ -99,7 +99,9 @@ class _Path:
 
     def __init__(self, objective: Objective, rows: Array, costs: Array, last: Solution) -> None:
         self._costs, (_, count, self._stack, _) = costs, rows.shape
-        self._transform = np.linalg.inv(objective.root(rows, np.full(count, 1 / count), _RIDGE))[0]
+        _, sizes, axes = np.linalg.svd(objective.root(rows, np.full(count, 1 / count))[0])
+        reached = sizes > objective.sole.least_reach()  # in the others S could never be regular
+        self._transform = axes[reached].T / sizes[reached]
         self._rows = stacks.flat(rows[0]) @ self._transform
         fixed, targets = (
             objective.fixed[0] @ self._transform,
@@ -117,7 +119,7 @@ class _Path:
     def _start(self, weights: Array, certificate: Certificate) -> _Point:
         """Between the last solution and a point deep inside, as far in as its gap is wide."""
         (count, limits), identity = self._costs.shape, np.eye(len(self._fixed))
-        directions = np.linalg.solve(self._transform, certificate.directions[0])
+        directions = np.linalg.lstsq(self._transform, certificate.directions[0])[0]
         dual, multipliers = self._feasible(directions @ directions.T, certificate.multipliers)
         gap = 1 - np.vdot(dual, self._needed) / self._least_total(weights)
         share = float(np.clip(gap, _LEAST_INWARD, 1.0))
