@@ -32,6 +32,7 @@ if TYPE_CHECKING:
         Normal,
         Poisson,
         PoissonGamma,
+        Random,
     )
     from optdes.planning.plan import plan
     from optdes.planning.result import Plan
@@ -81,6 +82,7 @@ __all__ = [
     "Power",
     "Problem",
     "Profile",
+    "Random",
     "Region",
     "Result",
     "Units",
@@ -114,7 +116,7 @@ _HOMES = {
     "report.write": "write_report",
     "inference.fit": "fit",
     "inference.result": "Fit",
-    "models": "Binomial Gamma Model NegativeBinomial Normal Poisson PoissonGamma",
+    "models": "Binomial Gamma Model NegativeBinomial Normal Poisson PoissonGamma Random",
     "planning.plan": "plan",
     "planning.result": "Plan",
     "sizing.power": "Power power",

@@ -12,11 +12,14 @@ from optdes.compiled.problem import CompiledProblem
 from optdes.criteria import Criterion
 from optdes.errors import OptdesWarning, listing
 from optdes.inputs.factors import describe
-from optdes.models import Model, UnitEffect
+from optdes.models import Model, Normal, UnitEffect
 from optdes.models.formula import FittedFormula
+from optdes.models.wording import analysis_of, describe_effects
 from optdes.regions import Region
 from optdes.uncertainty import Bayesian, Maximin
-from optdes.units import Units
+from optdes.units import ImpliedUnits, Units
+
+_NOT_WORTH_SAYING = {("overdispersion", 0), ("cv", 0), ("trials", 1)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +35,8 @@ class Problem:
         limits: Bounds on means over the observations, as in "mean(1 + dose) <= 2".
         robust: A `Bayesian` or a `Maximin`, where the guess is uncertain.
         units: What a whole unit may be given. Without them, a model with a unit effect gives
-            every unit the whole design, with every factor free to vary within it.
+            every unit the whole design, with every factor free to vary within it. If its
+            covariance is more than one shared effect, it takes `Units()`.
 
     Attributes:
         compiled: The problem as the engine reads it. Its members may change between releases.
@@ -55,10 +59,10 @@ class Problem:
     def __post_init__(self) -> None:
         checks.instance(self.model, Model, "The model")
         checks.instance(self.region, Region, "The region")
-        if self.units is None and not isinstance(self.model.unit_effect, UnitEffect | None):
-            object.__setattr__(
-                self, "units", Units()
-            )  # the individual design needs a shared effect
+        if isinstance(self.units, ImpliedUnits | None):
+            # The paper's individual design can express one shared effect, and nothing else.
+            is_shared = isinstance(self.model.unit_effect, UnitEffect | None)
+            object.__setattr__(self, "units", None if is_shared else ImpliedUnits())
         if self.units is not None:
             checks.instance(self.units, Units, "units")
             object.__setattr__(self, "units", self.units._among(self.region.factors.names))
@@ -102,6 +106,12 @@ class Problem:
             facts["Guess"] = describe(dict(zip(self.parameters, compiled.regression.theta)))
         else:
             facts["Terms"] = listing(self.parameters, 100)
+        effects = compiled.regression.effects
+        if self.model._stated("random") is not None:
+            facts["Random"] = describe_effects(effects)
+        analysis = analysis_of(compiled.regression)
+        if analysis is not None:
+            facts["Analysis"] = analysis
         facts["Region"] = repr(self.region)
         if self.units is not None:
             facts |= self.units.describe()
@@ -121,9 +131,9 @@ def _describe_model(model: Model) -> str:
     function = model.formula or model.mean
     text = function if isinstance(function, str) else "a callable"
     own = [name for name in model._arguments() if name not in Model._arguments()]
-    values = {name: getattr(model, name) for name in [*own, "offset", "exposure"]}
+    names = [*own, "m"] if isinstance(model, Normal) else ["m", *own]
+    values = {name: getattr(model, name) for name in [*names, "unit_sigma", "offset", "exposure"]}
     known = {n: v for n, v in values.items() if isinstance(v, str) or checks.is_number(v)}
-    if known.get("overdispersion") == 0:
-        del known["overdispersion"]  # the paper's model
+    known = {name: value for name, value in known.items() if (name, value) not in _NOT_WORTH_SAYING}
     head = f"{family}, mean {text}" if model.mean else f"{family}, {text}"
     return f"{head}; {describe(known)}" if known else head

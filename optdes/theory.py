@@ -106,7 +106,7 @@ def _information(problem: Problem, design: Design, count: float) -> pd.DataFrame
     checks.instance(design, Design, "The design")
     regression, design = problem.compiled.regression, design._on(problem.region.factors)
     counts = count * design.weights
-    if regression.has_general_covariance:
+    if regression.is_ordered:
         if not np.allclose(counts, 1):
             raise OptdesError(
                 "This model's information depends on the order of a unit's observations, so give "
@@ -241,6 +241,8 @@ def _covariates(problem: Problem) -> Array:
         raise _fails(
             f"the theorems have no overdispersion, and here it is {model.overdispersion:g}"
         )
+    if model._random:
+        raise _fails("the theorems have no normal random effects")
     if problem.robust is not None or problem.limits:
         raise _fails("the theorems cover locally optimal designs without limits on the weights")
     if problem.units is not None:

@@ -30,7 +30,8 @@ class Units:
         sequences: The only units allowed, as a table or file with a column `unit`, the factors,
             and a row for each observation, in order.
         retention: The share of the units that are still observed at each observation. They leave
-            for good, and at random.
+            for good, and at random. A mapping gives those shares for each level of the one
+            `between` factor.
         sizes: The numbers of observations to choose among, in place of the model's m. A smaller
             unit takes the start of the schedule and of the retention.
         cost: What a unit costs before any observation.
@@ -49,7 +50,7 @@ class Units:
     between: Sequence[str] = ()
     schedule: Mapping[str, Sequence[float | str]] = field(default_factory=dict)
     sequences: TableSource | None = None
-    retention: Sequence[float] | None = None
+    retention: Sequence[float] | Mapping[str | float, Sequence[float]] | None = None
     sizes: Sequence[int] | None = None
     cost: float = 0
     observation_cost: float | str = 1
@@ -59,7 +60,7 @@ class Units:
             "between": _between(self.between),
             "schedule": _schedule(self.schedule),
             "sequences": snapshot(self.sequences),
-            "retention": _retention(self.retention),
+            "retention": _retentions(self.retention),
             "sizes": _sizes(self.sizes),
             "cost": _cost(self.cost, "cost"),
         }
@@ -74,6 +75,12 @@ class Units:
             raise OptdesError(
                 f"'{both[0]}' is both `between` and in the `schedule`. It either keeps one value "
                 "throughout a unit or follows the schedule; remove it from one."
+            )
+        if isinstance(self.retention, Mapping) and len(self.between) != 1:
+            raise OptdesError(
+                "A retention for each group needs one `between` factor, whose levels name the "
+                f"groups; here there are {len(self.between)}. Several can be made one factor, with "
+                "a level for each combination."
             )
         if self.sequences is not None and self.sizes is not None:
             raise OptdesError("`sequences` give the units' sizes themselves; leave out `sizes`.")
@@ -100,13 +107,27 @@ class Units:
         if self.sizes is not None:
             rules.append(f"{_values(self.sizes)} observations")
         facts = {"Units": "; ".join(rules) or "any settings in each"}
-        if self.retention is not None:
+        if isinstance(self.retention, Mapping):
+            groups = self.retention.items()
+            each = [f"{_values(x)} with {self.between[0]} = {level}" for level, x in groups]
+            facts["Retention"] = "; ".join(each)
+        elif self.retention is not None:
             facts["Retention"] = _values(self.retention)
         if self.has_costs:
             facts["Cost"] = (
                 f"{number(self.cost)} a unit, and {number(self.observation_cost)} an observation"
             )
         return facts
+
+
+class ImpliedUnits(Units):
+    """What a problem takes if it states no units, and its model needs whole ones."""
+
+    def describe(self) -> dict[str, str]:
+        return {
+            "Units": "none were stated, so this takes Units(): whole units, with every factor free "
+            "to vary within each"
+        }
 
 
 def _values(values: Sequence[float | str]) -> str:
@@ -157,9 +178,16 @@ def _schedule(given: Any) -> dict[str, tuple[float | str, ...]]:
     return FrozenDict(schedule)
 
 
-def _retention(given: Any) -> tuple[float, ...] | None:
-    if given is None:
-        return None
+def _retentions(given: Any) -> tuple[float, ...] | Mapping[Any, tuple[float, ...]] | None:
+    frame = as_frame(given)
+    if frame is not None:
+        given = dict(frame.items())
+    if isinstance(given, Mapping) and given:
+        return FrozenDict({level: _retention(shares) for level, shares in given.items()})
+    return None if given is None else _retention(given)
+
+
+def _retention(given: Any) -> tuple[float, ...]:
     shares = checks.finite_array(given, "retention", 1)
     if not len(shares) or shares.min() < 0 or not 0 < shares.max() <= 1:
         raise OptdesError(

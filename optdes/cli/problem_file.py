@@ -14,7 +14,7 @@ from optdes.criteria import Criterion
 from optdes.errors import OptdesError, unknown
 from optdes.inputs.expressions import Expression, quote
 from optdes.inputs.tables import read_text
-from optdes.models import FAMILIES, Model
+from optdes.models import FAMILIES, Model, Random
 from optdes.models.formula import read_formula
 from optdes.problem import Problem
 from optdes.regions import Region
@@ -154,7 +154,19 @@ def _model(table: Any) -> Model:
     if "family" not in model:
         raise OptdesError(f"[model] needs a family: {', '.join(FAMILIES)}.")
     kind = FAMILIES[checks.choice(model.pop("family"), "family", FAMILIES)]
-    return kind(**_section(model, f"[model] for the {kind.family} family", options[kind]))
+    model = _section(model, f"[model] for the {kind.family} family", options[kind])
+    if "random" in model:
+        tables = model["random"] if isinstance(model["random"], list) else [model["random"]]
+        model["random"] = [_random(each) for each in tables]
+    return kind(**model)
+
+
+def _random(table: Any) -> Random:
+    keys = [field.name for field in dataclasses.fields(Random)]
+    stated = _section(table, "[[model.random]]", keys)
+    if "sd" not in stated:
+        raise OptdesError("[[model.random]] needs `sd`, as in sd = 0.5 or sd = { year = 4 }.")
+    return Random(**stated)
 
 
 def _texts(given: Any) -> list[str]:
@@ -168,5 +180,8 @@ def _mentioned(model: Model, texts: list[str]) -> list[str]:
     names = read_formula(model.formula).names if isinstance(model.formula, str) else []
     for text in [*_texts([model.mean, model.offset, model.exposure]), *texts]:
         names += Expression(text).names
+    for expression in model._expressions.values():
+        names += expression.names
+    names += [name for random in model._random for name in random._factors]
     parameters = model.beta if model.mean is not None and isinstance(model.beta, Mapping) else ()
     return [name for name in dict.fromkeys(names) if name not in parameters and name != "pi"]

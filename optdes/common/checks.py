@@ -48,6 +48,13 @@ def positive(value: Any, name: str) -> float:
     return float(value)
 
 
+def not_negative(value: Any, name: str) -> float:
+    value = as_written(value)
+    if not is_number(value) or not 0 <= value < 1e308:
+        raise OptdesError(f"{name} must be a finite number, 0 or more, not {value!r}.")
+    return float(value)
+
+
 def probability(value: Any, name: str) -> float:
     value = as_written(value)
     if not is_number(value) or not 0 < value < 1:

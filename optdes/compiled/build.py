@@ -23,7 +23,7 @@ from optdes.compiled.identification import Identification
 from optdes.compiled.limits import Limits
 from optdes.compiled.prediction import Prediction
 from optdes.compiled.problem import CompiledProblem
-from optdes.compiled.row_errors import check_digits
+from optdes.compiled.row_errors import check_digits, covariance_error
 from optdes.compiled.scenarios import Scenario, scenario_of
 from optdes.compiled.target import Target
 from optdes.compiled.units.domain import UnitDomain
@@ -58,7 +58,7 @@ def compile_problem(
     regression = Regression(model, factors, grids.from_unit_cube(factors, trial))
     scenario = scenario_of(robust, regression, criterion)
     limits = Limits(limit_texts, factors)
-    rules = None if units is None else UnitRules(units, model, region)
+    rules = None if units is None else UnitRules(units, regression, region)
     if robust is not None:
         count, size = len(scenario.rule()[0]), len(regression.names)
         what = f"{count:,} values of {size} parameters"
@@ -232,7 +232,12 @@ def with_whole_units(
         affordable=anchors[:0],
         of_settings=runs,
     )
-    return _with_limits(_with_contrasts(whole))
+    whole = _with_contrasts(whole)
+    if whole.lack is None:
+        units = np.vstack([domain.grid, anchors])
+        error = covariance_error(regression, grouping, units, guesses, whole.columns)
+        whole = replace(whole, row_error=error)
+    return _with_limits(whole)
 
 
 def _with_contrasts(compiled: CompiledProblem) -> CompiledProblem:

@@ -122,15 +122,24 @@ class WholeUnits(Grouping):
     def stacks(
         self, information: UnitInformation, points: Array, basis: Array | None, strict: bool = True
     ) -> Array:
-        coding = self._coding
-        settings, counts = coding.settings(points), coding.counts(points)
+        settings, counts = self._coding.settings(points), self._coding.counts(points)
+        return self.rows(information, settings, counts, basis, strict)
+
+    def rows(
+        self,
+        information: UnitInformation,
+        settings: Array,
+        counts: Array,
+        basis: Array | None,
+        strict: bool = True,
+    ) -> Array:
+        """The same for units that need not be coded as atoms."""
         rows = information.rows(settings, counts, basis, strict)
-        per_cost = coding.seen / (
-            self._rules.prices(settings, counts, strict=False)[:, None] + TINY
-        )
+        prices = self._rules.prices(settings, counts, strict=False)
         with np.errstate(invalid="ignore"):
-            rows *= np.sqrt(per_cost)[:, :, None, None]
-        return rows.reshape(len(rows), len(points), self.stack, rows.shape[4])
+            rows *= np.sqrt(self._rules.seen(settings) / (prices[:, None] + TINY))[:, :, None, None]
+        guesses, units, slots, depth, columns = rows.shape
+        return rows.reshape(guesses, units, slots * depth, columns)
 
     def traces(
         self, information: UnitInformation, points: Array, basis: Array, strict: bool
@@ -146,7 +155,8 @@ class WholeUnits(Grouping):
         stacks = f.reshape(len(points), self.slots, f.shape[1])
         if self._is_fixed:
             stacks = _from_first(stacks)
-        return (stacks * (self._coding.seen > 0)[:, None]).reshape(f.shape)
+        is_seen = self._rules.seen(self._coding.settings(points)) > 0
+        return (stacks * is_seen[:, :, None]).reshape(f.shape)
 
     def cost(self, layout: Layout) -> float:
         each = self._rules.observation_costs(layout.points)

@@ -4,14 +4,18 @@ A unit's information is the sum of the outer products of its rows. A run without
 unit of one.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from optdes.common.arrays import Array
+from optdes.common.memory import batches
 from optdes.models import Regression
 from optdes.models.unit_effect import increments
 
 LOG_RANGE = 600  # an intensity beyond exp(±600) would overflow a covariance
 _LOG_CAP = 300  # an intensity this far above the shift is capped, so that sums stay finite
+_NUMBERS_PER_OBSERVATION = 400  # about the most that a quadrature holds
 
 
 class UnitInformation:
@@ -28,8 +32,13 @@ class UnitInformation:
         thetas: Array,
         shifts: Array,
         columns: Array | slice = slice(None),
+        is_checked: bool = False,
     ) -> None:
-        """The rows have these `columns`, and each guess's log intensity less its shift."""
+        """The rows have these `columns`, and each guess's log intensity less its shift.
+
+        With `is_checked`, a general covariance finds them in a second way.
+        """
+        self._is_checked = is_checked
         self._regression, self._thetas, self._shifts = regression, thetas, shifts
         is_whole = not isinstance(columns, slice) and len(columns) == len(regression.names)
         self._columns = slice(None) if is_whole else columns  # which spares a copy
@@ -54,21 +63,38 @@ class UnitInformation:
         A unit takes `counts` (units x slots) observations at its `settings` (units x slots x
         factors), in that order. The result is guesses x units x slots x rows x columns.
         """
+        if self._regression.has_general_covariance:
+            rows = self._of_any_covariance(settings, counts, basis, strict)
+        else:
+            rows = self._of_shared_effect(settings, counts, basis, strict)
+        depth = self._regression.rows_per_observation
+        return rows.reshape(len(rows), *counts.shape, depth, rows.shape[-1])
+
+    def _of_shared_effect(
+        self, settings: Array, counts: Array, basis: Array | None, strict: bool
+    ) -> Array:
+        """Or of none."""
         f, sqrt_lambda = self.terms(settings.reshape(-1, settings.shape[2]), strict)
         sqrt_lambda = sqrt_lambda.reshape(len(sqrt_lambda), *counts.shape) * np.sqrt(counts)
         with np.errstate(invalid="ignore"):
             f = f if basis is None else f @ basis
             rows = f.reshape(len(f), *counts.shape, f.shape[2]) * sqrt_lambda[..., None]
-            if self.precision is not None:
-                rows = increments(rows, sqrt_lambda, self.precision)
-            elif self._regression.has_units:
-                rows = self._correlated(settings, counts, rows)
-        depth = self._regression.rows_per_observation
-        return rows.reshape(len(rows), *counts.shape, depth, rows.shape[3])
+            return rows if self.precision is None else increments(rows, sqrt_lambda, self.precision)
 
-    def _correlated(self, settings: Array, counts: Array, rows: Array) -> Array:
-        assert counts.max(initial=0) <= 1  # their order matters, so replicates are never pooled
-        regression, thetas = self._regression, self._thetas
-        covariance = regression.model_at(thetas[:, None, None, None]).unit_effect
-        assert covariance is not None
-        return covariance.rows(regression.observations(settings, counts > 0, thetas), rows)
+    def _of_any_covariance(
+        self, settings: Array, counts: Array, basis: Array | None, strict: bool
+    ) -> Array:
+        regression, thetas, parts = self._regression, self._thetas, []
+        scale = np.exp(-np.clip(self._shifts, -LOG_RANGE, LOG_RANGE) / 2)[:, None, None, None]
+        slots = counts.shape[1]
+        for run in batches(len(counts), len(thetas) * slots * max(slots, _NUMBERS_PER_OBSERVATION)):
+            observations, f = regression.observations(settings[run], counts[run], thetas, strict)
+            observations = replace(observations, is_checked=self._is_checked)
+            f = f[..., self._columns]
+            with np.errstate(invalid="ignore"):
+                if basis is not None:
+                    flat = f.reshape(len(f), -1, f.shape[3]) @ basis
+                    f = flat.reshape(len(flat), *f.shape[1:3], flat.shape[2])
+                covariance = regression.covariance(settings[run], thetas)
+                parts.append(covariance.rows(observations, f * scale))
+        return np.concatenate(parts, axis=1)

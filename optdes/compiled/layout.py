@@ -61,7 +61,7 @@ class Layout:
         counts = sheet.counts
         units = pd.factorize(sheet.unit_labels)[0] if grouped else np.zeros(len(table), int)
         entries = np.column_stack([units, sheet.points()])
-        if regression.has_general_covariance:  # the order of a unit's rows matters
+        if regression.is_ordered:
             order = np.argsort(units, kind="stable")
             entries = np.repeat(entries[order], counts[order].astype(int), axis=0)
             totals = np.ones(len(entries))

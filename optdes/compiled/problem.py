@@ -62,6 +62,7 @@ class CompiledProblem:
         lack: Why the region alone cannot estimate the target, or None if it can.
         cost_scale: For each limit, the size of cost that matters.
         affordable: Points on which the limits can be met.
+        row_error: The relative error that a general covariance leaves in a unit's information.
         existing: Runs already made, or None.
         of_settings: If the points are whole units, the same problem with settings for its points.
     """
@@ -79,6 +80,7 @@ class CompiledProblem:
     lack: str | None
     cost_scale: Array
     affordable: Array
+    row_error: float = 0.0
     existing: ExistingRuns | None = None
     of_settings: "CompiledProblem | None" = None
 
@@ -99,6 +101,12 @@ class CompiledProblem:
     @property
     def has_fixed_blocks(self) -> bool:
         return self.regression.has_fixed_blocks
+
+    @property
+    def has_short_cuts(self) -> bool:
+        """Whether the formulas of `models/unit_effect.py` hold, in one form for every unit."""
+        differs = self.rules is not None and self.rules.has_retention_by_group
+        return not self.regression.has_general_covariance and not differs
 
     @property
     def fitted_columns(self) -> Array:

@@ -10,7 +10,10 @@ import numpy as np
 
 from optdes.common.arrays import EPS, Array, squared_norms
 from optdes.common.linalg import whitening
+from optdes.common.spanning import prospect
 from optdes.compiled.collinearity import centring
+from optdes.compiled.grouping import Grouping
+from optdes.compiled.information import UnitInformation
 from optdes.compiled.recorded import RecordedModel
 from optdes.enclosures import intervals
 from optdes.errors import OptdesError
@@ -142,3 +145,28 @@ def check_digits(regression: Regression, anchors: Array, theta: Array, columns: 
         f"{subject} {name} is lost to rounding at {where}, since nearly equal numbers are "
         f"subtracted. {centring(regression.factors) or _REWRITE}"
     )
+
+
+def covariance_error(
+    regression: Regression, grouping: Grouping, units: Array, thetas: Array, columns: Array
+) -> float:
+    """The relative error that quadrature and a covariance's rounding leave in these units' rows.
+
+    It is measured by computing them in a second way. A singular covariance is refused on the way.
+    """
+    error = 0.0
+    for theta in thetas[:, None] if regression.has_general_covariance else ():
+        logs = regression.intensity(grouping.settings(units), theta)[1]
+        shifts = np.nan_to_num(logs.max(axis=1), neginf=0.0)
+        first, second = (
+            grouping.stacks(UnitInformation(regression, theta, shifts, columns, x), units, None)[0]
+            for x in (False, True)
+        )
+        rows = first.reshape(-1, len(columns))
+        # The spanning rows stand for a good design, under which no row is much longer than 1.
+        transform = whitening(rows[prospect(rows)[0]])
+        first, second = (
+            np.einsum("usi,usj->uij", x @ transform, x @ transform) for x in (first, second)
+        )
+        error = max(error, float(np.linalg.norm(first - second, axis=(1, 2)).max()))
+    return 2 * error  # once for a design's value, and once for the ceiling

@@ -38,7 +38,7 @@ class UserDesign:
         factors, grouped = compiled.regression.factors, compiled.regression.has_units
         if compiled.rules is not None:
             groups = read_population(compiled.rules, source)
-            layout = groups.layout(compiled.rules.retention)
+            layout = compiled.rules.layout(groups)
             runs = layout if groups.is_counted else None
             return cls(*groups.pooled(factors), layout, groups, runs)
         source = source.design if isinstance(source, Result) else source

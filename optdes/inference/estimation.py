@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.inference.correlated import UnitBatch, fit_correlated
 from optdes.inference.likelihood import Independent, Linearise, Quasi
-from optdes.inference.maximum import fit_gamma_effect, fit_poisson, maximise
+from optdes.inference.maximum import fit_gamma_effect, fit_normal_effect, fit_poisson, maximise
 from optdes.inference.mixed import fit_mixed
 from optdes.inference.quasi import fit_quasi
 from optdes.models import (
@@ -18,8 +17,10 @@ from optdes.models import (
     Normal,
     Poisson,
     PoissonGamma,
+    Regression,
     UnitEffect,
 )
+from optdes.models.lognormal import LogNormalCounts
 
 _INFORMATION = ("log_intensity", "unit_effect")
 
@@ -27,6 +28,14 @@ _INFORMATION = ("log_intensity", "unit_effect")
 class Estimate(NamedTuple):
     beta: Array
     covariance: Array
+
+
+def has_own_fit(regression: Regression) -> bool:
+    """Whether `estimate` serves the model. It does not serve most that have normal effects."""
+    model = regression.model
+    if isinstance(model.unit_effect, LogNormalCounts):
+        return True
+    return not regression.effects and not regression.has_general_covariance
 
 
 def estimate(
@@ -37,22 +46,21 @@ def estimate(
     start: Array,
     known_shape: Array | None = None,
     shape: float = 1.0,
-    batch: UnitBatch | None = None,
 ) -> Estimate:
     """Fit the model's family. With `known_shape`, one that has a dispersion takes it as known.
 
     A user's own family is fitted by its first two moments, at this `shape` if it has no dispersion.
-    A general covariance needs the `batch` of its units.
+    Random effects that `has_own_fit` does not know go to `correlated.py`.
     """
     with np.errstate(all="ignore"):
         if _has_count_likelihood(model):
             return _of_counts(model, linearise, y, units, start)
-        if type(model) in (Binomial, Gamma, Normal):
+        if type(model) in (Binomial, Gamma) or (type(model) is Normal and model._cv is None):
             responses = Independent(model, linearise, y)
         else:
             shape = 1.0 if model.has_dispersion else shape
             responses = Quasi(model, linearise, y, shape, origin=linearise(start)[0])
-        return _of_two_moments(responses, units, start, known_shape, batch)
+        return _of_two_moments(responses, units, start, known_shape)
 
 
 def _has_count_likelihood(model: Model) -> bool:
@@ -70,7 +78,9 @@ def _of_counts(
     found = fit_poisson(linearise, y, start)
     if units is not None and isinstance(model, PoissonGamma) and model.overdispersion:
         return Estimate(*fit_quasi(linearise, y, units, found.beta))
-    if not isinstance(model, Poisson):
+    if units is not None and isinstance(model.unit_effect, LogNormalCounts):
+        found = fit_normal_effect(linearise, y, units, found)
+    elif not isinstance(model, Poisson):
         found = fit_gamma_effect(linearise, y, units, found)
     return Estimate(found.beta, found.covariance)
 
@@ -80,14 +90,11 @@ def _of_two_moments(
     units: Array | None,
     start: Array,
     known_shape: Array | None,
-    batch: UnitBatch | None,
 ) -> Estimate:
     model, (beta, covariance, _) = responses.model, maximise(responses, start)
     dispersion = None if model.has_dispersion else 1.0  # None is to be estimated
     if model.has_dispersion and known_shape is not None:
         dispersion = 1 / known_shape.item()  # the fit is at shape 1, and has any sigma in it
-    if batch is not None:
-        return Estimate(*fit_correlated(responses, batch, beta, dispersion))
     effect = model.unit_effect
     if units is None or not isinstance(effect, UnitEffect):
         return Estimate(beta, covariance * (dispersion or responses.dispersion(beta)))

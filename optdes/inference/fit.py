@@ -25,6 +25,7 @@ from optdes.inference.maximum import (
     fit_overdispersed,
     fit_poisson,
 )
+from optdes.inference.patterns import find_pattern
 from optdes.inference.pilot import Pilot
 from optdes.inference.result import Fit
 from optdes.inputs.tables import TableSource
@@ -37,9 +38,12 @@ _MOVED = 0.01  # a term or a row whose predictor drifts by this much in a step i
 # What a plan needs beside the coefficients, as statsmodels gives it.
 _VARIABILITY = {"normal": ", sigma=fitted.scale**0.5", "gamma": ", link=..., shape=1/fitted.scale"}
 _REPEATED = {
-    "normal": "If a unit is measured more than once, fit a mixed model and give unit_sigma too."
+    "normal": "If a unit is measured more than once, fit a MixedLM and pass that result as beta."
 }
-_NOT_REPEATED = "That is for independent responses; this family has no repeated measurements yet."
+_MIXED = (
+    "If a unit is measured more than once, fit a mixed model, and give its standard deviations as "
+    "unit_sigma or `random` too."
+)
 
 
 def fit(
@@ -82,8 +86,9 @@ def fit(
         found, check = _estimate(family, overdispersion, rows, terms)
         clusters = rows.units if rows.units is not None and rows.units.any() else None
         robust = terms.errors(found.robust_covariance(clusters))
+        patterns = _patterns(family, rows, terms, found)
     errors = terms.errors(found.covariance)
-    concerns = remarks.concerns(family, found, check, rows, robust / errors)
+    concerns = remarks.concerns(family, found, check, rows, robust / errors) + patterns
     _warn(concerns)
     notes = remarks.notes(family, overdispersion, found, rows, robust / errors)
     pilot = Pilot.of(rows, parsed, terms.names)
@@ -112,7 +117,7 @@ def fit(
         dropped=rows.dropped,
         _pilot=pilot,
         _check=check,
-        _caveats=tuple(remarks.caveats(family, found, check, rows, robust / errors)),
+        _caveats=(*remarks.caveats(family, found, check, rows, robust / errors), *patterns),
     )
 
 
@@ -128,7 +133,7 @@ def _family(family: object, overdispersion: object) -> str:
         raise OptdesError(
             f"fit takes counts only. Fit the {other.family} family with statsmodels, and plan with "
             f"{other.__name__}(formula, beta=fitted.params{_VARIABILITY.get(other.family, '')}); "
-            f"in a problem file, copy those numbers. {_REPEATED.get(other.family, _NOT_REPEATED)}"
+            f"in a problem file, copy those numbers. {_REPEATED.get(other.family, _MIXED)}"
         )
     counted = [name for name, kind in FAMILIES.items() if kind.counts]
     family = checks.choice(family, "family", counted)
@@ -218,6 +223,14 @@ def _estimate(
             )
         found = fit_overdispersed(terms.linearise, y, units, poisson, found)
     return found, check
+
+
+def _patterns(family: str, rows: PilotData, terms: _Terms, found: Maximum) -> list[str]:
+    """What to say if a unit's counts depend on each other by more than one shared effect."""
+    if family != "poisson-gamma":
+        return []
+    pattern = find_pattern(rows, np.exp(terms.linearise(found.beta)[0]), found.overdispersion)
+    return [] if pattern is None else [remarks.of_pattern(pattern)]
 
 
 def _fit_poisson(rows: PilotData, terms: _Terms) -> Maximum:

@@ -7,6 +7,7 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.errors import FitError
 from optdes.inference.likelihood import Independent, Likelihood, Linearise, SharedGamma, unit_sums
+from optdes.inference.lognormal import SharedNormal
 from optdes.inference.overdispersed import DoubleGamma
 from optdes.models import Poisson
 
@@ -137,6 +138,20 @@ def fit_gamma_effect(
     if x[-1] > np.log(_LARGEST_SHAPE) or value <= poisson.log_likelihood + _BETTER:
         return poisson
     return Maximum(likelihood, x, inverse, value, value - poisson.log_likelihood, shape_at=-1)
+
+
+def fit_normal_effect(linearise: Linearise, y: Array, units: Array, poisson: Maximum) -> Maximum:
+    """Poisson counts with a normal effect, started from the fit with a Gamma effect."""
+    gamma = fit_gamma_effect(linearise, y, units, poisson)
+    if gamma is poisson:  # near an effect of zero the two likelihoods agree
+        return poisson
+    likelihood = SharedNormal(linearise, y, units)
+    x, inverse, value = maximise(likelihood, gamma.x)
+    return (
+        poisson
+        if x[-1] > np.log(_LARGEST_SHAPE)
+        else Maximum(likelihood, x, inverse, value, shape_at=-1)
+    )
 
 
 def fit_overdispersed(

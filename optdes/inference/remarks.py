@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from optdes.common.display import rough
+from optdes.common.display import p_value, rough
 from optdes.inference.data import PilotData
 from optdes.inference.dispersion import DispersionCheck
 from optdes.inference.maximum import Maximum
+from optdes.inference.patterns import Pattern
 
 _NO_OVERDISPERSION = (
     "The counts show no overdispersion: the likelihood is highest with no random effect, so the "
@@ -59,6 +60,20 @@ def caveats(
             "the poisson-gamma family."
         )
     return remarks
+
+
+def of_pattern(pattern: Pattern) -> str:
+    finding = "successive counts of a unit are more alike than distant ones"
+    effect = "Random(SD, by=TIME, decay=R)"
+    if pattern.factor is not None:
+        finding = f"the slope in {pattern.factor} differs from unit to unit"
+        effect = f"Random({{{pattern.factor!r}: SD}})"
+    return (
+        f"In the pilot, {finding} ({p_value(pattern.p_value, named=True)}). The fitted model has "
+        "one constant effect for each unit, so a study sized from it may be far too small. Check "
+        "for a missing term. If there is none, estimate that variation with a mixed model, and "
+        f"plan with it, as in random={effect}."
+    )
 
 
 def _remedy(family: str, has_units: bool) -> str:

@@ -31,8 +31,8 @@ def spare_name(name: str, factors: Collection[object]) -> str:
 def warn_of_ignored_units(finding: str) -> None:
     warnings.warn(
         f"{finding}, but the model has no unit effect, so all runs count as independent. If the "
-        "runs of a unit are alike, the true power can be far lower. For counts use PoissonGamma, "
-        "and for normal responses give unit_sigma; other families have no unit effect yet.",
+        "runs of a unit are alike, the true power can be far lower. Give the model unit_sigma or "
+        "`random`, or for counts use PoissonGamma.",
         OptdesWarning,
         stacklevel=3,
     )

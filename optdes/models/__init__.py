@@ -11,6 +11,7 @@ from optdes.models.families import (
     Poisson,
     PoissonGamma,
 )
+from optdes.models.random import Random
 from optdes.models.regression import Regression
 from optdes.models.unit_effect import UnitEffect
 
@@ -24,6 +25,7 @@ __all__ = [
     "Observations",
     "Poisson",
     "PoissonGamma",
+    "Random",
     "Regression",
     "UnitCovariance",
     "UnitEffect",

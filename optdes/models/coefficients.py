@@ -3,13 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.common.frozen import FrozenDict
 from optdes.common.labelled import by_label
-from optdes.errors import OptdesError
+from optdes.errors import OptdesError, listing
+from optdes.models.random import Random
 
 
 class Results(Protocol):
@@ -24,6 +26,7 @@ Coefficients: TypeAlias = Sequence[float] | Mapping[str, float] | Array | pd.Ser
 # statsmodels' models that fix their link, and its links that have another name here.
 _LINKS = {"ols": "identity", "wls": "identity", "logit": "logit", "probit": "probit"}
 _LINKS |= {"poisson": "log", "negativebinomial": "log", "inversepower": "inverse"}
+_LINKS |= {"mixedlm": "identity"}
 
 
 def read_coefficients(beta: Any, link: str) -> Mapping[str, float] | tuple[float, ...] | None:
@@ -31,7 +34,8 @@ def read_coefficients(beta: Any, link: str) -> Mapping[str, float] | tuple[float
         return None
     if _is_results(beta):
         _check_link(beta.model, link)
-        beta = beta.params
+        beta = getattr(beta, "fe_params", beta.params)  # a mixed model lists its variances too
+
     named = by_label(beta)
     if named is None:
         return tuple(checks.finite_array(beta, "beta", 1).tolist())
@@ -67,3 +71,25 @@ def fixed_alpha(beta: Any) -> float | None:
             "statsmodels' NegativeBinomial with its default, nb2."
         )
     return getattr(getattr(fitted, "family", None), "alpha", None)
+
+
+def mixed_sigma(beta: Any) -> float | None:
+    """The residual standard deviation of a statsmodels MixedLM; None for anything else."""
+    return float(np.sqrt(beta.scale)) if _is_results(beta) and hasattr(beta, "cov_re") else None
+
+
+def mixed_effects(fitted: Any) -> Random:
+    """The random coefficients of a statsmodels MixedLM."""
+    if len(fitted.vcomp):
+        sds = map("{} {:.4g}".format, fitted.model.exog_vc.names, np.sqrt(fitted.vcomp))
+        raise OptdesError(
+            "beta comes from a mixed model with variance components, which do not say what factors "
+            f"they belong to (their standard deviations are {listing(sds)}). State all its "
+            "effects as `random`; one for each period within a unit is Random(sd, by='period')."
+        )
+    covariance, names = np.asarray(fitted.cov_re), list(fitted.model.data.exog_re_names)
+    for j in np.flatnonzero((fitted.model.exog_re == 1).all(axis=0)):
+        names[j] = "Intercept"  # statsmodels names it after the groups
+    sds = np.sqrt(covariance.diagonal())
+    correlation = np.divide(covariance, np.outer(sds, sds), np.eye(len(sds)), where=covariance != 0)
+    return Random(dict(zip(names, sds)), correlation if len(sds) > 1 else 0)

@@ -1,172 +1,45 @@
 """The response families. Each says how much one observation tells about its predictor eta."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields
-from typing import Any, ClassVar, cast
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.common.frozen import FrozenDict
-from optdes.errors import OptdesError
+from optdes.errors import OptdesError, OptdesWarning
 from optdes.inputs.expressions import Expression
-from optdes.models.coefficients import Coefficients, fixed_alpha, read_coefficients
+from optdes.models.coefficients import fixed_alpha, mixed_effects, mixed_sigma
 from optdes.models.covariance import UnitCovariance
 from optdes.models.formula import read_formula
 from optdes.models.links import LINKS
-from optdes.models.unit_effect import GammaEffect, NormalEffect, UnitEffect
+from optdes.models.lognormal import LogNormalCounts
+from optdes.models.model import Model
+from optdes.models.moments import NormalResponses, RandomEffects
+from optdes.models.unit_effect import GammaEffect, NormalEffect
+
+__all__ = [
+    "FAMILIES",
+    "Binomial",
+    "Gamma",
+    "Model",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "PoissonGamma",
+]
 
 # Beyond these predictors an observation has long carried no information, and the formulas overflow.
 _LAST_PROBIT, _LAST_CLOGLOG = 1e6, 30
 
 
 @dataclass(frozen=True)
-class Model:
-    """What every family shares. Use one of its subclasses, or write one.
-
-    Args:
-        formula: The terms, as a Wilkinson formula such as "1 + x + x:lot", or as a callable from
-            a mapping of factor columns to an n x p array.
-        beta: The guess of the coefficients: a list, with the intercept first and then the terms as
-            written; a mapping or series by name; or the results of a statsmodels fit.
-        mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
-        link: One of the family's `links`; by default the first.
-        offset: A number or an expression in the factors, added to the linear predictor.
-        exposure: A number or an expression in the factors, which multiplies an expected count.
-        source: Where the values come from, in words, for a report to cite.
-        caveats: Doubts about those values, which every power, sample size and report repeats.
-        robust_ratios: By coefficient, a pilot's robust standard error over its model's own. A power
-            is then also given for standard errors that much larger.
-
-    Example:
-        >>> import optdes as od
-        >>> class InverseGaussian(od.Model):
-        ...     family = "inverse-gaussian"
-        ...
-        ...     def log_intensity(self, eta, shape):
-        ...         return -eta
-        >>> result = od.solve(od.Problem(InverseGaussian("x", [0, 1]), od.Region({"x": (0, 9)})))
-        >>> result.design.points.x.tolist()
-        [0.0, 2.0]
-    """
-
-    formula: str | Callable[[Mapping[str, Array]], ArrayLike] | None = None
-    beta: Coefficients | None = None
-    _: KW_ONLY
-    mean: str | Callable[..., ArrayLike] | None = None
-    link: str = ""
-    offset: str | float | None = None
-    exposure: str | float | None = None
-    source: str | None = field(default=None, repr=False, compare=False)
-    caveats: Sequence[str] = field(default=(), repr=False, compare=False)
-    robust_ratios: Mapping[str, float] | None = field(default=None, repr=False, compare=False)
-
-    family: ClassVar[str]
-    links: ClassVar[tuple[str, ...]] = ("log",)  # the first is the default
-    means: ClassVar[tuple[float, float]] = (0.0, np.inf)  # the range of the mean
-    counts: ClassVar[bool] = False
-    has_dispersion: ClassVar[bool] = False  # which a fit estimates from the residuals
-
-    def __post_init__(self) -> None:
-        if (self.formula is None) == (self.mean is None):
-            raise OptdesError("Give the model either a formula or a mean, and not both.")
-        for text, read in ((self.formula, read_formula), (self.mean, Expression)):
-            if isinstance(text, str):
-                read(text)  # refuse bad text now rather than when a region arrives
-            elif text is not None and not callable(text):
-                raise OptdesError(f"A formula or mean must be text or a callable, not {text!r}.")
-        self._set("link", checks.choice(self.link or self.links[0], "link", self.links))
-        self._set("beta", read_coefficients(self.beta, self.link))
-        if self.offset is not None and self.mean is not None:
-            raise OptdesError(
-                "A nonlinear mean takes no offset. Write it into the mean, on the mean's own "
-                "scale: under a log link, as the factor exp(offset)."
-            )
-        if self.exposure is not None and not self.counts:
-            raise OptdesError(f"The {self.family} family takes no exposure. {self._for_exposure()}")
-        for name, check in (("offset", checks.finite), ("exposure", checks.positive)):
-            if not isinstance(getattr(self, name), str | None):
-                self._set(name, check(getattr(self, name), name))
-        if not isinstance(self.source, str | None):
-            raise OptdesError(f"source must be text, such as 'the pilot', not {self.source!r}.")
-        self._set("caveats", _caveats(self.caveats))
-        self._set("robust_ratios", _robust_ratios(self.robust_ratios))
-
-    def _for_exposure(self) -> str:
-        """What to do instead, which depends on what the user means by an exposure."""
-        if self.link == "log":
-            return "To multiply the mean by a size t, give offset='log(t)'."
-        return "If the mean is proportional to a size t, write the whole mean out, as `mean=`."
-
-    def _set(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, value)
-
-    @property
-    def _guess(self) -> Mapping[str, float] | tuple[float, ...]:
-        """`beta` as it was read; empty if there is none."""
-        return cast(Any, self.beta) or ()
-
-    @classmethod
-    def _arguments(cls) -> list[str]:
-        return [option.name for option in fields(cls) if not option.name.startswith("_")]
-
-    @property
-    def unit_effect(self) -> UnitCovariance | None:
-        """How a unit's observations depend on each other, or None if all are independent."""
-        return None
-
-    @property
-    def variance_parameters(self) -> tuple[str, ...]:
-        """The attributes that a prior or a range may name, beside the coefficients.
-
-        The methods may find such an attribute to be an array, with a value for each guess.
-        """
-        return ("shape",) if hasattr(self, "shape") else ()
-
-    def log_intensity(self, eta: Array, shape: Array) -> Array:
-        """log((d mean / d `eta`)² / variance) at this `shape`; NaN where the mean is impossible."""
-        raise NotImplementedError
-
-    def draw(self, rng: np.random.Generator, mean: Array, shape: float) -> Array:
-        """Independent responses from `rng`, each with its `mean`, at this `shape`."""
-        raise NotImplementedError
-
-    def deviance(self, y: Array, mean: Array) -> Array:
-        """The deviance of each `y` from its `mean` at shape 1; for any counts, Poisson's."""
-        return 2 * special.kl_div(y, mean)
-
-    def log_unit_mean(self, shape: Array) -> Array:
-        """The log of the factor by which a unit's effect scales the mean at each `shape`."""
-        return np.zeros_like(shape)
-
-
-def _caveats(given: Any) -> tuple[str, ...]:
-    texts = (given,) if isinstance(given, str) else given
-    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
-        raise OptdesError(f"caveats must be a list of sentences, not {str(given)[:80]}.")
-    return tuple(texts)
-
-
-def _robust_ratios(given: Any) -> Mapping[str, float] | None:
-    if given is None:
-        return None
-    if not hasattr(given, "items"):
-        raise OptdesError("robust_ratios must map coefficients to ratios, as in {'arm': 1.3}.")
-    return FrozenDict(
-        {str(name): checks.positive(x, f"The robust ratio of {name}") for name, x in given.items()}
-    )
-
-
-def _unit_size(m: object) -> int | None:
-    return None if m is None else checks.whole(m, "m, the number of observations per unit,")
-
-
-@dataclass(frozen=True)
 class Poisson(Model):
-    """Independent counts with a log link.
+    """Counts with a log link, which are independent unless the model has random effects.
 
     Args:
         formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
@@ -175,6 +48,9 @@ class Poisson(Model):
         link: Only "log".
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: A number or an expression in the factors, which multiplies the expected count.
+        m: The number of observations in a unit, unless the problem's `Units` give it.
+        unit_sigma: The standard deviation of a normal effect that each unit adds to its predictor.
+        random: A `Random` or a list of them, for any other normal effects of a unit.
         source: Where the values come from, in words, for a report to cite.
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
@@ -189,6 +65,13 @@ class Poisson(Model):
 
     family = "poisson"
     counts = True
+
+    @property
+    def unit_effect(self) -> UnitCovariance | None:
+        is_poisson = type(self).log_intensity is Poisson.log_intensity
+        if is_poisson and self._lone_intercept is not None:
+            return LogNormalCounts(self.m, self)
+        return super().unit_effect
 
     def log_intensity(self, eta: Array, shape: Array) -> Array:
         return eta + self.log_unit_mean(shape)
@@ -211,7 +94,6 @@ class PoissonGamma(Model):
     Args:
         formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
         beta: The guess of the coefficients, as a list or by name.
-        m: The number of counts on each unit, unless the problem's `Units` give it.
         shape: The effect's shape, the paper's a. The smaller it is, the more units differ.
         rate: The effect's rate, the paper's b; by default the shape, for a mean of 1.
         overdispersion: The variance of one more Gamma factor, of mean 1, on each count. The paper
@@ -220,6 +102,9 @@ class PoissonGamma(Model):
         link: Only "log".
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: A number or an expression in the factors, which multiplies the expected count.
+        m: The number of observations in a unit, unless the problem's `Units` give it.
+        unit_sigma: The standard deviation of a normal effect that each unit adds to its predictor.
+        random: A `Random` or a list of them, for any other normal effects of a unit.
         source: Where the values come from, in words, for a report to cite.
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
@@ -232,7 +117,6 @@ class PoissonGamma(Model):
         [0.0, 2.34]
     """
 
-    m: int | None = None
     shape: float = None  # type: ignore[assignment]  # required; checked below for a clearer message
     rate: float = None  # type: ignore[assignment]
     overdispersion: float = 0
@@ -243,7 +127,6 @@ class PoissonGamma(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set("m", _unit_size(self.m))
         self._set("shape", checks.positive(self.shape, "shape"))
         follows_shape = self.rate is None or self.rate is self._own
         self._set("_own", _Marked(self.shape) if follows_shape else None)
@@ -256,8 +139,15 @@ class PoissonGamma(Model):
         self._set("overdispersion", float(self.overdispersion))
 
     @property
-    def unit_effect(self) -> UnitEffect:
-        return GammaEffect(self.m)
+    def _has_own_effect(self) -> bool:
+        return True
+
+    @property
+    def unit_effect(self) -> UnitCovariance:
+        return self._general_effects() if self._random else GammaEffect(self.m)
+
+    def _general_effects(self) -> RandomEffects:
+        return RandomEffects(self.m, self, GammaEffect(self.m))
 
     @property
     def variance_parameters(self) -> tuple[str, ...]:
@@ -281,7 +171,7 @@ class PoissonGamma(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class NegativeBinomial(Model):
-    """Independent counts with variance mean + mean² / `shape`.
+    """Counts with variance mean + mean² / `shape`.
 
     Args:
         formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
@@ -291,6 +181,9 @@ class NegativeBinomial(Model):
         link: Only "log".
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: A number or an expression in the factors, which multiplies the expected count.
+        m: The number of observations in a unit, unless the problem's `Units` give it.
+        unit_sigma: The standard deviation of a normal effect that each unit adds to its predictor.
+        random: A `Random` or a list of them, for any other normal effects of a unit.
         source: Where the values come from, in words, for a report to cite.
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
@@ -333,15 +226,20 @@ class NegativeBinomial(Model):
 
 @dataclass(frozen=True)
 class Binomial(Model):
-    """One success or failure per observation.
+    """One success or failure per observation, or the number of successes in some trials.
 
     Args:
         formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
         beta: The guess of the coefficients, as a list or by name.
         mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
+        trials: The independent trials in each observation, as a number or an expression in the
+            factors. The mean is still the chance of success in one trial.
         link: "logit" (the default), "probit" or "cloglog".
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: Not for this family, whose responses are not counts.
+        m: The number of observations in a unit, unless the problem's `Units` give it.
+        unit_sigma: The standard deviation of a normal effect that each unit adds to its predictor.
+        random: A `Random` or a list of them, for any other normal effects of a unit.
         source: Where the values come from, in words, for a report to cite.
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
@@ -354,21 +252,41 @@ class Binomial(Model):
         [-1.54, 1.54]
     """
 
+    trials: int | str = field(default=1, kw_only=True)
+
     family = "binomial"
     links = ("logit", "probit", "cloglog")
     means = (0.0, 1.0)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self._expressions and self._stated("trials") is not None:
+            self._set("trials", checks.whole(self.trials, "trials"))
+
+    @property
+    def _expressions(self) -> dict[str, Expression]:
+        trials = self._stated("trials")
+        return {"trials": Expression(trials)} if isinstance(trials, str) else {}
+
+    @property
+    def _trials(self) -> Any:
+        trials = self._stated("trials")
+        return 1 if trials is None else trials
+
     def _for_exposure(self) -> str:
         advice = (
-            "Each run is one trial. If you mean the number of trials in a group, such as the seeds "
-            "in a dish, leave the exposure out and count n runs for each group of n. That is right "
-            "only if the trials in a group are independent."
+            "If you mean the number of trials in a group, such as the seeds in a dish, give it as "
+            "`trials`. If the groups differ by more than chance, give m=1 and unit_sigma as well."
         )
         if self.link == "cloglog":
             advice += " If you mean a time t at risk, give offset='log(t)'."
         return advice
 
     def log_intensity(self, eta: Array, shape: Array) -> Array:
+        each, trials = self._of_one_trial(eta), self._trials
+        return each if isinstance(trials, int) and trials == 1 else each + np.log(trials)
+
+    def _of_one_trial(self, eta: Array) -> Array:
         if self.link == "logit":
             return LINKS["logit"].log_slope(eta)
         if self.link == "probit":
@@ -379,10 +297,17 @@ class Binomial(Model):
         return eta - hazard - np.log(special.exprel(-hazard))
 
     def draw(self, rng: np.random.Generator, mean: Array, shape: float) -> Array:
-        return rng.binomial(1, mean)
+        trials = np.rint(self._trials)
+        for odd in np.extract(~np.isclose(trials, self._trials), self._trials)[:1]:
+            raise OptdesError(
+                f"An observation of {odd:g} trials cannot be simulated. Give the factors in "
+                "`trials` whole levels, or make the plan with a `resolution`."
+            )
+        return rng.binomial(trials.astype(int), mean)
 
     def deviance(self, y: Array, mean: Array) -> Array:
-        return -2 * np.log(np.where(y > 0, mean, 1 - mean))
+        """Here `y` is the share of the trials that succeeded."""
+        return 2 * self._trials * (special.rel_entr(y, mean) + special.rel_entr(1 - y, 1 - mean))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -397,6 +322,9 @@ class Gamma(Model):
         link: "inverse" (the default), "log" or "identity".
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: Not for this family, whose responses are not counts.
+        m: The number of observations in a unit, unless the problem's `Units` give it.
+        unit_sigma: The standard deviation of a normal effect that each unit adds to its predictor.
+        random: A `Random` or a list of them, for any other normal effects of a unit.
         source: Where the values come from, in words, for a report to cite.
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
@@ -429,21 +357,27 @@ class Gamma(Model):
         return 2 * (y / mean - 1 - np.log(y / mean))
 
 
+_UNSTATED_SIGMA = _Marked(1.0)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Normal(Model):
-    """Responses with a constant standard deviation. A linear model needs no `beta`.
+    """Responses with normal errors. A linear model needs no `beta`.
 
     Args:
         formula: The terms, as a Wilkinson formula or a callable that gives an n x p array.
         beta: The guess of the coefficients, as a list or by name.
-        sigma: That standard deviation.
-        m: The observations in a unit, such as a block or a whole plot, unless `Units` give it.
-        unit_sigma: The standard deviation of a normal effect of each unit; `math.inf` makes the
-            effects fixed. By default there are no units.
+        sigma: Their standard deviation. An expression in the factors gives one that is known. It
+            may be 0 where `cv` or `random` leave each observation some variance of its own.
+        cv: A further error in proportion to the mean, for a variance of sigma² + (cv · mean)².
         mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
         link: Only "identity".
         offset: A number or an expression in the factors, added to the linear predictor.
         exposure: Not for this family, whose responses are not counts.
+        m: The number of observations in a unit, unless the problem's `Units` give it.
+        unit_sigma: The standard deviation of a normal effect that each unit adds to its predictor.
+            `math.inf` makes those effects fixed blocks.
+        random: A `Random` or a list of them, for any other normal effects of a unit.
         source: Where the values come from, in words, for a report to cite.
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
@@ -456,9 +390,8 @@ class Normal(Model):
         [1.0, 4.0]
     """
 
-    sigma: float = 1.0
-    m: int | None = None
-    unit_sigma: float | None = None
+    sigma: float | str = _UNSTATED_SIGMA
+    cv: float = 0
 
     family = "normal"
     links = ("identity",)
@@ -466,36 +399,92 @@ class Normal(Model):
     has_dispersion = True
 
     def __post_init__(self) -> None:
+        self._take_variances()
         super().__post_init__()
-        self._set("sigma", checks.positive(self.sigma, "sigma"))
-        self._set("m", _unit_size(self.m))
-        if self.unit_sigma is None and self.m is None:
-            return
-        if self.unit_sigma is None or not (
-            checks.is_number(self.unit_sigma) and self.unit_sigma >= 0
-        ):
+        if self._stated("cv") is not None:
+            self._set("cv", checks.not_negative(self.cv, "cv"))
+        if self._stated("unit_sigma") == np.inf and self._random:
             raise OptdesError(
-                "unit_sigma must be the standard deviation of the units' effects, or inf for fixed "
-                f"blocks, not {self.unit_sigma!r}."
+                "Fixed blocks (unit_sigma = inf) cannot be combined with `random`. A unit_sigma a "
+                "hundred times sigma gives all but the same contrasts within units."
             )
-        self._set("unit_sigma", float(self.unit_sigma))
+        if self._expressions:
+            return
+        may_be_zero = self._cv or (self._random and self._lone_intercept is None)
+        if self.sigma == 0 and not may_be_zero:
+            raise OptdesError(
+                "With sigma = 0 the covariance is singular, since no observation has any variance "
+                "of its own. Give a positive sigma, a cv, or a `random` effect for each of them."
+            )
+        self._set("sigma", checks.not_negative(self.sigma, "sigma"))
+        # The intensity only scales the rows of such a model, and has to be finite.
+        self._set("_floor", float(self.sigma == 0 and bool(self._random) and not self._cv))
+
+    def _take_variances(self) -> None:
+        """Those of a mixed model that is given as beta, unless the user states others."""
+        sigma, unused = mixed_sigma(self.beta), []
+        if sigma is None:
+            return
+        if self.sigma is _UNSTATED_SIGMA:
+            self._set("sigma", sigma)
+        else:
+            unused.append("sigma")
+        if self.random is None and self.unit_sigma is None:
+            self._set("random", mixed_effects(self.beta))
+        else:
+            unused.append("random effects")
+        if unused:
+            warnings.warn(
+                f"beta comes from a mixed model, whose {' and '.join(unused)} will not be used, "
+                "since this model states its own. To plan with the fit's, leave yours out.",
+                OptdesWarning,
+                stacklevel=4,
+            )
+
+    def _unit_sigma(self) -> float:
+        return np.inf if self.unit_sigma == np.inf else super()._unit_sigma()
 
     @property
-    def unit_effect(self) -> UnitEffect | None:
-        return None if self.unit_sigma is None else NormalEffect(self.m, self.unit_sigma)
+    def _has_own_effect(self) -> bool:
+        return super()._has_own_effect or self.unit_sigma == np.inf
+
+    @property
+    def _expressions(self) -> dict[str, Expression]:
+        return {"sigma": Expression(self.sigma)} if isinstance(self.sigma, str) else {}
+
+    @property
+    def _cv(self) -> Any:
+        """None if there is none."""
+        cv = self._stated("cv")
+        return None if checks.is_number(cv) and not cv else cv
+
+    @property
+    def unit_effect(self) -> UnitCovariance | None:
+        sd = np.inf if self._stated("unit_sigma") == np.inf else self._lone_intercept
+        return super().unit_effect if sd is None else NormalEffect(self.m, sd)
+
+    def _general_effects(self) -> RandomEffects:
+        return NormalResponses(self.m, self)
 
     @property
     def variance_parameters(self) -> tuple[str, ...]:
-        return ("sigma",) if self.unit_sigma in (None, np.inf) else ("sigma", "unit_sigma")
+        names = () if self._expressions else ("sigma",)
+        return names if self._stated("cv") is None else (*names, "cv")
+
+    def _variance(self, mean: Array) -> Array:
+        return np.square(self.sigma) + (0 * mean if self._cv is None else (self._cv * mean) ** 2)
 
     def log_intensity(self, eta: Array, shape: Array) -> Array:
-        return 0 * eta - 2 * np.log(self.sigma)
+        floor = getattr(self, "_floor", 0)
+        if self._cv is None and not floor:
+            return 0 * eta - 2 * np.log(self.sigma)
+        return -np.log(self._variance(eta) + floor)
 
     def draw(self, rng: np.random.Generator, mean: Array, shape: float) -> Array:
-        return rng.normal(mean, self.sigma)
+        return rng.normal(mean, np.sqrt(self._variance(mean)))
 
     def deviance(self, y: Array, mean: Array) -> Array:
-        return ((y - mean) / self.sigma) ** 2
+        return (y - mean) ** 2 / self._variance(mean)
 
 
 FAMILIES: dict[str, type[Model]] = {
@@ -505,13 +494,9 @@ FAMILIES: dict[str, type[Model]] = {
 
 def unit_effect_advice(model: Model) -> str:
     """For a model without a unit effect, how to state one for the same kind of response."""
-    if isinstance(model, Normal):
-        return "Give the model unit_sigma, the standard deviation between units."
+    advice = "Give the model unit_sigma, the standard deviation between units, or `random`."
     if isinstance(model, NegativeBinomial):
-        return "Use PoissonGamma, with `overdispersion` for the variation within a unit."
-    if model.counts:
-        return "Use PoissonGamma, whose shape says how much the units differ."
-    return (
-        f"There is no unit effect for {model.family} responses; only PoissonGamma and Normal with "
-        "unit_sigma have one. Treating a unit's runs as independent can make a study far too small."
-    )
+        return (
+            f"{advice} Or use PoissonGamma, with `overdispersion` for the variation within a unit."
+        )
+    return f"{advice} Or use PoissonGamma." if model.counts else advice

@@ -13,7 +13,7 @@ from optdes.inputs.expressions import Expression, parse, quote
 from optdes.models.grammar import Grammar
 from optdes.models.variables import Variable, variable
 
-_RANDOM_EFFECT = r"(?:^|[~+])\s*\(((?:[^()|]|\([^()|]*\))*)\|+\s*([^()|]*?)\s*\)"
+_RANDOM_EFFECT = r"(?:^|[~+])\s*\(((?:[^()|]|\([^()|]*\))*)(\|+)\s*([^()|]*?)\s*\)"
 
 
 @dataclass(frozen=True)
@@ -103,24 +103,51 @@ def _source(factor: Any, text: str) -> str:
 
 
 def _refuse_random_effects(text: str) -> None:
-    """lme4's terms. Only one of them has a way to be stated, and no other may be advised away."""
-    effects = [(terms.strip(), group) for terms, group in re.findall(_RANDOM_EFFECT, text)]
-    if not effects:
+    """lme4's terms lack the sizes of their effects, so each is answered with its `Random`."""
+    found = re.findall(_RANDOM_EFFECT, text)
+    if not found:
         return
-    terms, group = effects[0]
-    if len(effects) == 1 and terms == "1" and not re.search("[/:]", group):
+    # lme4 reads a/b as a and a:b.
+    effects = [
+        (terms, bars, [name.strip() for level in levels[: depth + 1] for name in level.split(":")])
+        for terms, bars, levels in ((terms, bars, group.split("/")) for terms, bars, group in found)
+        for depth in range(len(levels))
+    ]
+    unit = min((names for _, _, names in effects), key=len)
+    opening = f"The formula '{text[:200]}' has random effects"
+    if not all(set(unit) <= set(names) for _, _, names in effects):
         raise OptdesError(
-            f"The formula '{text[:200]}' has a random effect for each {group}, which is stated "
-            f"outside the formula. Take the term out. Then, to fit counts, pass unit='{group}' (or "
-            "--unit). To plan, use PoissonGamma for counts or Normal with unit_sigma, and name in "
-            f"Units(between=[...]) the factors that keep one value for each {group}."
+            f"{opening} for several groupings. If one lies within another, write them as (1 | "
+            "outer/inner). If they cross, optdes cannot state them. Do not plan without one of "
+            "them, since the study could come out far too small."
         )
+    stated = [
+        random
+        for terms, bars, names in effects
+        for random in _as_random(terms, bars == "||", [n for n in names if n not in unit])
+    ]
+    random = stated[0] if len(stated) == 1 else f"[{', '.join(stated)}]"
+    group = ":".join(unit)
+    fitting = f"To fit counts, pass unit='{group}' (or --unit)."
+    if stated != ["Random(SD)"]:
+        fitting = "`fit` has a random intercept only, so take those figures from a mixed model."
     raise OptdesError(
-        f"The formula '{text[:200]}' has a random effect that optdes cannot state: it knows one "
-        "random intercept for each unit, and no random slopes or further levels. Do not plan "
-        "without that effect, since the study could come out far too small. If each unit's data "
-        "can be reduced to one number, such as its own slope, plan for that number as the response."
+        f"{opening}, which are stated outside the formula, with their sizes. Take them out, and "
+        f"give the model random={random}; in a problem file, as [[model.random]]. Put a standard "
+        f"deviation for each SD{', and a correlation for R' if '=R' in random else ''}. Then name "
+        f"in Units(between=[...]) the factors that keep one value for each {group}. {fitting}"
     )
+
+
+def _as_random(terms: str, is_independent: bool, within: list[str]) -> list[str]:
+    labels = [":".join(part.label for part in term) for term in read_formula(terms).terms]
+    by = f", by={within[0] if len(within) == 1 else within!r}" if within else ""
+    texts = []
+    for keys in [[label] for label in labels] if is_independent else [labels]:
+        sd = "{" + ", ".join(f"{key or 'Intercept'!r}: SD" for key in keys) + "}"
+        correlation = ", correlation=R" if len(keys) > 1 else ""
+        texts.append(f"Random({sd if any(keys) else 'SD'}{correlation}{by})")
+    return texts
 
 
 def _expand(text: str) -> tuple[str | None, list[list[str]]]:

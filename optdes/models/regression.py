@@ -1,7 +1,7 @@
 """A model on known factors: named parameters, and information at any setting."""
 
-import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factors, describe
 from optdes.inputs.sheets import Sheet
 from optdes.inputs.tables import TableSource
-from optdes.models.covariance import Observations
-from optdes.models.families import Model, Normal
+from optdes.models.covariance import Observations, UnitCovariance
+from optdes.models.effects import Effect
+from optdes.models.families import Binomial, Model, Normal
 from optdes.models.formula import response_of
 from optdes.models.hierarchy import Product
 from optdes.models.links import LINKS
@@ -25,9 +26,8 @@ from optdes.models.predictors import (
     NonlinearPredictor,
     Predictor,
 )
-from optdes.models.unit_effect import UnitEffect
-
-_POSITIVE, _NOT_NEGATIVE = ("shape", "sigma"), ("unit_sigma", "overdispersion")
+from optdes.models.unit_effect import NormalEffect, UnitEffect
+from optdes.models.variances import Variance, of_family
 
 
 class Regression:
@@ -37,6 +37,8 @@ class Regression:
         names: Those of the coefficients.
         parameters: Those of all the entries of a guess.
         theta: The model's own guess.
+        variances: The entries after the coefficients: the family's own, and then the effects'.
+        effects: The model's `Random` effects.
     """
 
     def __init__(self, model: Model, factors: Factors, probe: Array, *, guess: bool = True) -> None:
@@ -52,16 +54,41 @@ class Regression:
             self._predictor = CallablePredictor(model.formula, factors, given, probe)
         self.names = self._predictor.names
         # A nonlinear mean may have a `sigma` of its own, which then takes the name.
-        variances = [name for name in model.variance_parameters if name not in self.names]
-        self.parameters = self.names + variances
-        self.theta = np.array([*self._beta(guess), *(getattr(model, name) for name in variances)])
-        self._variances = dict(zip(variances, range(len(self.names), len(self.theta))))
+        own = [name for name in model.variance_parameters if name not in self.names]
+        self._attributes = {name: len(self.names) + j for j, name in enumerate(own)}
+        self.variances = [of_family(name, getattr(model, name)) for name in own]
+        self.effects = self._read_effects()
+        self.parameters = self.names + [variance.name for variance in self.variances]
+        self.theta = np.array([*self._beta(guess), *(v.value for v in self.variances)], float)
+        self._expressions = {name: factors.checked(x) for name, x in model._expressions.items()}
         self._offsets = [(factors.checked(part), False) for part in self._predictor.offsets] + [
             (factors.checked(Expression(str(text))), logged)
             for text, logged in ((model.offset, False), (model.exposure, True))
             if text is not None
         ]
-        self.breaks = self._predictor.breaks + [b for e, _ in self._offsets for b in e.breaks]
+        expressions = [*(e for e, _ in self._offsets), *self._expressions.values()]
+        self.breaks = self._predictor.breaks + [b for e in expressions for b in e.breaks]
+        self.breaks += [b for effect in self.effects for b in effect.breaks]
+
+    def _read_effects(self) -> list[Effect]:
+        """Their parameters join the `variances`, numbered where two would have one name."""
+        model, effects = self.model, []
+        if model._random and model._redeclares("unit_effect"):
+            if model._stated("random") is None:
+                return []  # such a family may have its own use for unit_sigma
+            raise OptdesError(
+                f"The {model.family} family has its own unit_effect, and no `random`."
+            )
+        for place, random in enumerate(model._random):
+            alias = "unit_sigma" if place == 0 and model.unit_sigma is not None else None
+            first = len(self.names) + len(self.variances)
+            effect = Effect(random, self.factors, self.names, model.mean is not None, first, alias)
+            for variance in effect.variances:
+                if variance.name in [known.name for known in self.variances]:
+                    variance = replace(variance, name=f"{variance.name}{place + 1}")
+                self.variances.append(variance)
+            effects.append(effect)
+        return effects
 
     @property
     def has_units(self) -> bool:
@@ -76,6 +103,12 @@ class Regression:
     def has_general_covariance(self) -> bool:
         """Whether a unit's observations are correlated otherwise than by one shared effect."""
         return self.has_units and not isinstance(self.model.unit_effect, UnitEffect)
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the covariance depends on the order of a unit's observations."""
+        covariance = self.model.unit_effect
+        return covariance is not None and not covariance.is_exchangeable
 
     @property
     def rows_per_observation(self) -> int:
@@ -102,13 +135,42 @@ class Regression:
 
     def sheet(self, source: TableSource, what: str) -> Sheet:
         """A user's table of runs for this model."""
-        return Sheet(source, self.factors, what, response_of(self.model.formula))
+        response = response_of(self.model.formula)
+        sheet = Sheet(source, self.factors, what, response)
+        if isinstance(self.model, Binomial) and self.model._trials != 1:
+            self._check_successes(sheet, response or "y")
+        return sheet
+
+    def _check_successes(self, sheet: Sheet, response: str) -> None:
+        """More successes than trials show that the runs were not of the kind that the model has."""
+        header = sheet.table.find(response)
+        if header not in sheet.other_columns() or "count" in sheet.headers:
+            return
+        is_known = ~sheet.table.gaps(header, numeric=True)
+        if not is_known.any():
+            return
+        table = sheet.table.only(is_known)
+        successes = table.numbers(header)
+        trials = self.trials(sheet.points()[is_known])
+        for row in np.flatnonzero(successes > trials)[:1]:
+            raise OptdesError(
+                f"{table.where(row, header)}: {successes[row]:g} is more successes than the "
+                f"{trials[row]:g} trials that the model has there. Correct it, or give the number "
+                "of trials as a factor that `trials` names."
+            )
+
+    def trials(self, points: Array) -> Array:
+        """What the mean is multiplied by to give the expected response: a binomial's trials."""
+        return np.broadcast_to(
+            getattr(self.model_at(self.theta, points), "_trials", 1), len(points)
+        )
 
     def _beta(self, required: bool) -> list[float]:
         beta, count = self.model._guess, len(self.names)
         if isinstance(beta, Mapping):
             return in_order(beta, self.names)
-        if self.model.beta is None and (isinstance(self.model, Normal) or not required):
+        is_free = isinstance(self.model, Normal) and self.model._cv is None
+        if self.model.beta is None and (is_free or not required):
             return [0.0] * count
         if len(beta) != count:
             raise OptdesError(
@@ -122,44 +184,48 @@ class Regression:
 
     def shapes(self, thetas: Array) -> Array:
         """The shape at each guess; 1 where the model has none."""
-        if "shape" in self._variances:
-            return thetas[..., self._variances["shape"]]
+        if "shape" in self._attributes:
+            return thetas[..., self._attributes["shape"]]
         return np.full(thetas.shape[:-1], getattr(self.model, "shape", 1.0))
 
-    def model_at(self, thetas: Array) -> Model:
-        """The model with the variance parameters of one guess, or with arrays of those of many."""
-        return self._with({name: thetas[..., j][()] for name, j in self._varied(thetas).items()})
+    def model_at(self, thetas: Array, points: Array | None = None) -> Model:
+        """The model with the variance parameters of one guess, or with arrays of those of many.
+
+        With `points`, its arguments that depend on the factors are arrays over them too.
+        """
+        values = {name: thetas[..., j][()] for name, j in self._varied(thetas).items()}
+        if points is not None and self._expressions:
+            columns = self.factors.columns(points.reshape(-1, points.shape[-1]))
+            for name, expression in self._expressions.items():
+                flat = np.broadcast_to(expression(columns), points[..., 0].size)
+                values[name] = flat.reshape(points.shape[:-1])
+        return self.model._with(values)
 
     def _varied(self, thetas: Array) -> dict[str, int]:
-        """The variance parameters in which these guesses differ from the model's own."""
-        variances = self._variances.items()
-        return {name: j for name, j in variances if (thetas[..., j] != self.theta[j]).any()}
-
-    def _with(self, values: Mapping[str, Any]) -> Model:
-        model = copy.copy(self.model) if values else self.model
-        for name, value in values.items():
-            model._set(name, value)
-        return model
+        """The family's parameters in which these guesses differ from the model's own."""
+        places = self._attributes.items()
+        return {name: j for name, j in places if (thetas[..., j] != self.theta[j]).any()}
 
     def check_variances(self, thetas: Array) -> Array:
         """Refuse guesses of the variance parameters that the model itself would refuse."""
-        for name, j in self._varied(thetas).items():
-            for value in (thetas[:, j].min(), thetas[:, j].max()):
-                rule = self._broken_rule(name, float(value))
+        for variance, values in zip(self.variances, thetas.T[len(self.names) :]):
+            for value in {values.min(), values.max()} - {variance.value}:
+                rule = variance.broken_rule(value) or self._own_rule(variance, float(value))
                 if rule is not None:
                     raise OptdesError(
-                        f"The uncertain {name} reaches {value:g}, but {rule}. Give it a range or a "
-                        "distribution that keeps to the values that it can take."
+                        f"The uncertain {variance.name} reaches {value:g}, but {rule}. Give it a "
+                        "range or a distribution that keeps to the values that it can take."
                     )
+        for effect in self.effects:
+            effect.check_guesses(thetas)
         return thetas
 
-    def _broken_rule(self, name: str, value: float) -> str | None:
-        if name in _POSITIVE:
-            return None if value > 0 else f"{name} must be positive"
-        if name in _NOT_NEGATIVE:
-            return None if value >= 0 else f"{name} cannot be negative"
-        try:  # a user's own family knows its own rules
-            self._with({name: value}).__post_init__()
+    def _own_rule(self, variance: Variance, value: float) -> str | None:
+        """A user's own family knows the rules for its own parameters."""
+        if variance.low > -np.inf:
+            return None
+        try:
+            self.model._with({variance.name: value}).__post_init__()
         except ValueError as refusal:
             return f"the model refuses that ({str(refusal).rstrip('.')})"
         return None
@@ -187,7 +253,7 @@ class Regression:
         """The same, from what `linearise` gave."""
         with np.errstate(all="ignore"):
             each = thetas[:, None]
-            log_intensity = self.model_at(each).log_intensity(eta, self.shapes(each))
+            log_intensity = self.model_at(each, points).log_intensity(eta, self.shapes(each))
             if strict and not (np.isfinite(f.sum()) and (log_intensity < np.inf).all()):
                 self._refuse(points, thetas, f, log_intensity)
         return log_intensity
@@ -210,7 +276,8 @@ class Regression:
         for expression, logged in self._offsets:
             value = graph.symbol(expression(columns))
             eta = eta + (np.log(value) if logged else value)
-        model = self._with({name: theta[j] for name, j in self._varied(thetas).items()})
+        values = {name: graph.symbol(x(columns)) for name, x in self._expressions.items()}
+        model = self.model._with(values | {n: theta[j] for n, j in self._varied(thetas).items()})
         shape: Any = graph.symbol(getattr(model, "shape", 1.0))
         log_intensity = model.log_intensity(eta, shape)
         divisor = 1.0 if graph.symbol(log_divisor).number == 0 else np.exp(log_divisor)
@@ -219,19 +286,35 @@ class Regression:
     def unit_precision(self, thetas: Array) -> Array | None:
         """κ at each guess, or None unless a unit's observations share one effect."""
         effect = self.model_at(thetas).unit_effect
+        if isinstance(effect, NormalEffect) and self.effects:
+            effect = replace(effect, sigma=thetas[..., self.effects[0].sds[0]])
         return effect.precision(self.shapes(thetas)) if isinstance(effect, UnitEffect) else None
 
     def log_unit_mean(self, thetas: Array) -> Array:
         """At each guess, the log of the factor by which a unit's effect scales the mean."""
         return self.model_at(thetas).log_unit_mean(self.shapes(thetas))
 
-    def observations(self, settings: Array, is_made: Array, thetas: Array) -> Observations:
-        """Of units whose `settings` are units x observations x factors."""
-        points, shape = settings.reshape(-1, settings.shape[2]), (len(thetas), *is_made.shape)
+    def covariance(self, settings: Array, thetas: Array) -> UnitCovariance:
+        """That of units whose `settings` are units x observations x factors, at these guesses."""
+        model = self.model_at(thetas[:, None, None, None], settings[:, :, None])
+        covariance = model.unit_effect
+        assert covariance is not None
+        return model._general_effects() if isinstance(covariance, UnitEffect) else covariance
+
+    def observations(
+        self, settings: Array, counts: Array, thetas: Array, strict: bool = False
+    ) -> tuple[Observations, Array]:
+        """What that covariance depends on, and f (guesses or 1 x units x observations x p)."""
+        points, shape = settings.reshape(-1, settings.shape[2]), (len(thetas), *counts.shape)
         eta, f = self.linearise(points, thetas)
-        logs = self.log_intensity(points, thetas, eta, f, strict=False)
+        logs = self.log_intensity(points, thetas, eta, f, strict)
+        f = f.reshape(len(f), *counts.shape, f.shape[2])
         columns = {name: x.reshape(shape[1:]) for name, x in self.factors.columns(points).items()}
-        return Observations(columns, eta.reshape(shape), logs.reshape(shape), is_made)
+        shifts = np.zeros((*shape, counts.shape[1]))
+        with np.errstate(invalid="ignore"):
+            for effect in self.effects:
+                shifts += effect.covariance(settings, f, thetas)
+        return Observations(columns, eta.reshape(shape), logs.reshape(shape), counts, shifts), f
 
     def log_mean_slope(self, eta: Array, thetas: Array) -> Array:
         """log |d mean / d eta| of the mean over all units."""
@@ -266,9 +349,26 @@ class Regression:
                     f"The offset or exposure '{expression.text}' is {value:g} {where}. "
                     "Narrow the region."
                 )
+        for name, expression in self._expressions.items():
+            value = np.ravel(expression(columns))[0]
+            if not 0 < value < np.inf:
+                raise OptdesError(
+                    f"{name} = '{expression.text}' is {value:g} {where}, but it must be positive. "
+                    "Narrow the region."
+                )
+        if log_intensity[node, row] == np.inf and isinstance(self.model, Normal):
+            raise OptdesError(
+                f"With sigma = 0 the covariance is singular {where}, since the mean is 0 there. "
+                "Give the error that remains at a mean of 0 as sigma, or narrow the region."
+            )
         low, high = self.model.means
+        is_grouped = isinstance(self.model, Binomial) and self.model._trials != 1
+        hint = (
+            " It is the chance in one trial; there cannot be more successes than trials."
+            * is_grouped
+        )
         span = "finite" if low < 0 else "positive" if high > 1 else "between 0 and 1"
         raise OptdesError(
             f"The {self.model.family} mean must be {span}, with a finite gradient, but is not "
-            f"{where}. Narrow the region or change the parameters."
+            f"{where}. Narrow the region or change the parameters.{hint}"
         )

@@ -29,6 +29,8 @@ _SMALL_UNIT = 200  # observations; up to there a product with a triangle is quic
 class UnitEffect(UnitCovariance, ABC):
     """A random shift of the predictor, shared by the `size` observations of a unit."""
 
+    is_exchangeable = True
+
     @abstractmethod
     def precision(self, shape: Array) -> Array:
         """κ, for each guess of the model's shape."""
@@ -53,11 +55,11 @@ class GammaEffect(UnitEffect):
 class NormalEffect(UnitEffect):
     """A normal shift of the mean with standard deviation `sigma`, or with infinity any shift."""
 
-    sigma: float
+    sigma: float | Array
 
     @property
     def is_fixed(self) -> bool:
-        return self.sigma == np.inf
+        return bool(np.all(self.sigma == np.inf))
 
     def precision(self, shape: Array) -> Array:
         return np.broadcast_to(np.maximum(self.sigma, _NO_EFFECT) ** -2.0, shape.shape)

@@ -91,7 +91,7 @@ class UnitSensitivity(Sensitivity):
             Sheet(table, rules.factors, "the units")
         )
         rules.check(units, labels, table.source)
-        layout = replace(units, amounts=np.ones(len(units))).layout(rules.retention)
+        layout = rules.layout(replace(units, amounts=np.ones(len(units))))
         added = layout.increments(space.information, space.transform @ self._certificate.directions)
         costs = space.compiled.limits.costs(layout.points) / space.compiled.cost_scale
         each = squared_norms(added).sum(axis=(0, 2)) - costs @ self._certificate.multipliers

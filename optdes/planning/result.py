@@ -195,4 +195,4 @@ def read_runs(problem: Problem, sheet: Sheet) -> Layout:
         return Layout.read(sheet, problem.compiled.regression)
     units, labels = read_run_sheet(sheet)
     rules.check(units, labels, sheet.table.source, any_size=True)
-    return units.layout(rules.retention)
+    return rules.layout(units)

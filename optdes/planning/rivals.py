@@ -67,7 +67,7 @@ class Rivals:
         is_large = compiled.grouping.size > _LARGEST_TIGHTENED
         if shortfall < TIGHT or is_large or self._monitor.deadline.expired:
             return None
-        whole = with_whole_units(compiled, UnitRules(Units(), problem.model, problem.region))
+        whole = with_whole_units(compiled, UnitRules(Units(), compiled.regression, problem.region))
         coordinates = np.count_nonzero(whole.domain.sources >= 0)
         work = len(compiled.scenario.rule()[0]) * whole.grouping.stack * coordinates
         if work > _MOST_TIGHTENING_WORK and not whole.domain.is_listed:

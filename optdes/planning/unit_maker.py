@@ -94,7 +94,7 @@ class UnitPlanMaker(PlanMaker):
         optimum = self._bounding_optimum(cost)
         planner = UnitPlanner(optimum, units, budget, options, self._monitor)
         groups = planner.population(self._searched(planner)).sorted(rules.factors, rules.between)
-        new = groups.layout(rules.retention)
+        new = rules.layout(groups)
         spent = optimum.compiled.grouping.cost(new)
         if spent != cost:
             optimum = self._bounding_optimum(spent)

@@ -1,6 +1,6 @@
 """The paragraph that an ethics committee reads."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,13 @@ from optdes.compiled.layout import Layout
 from optdes.design import sort_order
 from optdes.inputs.factors import describe
 from optdes.inputs.sheets import spare_name
-from optdes.models import Gamma, Model, NegativeBinomial, Normal, PoissonGamma
+from optdes.models import Binomial, Gamma, Model, NegativeBinomial, Normal, PoissonGamma, Regression
+from optdes.models.wording import analysis_of, describe_effects
 from optdes.output.digits import printed_settings
 from optdes.planning.result import Plan
 from optdes.problem import Problem
+from optdes.sizing.draws import expected_responses
 from optdes.sizing.power import Power
-from optdes.sizing.simulate import means
 
 _FEW = 6  # groups or settings that a sentence can list; more are left to the tables
 
@@ -31,7 +32,7 @@ def protocol_paragraph(
         _model(problem),
         "" if tested is None else f"The effect assumed is {tested._effect()}.",
         _expected(problem, layout) if has_guess else "",
-        _variability(problem.model),
+        _variability(problem.compiled.regression),
         *_uncertainty(problem),
         "" if tested is None else _test(tested),
         _goal(plan),
@@ -59,7 +60,7 @@ def _settings(problem: Problem, layout: Layout) -> tuple[Array, Array, Array]:
     compiled = problem.compiled
     points, totals = pool_equal(layout.points, layout.totals)
     order = sort_order(problem.region.factors, points)
-    expected = means(compiled.regression, points[order], compiled.scenario.centre)
+    expected = expected_responses(compiled.regression, points[order], compiled.scenario.centre)
     return points[order], totals[order], expected
 
 
@@ -129,7 +130,11 @@ def _model(problem: Problem) -> str:
     text = function if isinstance(function, str) else "of a callable"
     form = f"the mean {text}" if model.mean else f"a {model.link} link and the terms {text}"
     exposure = "" if model.exposure is None else f"; the exposure is {number(model.exposure)}"
-    return f"The model is {model.family}, with {form}{exposure}."
+    if isinstance(model, Binomial) and model._trials != 1:
+        exposure = f"; each observation has {model._trials} trials"
+    analysis = analysis_of(problem.compiled.regression)
+    fitted = "" if analysis is None else f" The analysis is by {analysis}."
+    return f"The model is {model.family}, with {form}{exposure}.{fitted}"
 
 
 def _expected(problem: Problem, layout: Layout) -> str:
@@ -143,7 +148,8 @@ def _expected(problem: Problem, layout: Layout) -> str:
     return f"{subject} is {_joined([f'{rough(x)} at {at}' for x, at in zip(expected, named)])}."
 
 
-def _variability(model: Model) -> str:
+def _variability(regression: Regression) -> str:
+    model = regression.model
     match model:
         case PoissonGamma(shape=shape, overdispersion=extra):
             text = (
@@ -156,13 +162,20 @@ def _variability(model: Model) -> str:
         case Gamma(shape=shape):
             text = f"The coefficient of variation is taken to be {rough(shape**-0.5)}"
         case Normal(sigma=sigma, unit_sigma=between):
-            text = f"The residual standard deviation is taken to be {rough(sigma, 4)}"
+            size = sigma if isinstance(sigma, str) else rough(sigma, 4)
+            text = f"The residual standard deviation is taken to be {size}"
+            if model._cv is not None:
+                text += f", with a further error of {rough(100 * model._cv)}% of the mean"
             if between == np.inf:
                 text += ", and the blocks to be fixed"
-            elif between is not None:
-                text += f", and that between units {rough(between, 4)}"
+        case _ if regression.effects:
+            text = f"Given a unit's effects, its responses are taken to be {model.family}"
         case _:
             text = f"The variability is taken to be no more than the {model.family} family's own"
+    if regression.effects:
+        scale = "" if model.link == "identity" else f"On the {model.link} scale, "
+        effects = scale + describe_effects(regression.effects)
+        text += f". {effects[0].upper()}{effects[1:]}"
     if model.source is None:
         return f"{text}. This variability is an assumption, for which no source was given."
     return f"{text}. This variability comes from {model.source.rstrip('.')}."
@@ -203,10 +216,19 @@ def _goal(plan: Plan | None) -> str:
 def _dropout(problem: Problem, layout: Layout) -> str:
     if problem.units is None or problem.units.retention is None:
         return "No dropout or missing observation is allowed for."
-    shares = _joined([f"{100 * share:.3g}%" for share in problem.units.retention])
+    retention, between = problem.units.retention, problem.units.between
+
+    def seen(shares: Sequence[float]) -> str:
+        return f"{_joined([f'{100 * share:.3g}%' for share in shares])} of the units"
+
+    if isinstance(retention, Mapping):
+        groups = [f"{seen(x)} with {between[0]} = {level}" for level, x in retention.items()]
+        shares = ", and ".join(groups)
+    else:
+        shares = seen(retention)
     return (
-        f"The figures allow for dropout at random: {shares} of the units are seen at the "
-        f"successive observations, or about {layout.expected_size()[0]:,.0f} observations in all."
+        f"The figures allow for dropout at random: {shares} are seen at the successive "
+        f"observations, or about {layout.expected_size()[0]:,.0f} observations in all."
     )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from optdes.common.arrays import Array
 from optdes.common.display import table_html
 from optdes.compiled.layout import Layout
+from optdes.errors import listing
 from optdes.output.figures import figure_bytes
 from optdes.output.plots.size import plot_against_size
 from optdes.report.page import image, paragraphs
@@ -34,12 +35,49 @@ def power_sections(tested: Power, goal: float | None) -> dict[str, str]:
         "Each row has a share of the effect, measured from the null hypothesis. Each column "
         "multiplies every variance, within units and between them, by its factor."
     )
-    return {
+    sections = {
         "Power against size": _curve(wald, layout, "power", curves, tested.power, goal),
         "Power under a worse effect and worse variability": (
             table_html(_table(wald, signals), None) + paragraphs([reading])
         ),
     }
+    if wald.problem.compiled.regression.effects:
+        sections["Power if one random effect is other than assumed"] = _by_effect(wald, layout)
+    return sections
+
+
+def _by_effect(wald: WaldTest, layout: Layout) -> str:
+    regression = wald.problem.compiled.regression
+
+    def power(places: Array, factor: float = 1.0, exponent: float = 1.0) -> str:
+        def changed(thetas: Array) -> Array:
+            thetas = thetas.copy()
+            thetas[:, places] = factor * thetas[:, places] ** exponent
+            return thetas
+
+        return f"{wald.power(wald.signal(layout, change=changed)):.2f}"
+
+    rows = []
+    for effect in regression.effects:
+        # Each term has a row of its own, and the levels of a factor share one.
+        parts = [effect.sds] if effect.random._is_among_levels else list(effect.sds[:, None])
+        for places in parts:
+            powers = [power(places, factor**0.5) for factor in _VARIANCES]
+            rows.append([listing((regression.parameters[j] for j in places), 2), *powers])
+        if effect.decay is not None:
+            place = np.array([effect.decay])
+            faster = [power(place, exponent=n) for n in _VARIANCES]
+            slower = [power(place, exponent=1 / n) for n in _VARIANCES]
+            name = regression.parameters[effect.decay]
+            rows += [[f"{name}, faster", *faster], [f"{name}, slower", *slower]]
+    table = pd.DataFrame(rows, columns=["changed", *(f"×{factor:g}" for factor in _VARIANCES)])
+    reading = (
+        "Each row changes one thing alone. For a standard deviation, the column's factor "
+        "multiplies its square, the variance."
+    )
+    if any(effect.decay is not None for effect in regression.effects):
+        reading += " For a decay, the correlation fades so many times faster or slower."
+    return table_html(table, None) + paragraphs([reading])
 
 
 def error_sections(wald: WaldTest, layout: Layout, reached: float, goal: float) -> dict[str, str]:

@@ -1,6 +1,8 @@
-"""The residual degrees of freedom of a test whose variance is estimated."""
+"""The degrees of freedom of a test whose variance is estimated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,8 +10,28 @@ from optdes.common.arrays import Array, within_groups
 from optdes.common.linalg import triangular_root, whitening
 from optdes.compiled.layout import Layout
 from optdes.compiled.problem import CompiledProblem
+from optdes.inference.estimation import has_own_fit
+from optdes.inference.kinds import Kinds
+from optdes.inference.working import Satterthwaite, Scale, WorkingModel, estimated_variances
+
+Freedom = Callable[[float], float]  # for so many copies of a plan
 
 _UNSPANNED = 1e-7  # of a whitened direction: with less, it does not vary within units
+
+
+def freedom_of(compiled: CompiledProblem, layout: Layout, gradients: Array) -> Freedom | None:
+    """For a test of the functions with these gradients; None if there is nothing to estimate."""
+    regression, columns = compiled.regression, compiled.fitted_columns
+    if has_own_fit(regression):
+        stratum, (runs, units) = Stratum.of(compiled, layout, gradients), layout.expected_size()
+        return partial(stratum.of_copies, runs, units)
+    scale = Scale(regression, estimated_variances(regression))
+    if not len(scale.places):
+        return None
+    model = WorkingModel(
+        regression, Kinds.expected(layout), compiled.scenario.centre, columns, scale
+    )
+    return Satterthwaite(model, gradients[columns]).freedom
 
 
 @dataclass(frozen=True)
@@ -40,3 +62,6 @@ class Stratum:
 
     def freedom(self, runs: float, units: float) -> float:
         return self.per_run * runs + self.per_unit * units - self.fitted
+
+    def of_copies(self, runs: float, units: float, copies: float) -> float:
+        return self.freedom(copies * runs, copies * units)

@@ -45,7 +45,8 @@ class Power(Displayed):
         worst_parameters: For maximin, where the power is least.
         alternative: "two-sided", "less" or "greater".
         effect: The value assumed of each tested quantity: its prior mean, or its worst case.
-        degrees_of_freedom: Those of the t or F test, or None for a large-sample test.
+        degrees_of_freedom: Those of the t or F test, which with random effects are
+            Satterthwaite's. None for a large-sample test.
         notes: Cautions, such as that the plan is too small for the figure. They are printed too.
         robust_power: The power if the standard error is as much larger as the pilot's robust one
             was. None unless the model's `robust_ratios` show it to have been larger.
@@ -107,7 +108,9 @@ class Power(Displayed):
         freedom = self.degrees_of_freedom
         if freedom is not None:
             statistic = f"F, {len(self.test)} and" if len(self.test) > 1 else "t,"
-            basis = f"noncentral {statistic} {freedom:,.0f} degrees of freedom"
+            basis = f"noncentral {statistic} {round(freedom, 1):,.10g} degrees of freedom"
+            if self._wald is not None and self.problem.compiled.regression.effects:
+                basis += " by Satterthwaite's method"
         if self.problem.robust is not None and self.worst_parameters is None:
             basis += ", averaged over the prior"
         return basis
@@ -156,7 +159,8 @@ def power(
         progress: Whether to show a progress line, as in `solve`.
         alternative: "two-sided"; or "less" or "greater", to show that the quantity is below or
             above zero. For non-inferiority, test one such as "arm - log(1.25)".
-        known_sigma: Whether the analysis is to take a normal or gamma variance as known.
+        known_sigma: Whether the analysis is to take the variances of a normal or gamma model,
+            with those of any random effects, as known.
 
     Returns:
         A `Power`.

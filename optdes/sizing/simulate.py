@@ -1,21 +1,17 @@
-"""Responses drawn from the model."""
+"""A run sheet with responses drawn from the model."""
 
 import numpy as np
 import pandas as pd
 
 from optdes.common import checks
-from optdes.common.arrays import Array
 from optdes.common.labelled import as_frame
+from optdes.compiled.units.population import Population
 from optdes.compiled.units.reading import read_run_sheet
 from optdes.errors import OptdesError
-from optdes.inference.correlated import UnitBatch
 from optdes.inputs.sheets import Sheet
-from optdes.models import Normal, Regression, UnitEffect
-from optdes.models.links import LINKS
 from optdes.planning.result import Plan, PlanSource
 from optdes.problem import Problem
-
-_LARGEST_COUNT = 1e15  # beyond it, floats no longer hold every whole number
+from optdes.sizing.draws import Responses, still_seen
 
 
 def simulate(
@@ -61,51 +57,13 @@ def simulate(
             frame.insert(0, sheet.headers["unit"], sheet.unit_labels)
     else:
         sheet.warn_of_ignored_units()
-    frame[response] = draw(regression, points, means(regression, points, theta), units, theta, rng)
+    different, codes = np.unique(points, axis=0, return_inverse=True)
+    frame[response] = Responses(regression, different, codes, units, theta)(rng)
     rules = problem.compiled.rules
     if rules is not None and units is not None:
         rules.check(*read_run_sheet(sheet), sheet.table.source, any_size=True)
         if rules.retention is not None:
             visits = pd.Series(units).groupby(units).cumcount().to_numpy()
-            frame[response] = frame[response].where(still_seen(rules.retention[visits], units, rng))
+            seen = rules.seen(Population.of_rows(points, units).settings)[units, visits]
+            frame[response] = frame[response].where(still_seen(seen, units, rng))
     return frame
-
-
-def still_seen(retention: Array, units: Array, rng: np.random.Generator) -> Array:
-    """Which observations are made. One draw decides for a unit, so it never returns."""
-    return rng.random(units.max() + 1)[units] < retention
-
-
-def means(regression: Regression, points: Array, theta: Array) -> Array:
-    regression.intensity(points, theta[None])  # refuses settings where the model is undefined
-    model, eta = regression.model, regression.linearise(points, theta[None])[0][0]
-    with np.errstate(over="ignore"):
-        mean = LINKS[model.link].mean(eta) * np.exp(regression.log_unit_mean(theta[None]))
-    if model.counts and not mean.max() < _LARGEST_COUNT:
-        raise OptdesError(f"An expected count of {mean.max():.3g} cannot be simulated; check beta.")
-    return mean
-
-
-def draw(
-    regression: Regression,
-    points: Array,
-    mean: Array,
-    units: Array | None,
-    theta: Array,
-    rng: np.random.Generator,
-) -> Array:
-    """A response at each of these settings, which has this `mean` and belongs to these `units`."""
-    model, shape = regression.model_at(theta), float(regression.shapes(theta))
-    covariance = model.unit_effect
-    if covariance is None or units is None:
-        return model.draw(rng, mean, shape)
-    if isinstance(covariance, UnitEffect):
-        return model.draw(rng, covariance.draw(rng, mean, units, shape), shape)
-    if model.means != Normal.means:
-        raise OptdesError(
-            f"A covariance alone does not say how to draw {model.family} responses, so this model "
-            "cannot be simulated. Its power from the information needs no simulations."
-        )
-    batch = UnitBatch(regression, points, units, theta)
-    noise = batch.root @ rng.standard_normal((*batch.root.shape[:2], 1))
-    return mean + batch.unpadded(noise)[:, 0] * np.exp(-batch.log_intensity / 2)

@@ -1,7 +1,7 @@
 """The Wald test of a plan, from its information."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import special
@@ -13,8 +13,10 @@ from optdes.criteria import Targets
 from optdes.errors import OptdesError
 from optdes.models import Normal
 from optdes.problem import Problem
-from optdes.sizing.freedom import Stratum
+from optdes.sizing.freedom import Freedom, freedom_of
 from optdes.sizing.hypothesis import Hypothesis
+
+Change = Callable[[Array], Array]  # guesses in, other guesses out
 
 _SURE = 1e6  # a noncentrality beyond which power is taken not to grow; scipy's series is slow there
 
@@ -23,21 +25,17 @@ _SURE = 1e6  # a noncentrality beyond which power is taken not to grow; scipy's 
 class Signal:
     """The guesses at which a plan's power is judged, with the test's noncentrality at each.
 
-    That is negative where the effect lies on the wrong side of a one-sided test. With a `stratum`
-    the variance is estimated, from that of the `runs` and `units` expected to be seen.
+    That is negative where the effect lies on the wrong side of a one-sided test. Where the
+    variance is estimated, `of_copies` gives the degrees of freedom.
     """
 
     thetas: Array
     masses: Array
     noncentrality: Array
-    stratum: Stratum | None
-    runs: float
-    units: float
+    of_copies: Freedom | None
 
     def freedom(self, copies: float = 1.0) -> float:
-        if self.stratum is None:
-            return np.inf
-        return self.stratum.freedom(copies * self.runs, copies * self.units)
+        return np.inf if self.of_copies is None else self.of_copies(copies)
 
 
 class WaldTest:
@@ -60,8 +58,9 @@ class WaldTest:
         self.problem, self._scenario, model = problem, problem.compiled.scenario, problem.model
         self.hypothesis = Hypothesis(problem, test, alpha, alternative)
         self.known_sigma = checks.flag(known_sigma, "known_sigma")
-        self.estimates_variance = model.has_dispersion and not self.known_sigma
-        self.is_exact = isinstance(model, Normal) and model.mean is None
+        is_known = bool(model._expressions) and not problem.compiled.regression.effects
+        self.estimates_variance = model.has_dispersion and not self.known_sigma and not is_known
+        self.is_exact = isinstance(model, Normal) and model.mean is None and model._cv is None
 
     def check_effect(self) -> None:
         if self.problem.model.beta is None and self.problem.robust is None:
@@ -88,14 +87,20 @@ class WaldTest:
             f"but {fault}. The goal is on the wrong side; check `alternative`, the margin and beta."
         )
 
-    def signal(self, layout: Layout, share: float = 1.0) -> Signal:
-        """With only this `share` of the effect, measured from the null hypothesis."""
-        noncentrality = partial(self._noncentrality, layout, share)
+    def signal(self, layout: Layout, share: float = 1.0, change: Change = np.positive) -> Signal:
+        """With only this `share` of the effect, measured from the null hypothesis.
+
+        Every guess undergoes the `change` first.
+        """
+
+        def noncentrality(thetas: Array) -> Array:
+            return self._noncentrality(layout, share, change(thetas))
+
         thetas, masses = self._scenario.decisive(noncentrality)
-        stratum = None
+        freedom = None
         if self.estimates_variance:
-            stratum = Stratum.of(self.problem.compiled, layout, self.hypothesis.gradients)
-        return Signal(thetas, masses, noncentrality(thetas), stratum, *layout.expected_size())
+            freedom = freedom_of(self.problem.compiled, layout, self.hypothesis.gradients)
+        return Signal(thetas, masses, noncentrality(thetas), freedom)
 
     def power(self, signal: Signal, copies: float = 1.0, variance: float = 1.0) -> float:
         """That of so many copies of the plan, if all variances are `variance` times the model's."""

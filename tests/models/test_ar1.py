@@ -10,8 +10,9 @@ import statsmodels.api as sm
 from scipy import linalg, stats
 
 import optdes as od
-from optdes.inference.correlated import UnitBatch
-from optdes.inference.estimation import estimate
+from optdes.inference.correlated import fit_correlated
+from optdes.inference.kinds import Cells
+from optdes.inference.working import Scale
 from optdes.models import UnitCovariance
 from tests.truth import flat, line
 
@@ -137,11 +138,12 @@ def test_simulated_responses_have_that_correlation_and_are_fitted_as_statsmodels
 
     data, regression = od.simulate(PROBLEM, SHEET), PROBLEM.compiled.regression
     f, y, units = np.vander(data.x, 3, increasing=True), data.y.to_numpy(), data.unit.to_numpy()
-    batch = UnitBatch(regression, data[["x"]].to_numpy(float), units, regression.theta)
-    found = estimate(PROBLEM.model, lambda beta: (f @ beta, f), y, units, np.zeros(3), batch=batch)
+    cells = Cells.of(data[["x"]].to_numpy(float), np.arange(36), units, is_ordered=True)
+    known = Scale(regression, np.arange(0))
+    theta, model = fit_correlated(regression, cells, y, regression.theta, np.arange(3), known)
     expected = sm.GLS(y, f, sigma=np.kron(np.eye(12), correlation)).fit()
-    np.testing.assert_allclose(found.beta, expected.params)
-    np.testing.assert_allclose(found.covariance, expected.normalized_cov_params)
+    np.testing.assert_allclose(theta[:3], expected.params)
+    np.testing.assert_allclose(model.root @ model.root.T, expected.normalized_cov_params)
 
 
 def test_dropout_and_sizes_count_the_observations_that_are_made():
@@ -213,8 +215,8 @@ class Twice(UnitCovariance):
 
     rows_per_observation = 2
 
-    def rows(self, observations, rows):
-        return np.repeat(rows, 2, axis=2)
+    def rows(self, observations, f):
+        return np.repeat(f * np.exp(observations.log_intensity / 2)[..., None], 2, axis=2)
 
 
 class Duplicated(od.Poisson):

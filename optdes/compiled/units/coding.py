@@ -24,12 +24,12 @@ class Coding:
         factors: A factor for each coordinate.
         sources: The place in the region of each coordinate's factor, and -1 for a count.
         places: Slots x the region's factors: the coordinate of each, or -1 if it is scheduled.
-        seen: The chance that each slot is observed.
+        seen: The chance that each slot is observed, if that is the same for all units.
     """
 
     def __init__(self, rules: UnitRules, observed: Factors, slots: int) -> None:
         self.rules, self.slots = rules, slots
-        self.seen = np.ones(slots) if rules.retention is None else rules.retention
+        self.seen = np.ones(slots) if rules.retention is None else rules.retention[0]
         between, free, own = rules.between, rules.free, list(observed)
         self._first_count = len(between) + slots * len(free)
         self.sources = np.concatenate([between, np.tile(free, slots), np.full(slots, -1)])

@@ -46,7 +46,9 @@ class UnitDomain(Domain):
         self._columns = shape[1]
         self._rules, slots, self.is_smooth = rules, rules.largest, settings.is_smooth
         if not rules.is_ordered:
-            wanted = max(_LEAST_SLOTS, _SLOTS_PER_PARAMETER * shape[1])
+            wanted = max(
+                _LEAST_SLOTS, _SLOTS_PER_PARAMETER * shape[1], slots * rules.needs_all_slots
+            )
             different = self.choice_grid.choices.settings.shape[2]
             counted = self.choice_grid.is_complete or not len(rules.free)
             slots = max(min(slots, wanted, different if counted else wanted), least_slots)

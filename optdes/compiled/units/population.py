@@ -87,9 +87,10 @@ class Population:
         _, first, places = np.unique(ranks, axis=0, return_index=True, return_inverse=True)
         return points[first], np.bincount(places, totals[used]) / totals.sum()
 
-    def layout(self, retention: Array | None) -> Layout:
+    def layout(self, seen: Array | None) -> Layout:
+        """With dropout, `seen` has the chance for each slot of each group."""
         groups, slots = np.nonzero(self.counts)
-        seen = None if retention is None else retention[slots]
+        seen = None if seen is None else seen[groups, slots]
         points, counts = self.settings[groups, slots], self.counts[groups, slots]
         return Layout(points, counts, groups, self.amounts, seen)
 

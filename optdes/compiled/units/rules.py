@@ -1,18 +1,20 @@
 """A problem's `Units`, checked against its region and its model."""
 
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from optdes.common import caps
 from optdes.common.arrays import Array
+from optdes.compiled.layout import Layout
 from optdes.compiled.units.population import Population
 from optdes.compiled.units.reading import read_sequences
 from optdes.errors import OptdesError, listing, unknown
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import TYPED_DIGITS, Factor, Factors, describe
-from optdes.models import Model, UnitEffect
+from optdes.inputs.tables.spelling import find_level
+from optdes.models import Regression
 from optdes.models.families import unit_effect_advice
 from optdes.regions import Region, grids
 from optdes.regions.region import distinct
@@ -33,13 +35,15 @@ class UnitRules:
         between, scheduled, free: The factors of each kind, by their places in the region.
         sizes: The numbers of observations that a unit may have, in rising order.
         schedule: The scheduled factors' values at each observation of the largest unit.
-        retention: The share of the units seen at each of them, or None if all are.
+        retention: The share of the units seen at each of them, or None if all are. It has one row,
+            or one for each level of the between factor.
         sequences: The only units allowed, or None.
-        is_ordered: Whether the order of a unit's observations matters. It is taken to for any
-            covariance but that of one shared effect.
+        is_ordered: Whether the order of a unit's observations matters.
+        needs_all_slots: Whether a unit may gain from having no two settings alike.
     """
 
-    def __init__(self, stated: Units, model: Model, region: Region) -> None:
+    def __init__(self, stated: Units, regression: Regression, region: Region) -> None:
+        model = regression.model
         effect = model.unit_effect
         if effect is None:
             raise OptdesError(
@@ -60,11 +64,12 @@ class UnitRules:
         if stated.sequences is not None:
             self.sequences, labels = read_sequences(stated.sequences, region)
         in_order = stated.retention is not None or self.sequences is not None
-        self.is_ordered = bool(scheduled) or in_order or not isinstance(effect, UnitEffect)
+        self.is_ordered = bool(scheduled) or in_order or regression.is_ordered
+        levels = [j for each in regression.effects for j in each.by]
+        self.needs_all_slots = bool(np.isin(levels, self.free).any())
+        self._check_fresh_effects(regression)
         self.sizes = self._sizes(effect.size)
-        self.retention = None
-        if stated.retention is not None:
-            self.retention = np.array(self._per_observation(stated.retention, "retention"))
+        self.retention = self._retention()
         self.schedule = np.empty((self.largest, len(scheduled)))
         for j, (name, values) in enumerate(stated.schedule.items()):
             values = self._per_observation(values, f"schedule of '{name}'")
@@ -81,6 +86,25 @@ class UnitRules:
     def has_one_price(self) -> bool:
         return len(self.sizes) == 1 and not self.observation_cost.names
 
+    @property
+    def has_retention_by_group(self) -> bool:
+        return self.retention is not None and len(self.retention) > 1
+
+    def seen(self, settings: Array) -> Array:
+        """The chance that each observation is made, for units x observations x factors."""
+        if self.retention is None:
+            return np.ones(settings.shape[:2])
+        groups = np.zeros(len(settings), dtype=int)
+        if self.has_retention_by_group:
+            name = self.stated.between[0]
+            groups = self.factors[name].nearest_level(
+                settings[:, 0, self.factors.names.index(name)]
+            )
+        return self.retention[groups, : settings.shape[1]]
+
+    def layout(self, units: Population) -> Layout:
+        return units.layout(None if self.retention is None else self.seen(units.settings))
+
     def names(self, places: Array) -> list[str]:
         return [self.factors.names[j] for j in places]
 
@@ -95,16 +119,63 @@ class UnitRules:
                 )
         elif stated.sizes is not None or m is not None:
             sizes = np.array([m] if stated.sizes is None else stated.sizes)
-        elif each := next(iter(stated.schedule.values()), stated.retention):
+        elif stated.schedule or stated.retention:
+            each: Any = stated.schedule or stated.retention
+            if isinstance(each, Mapping):
+                each = next(iter(each.values()))
             sizes = np.array([len(each)])
         else:
             raise OptdesError(NO_SIZE)
-        most = caps.ORDERED_UNIT_SIZE if self.is_ordered else caps.UNIT_SIZE
+        most = caps.ORDERED_UNIT_SIZE if self.is_ordered or self.needs_all_slots else caps.UNIT_SIZE
         if sizes[-1] > most:
             raise OptdesError(
-                f"A unit of {sizes[-1]:,} observations is beyond the limit of {most:,}."
+                f"A unit of {sizes[-1]:,} observations is beyond the limit of {most:,}. Where "
+                "n people share a unit and a setting, as in one period of a cluster, state their "
+                "mean or total as one observation. For a normal mean, divide sigma by sqrt(n); for "
+                "successes, give trials=n; for counts, multiply the exposure by n. Any effect that "
+                "they share stays as it is."
             )
         return sizes
+
+    def _check_fresh_effects(self, regression: Regression) -> None:
+        """Two settings a hair apart would count as two levels, so no design would be best."""
+        fresh = [j for effect in regression.effects if effect.decay is None for j in effect.by]
+        for j in np.intersect1d(fresh, self.free) if self.sequences is None else ():
+            if self.factors.continuous[j]:
+                raise OptdesError(
+                    f"A Random has a fresh effect for each value of '{self.factors.names[j]}', but "
+                    "that factor is an interval whose values are to be chosen. Give it levels or "
+                    "a schedule, or say by `decay` how alike the effects of near values are."
+                )
+
+    def _retention(self) -> Array | None:
+        given = self.stated.retention
+        if given is None:
+            return None
+        if not isinstance(given, Mapping):
+            return np.array([self._per_observation(given, "retention")])
+        factor = self.factors[self.stated.between[0]]
+        if not factor.levels:
+            raise OptdesError(
+                f"A retention for each group needs the levels of '{factor.name}', which is an "
+                "interval. Declare it with optdes.Levels(...) or { levels = [...] }."
+            )
+        rows = {}
+        for level, shares in given.items():
+            place = find_level(str(level), factor.level_names)
+            if place is None:
+                raise unknown(
+                    f"level of {factor.name} in the retention:", level, factor.level_names
+                )
+            if place in rows:
+                raise OptdesError(f"The retention has {factor.name} = {level} twice; keep one.")
+            rows[place] = self._per_observation(shares, f"retention for {factor.name} = {level}")
+        missing = [name for j, name in enumerate(factor.level_names) if j not in rows]
+        if missing:
+            raise OptdesError(
+                f"The retention lacks {factor.name} = {listing(missing)}. Give one for every level."
+            )
+        return np.array([rows[j] for j in sorted(rows)])
 
     def _per_observation(self, values: Sequence[Value], what: str) -> Sequence[Value]:
         if len(values) != self.largest:

@@ -41,7 +41,7 @@ def ground_for(
     movable[np.union1d(pinned, np.setdiff1d(np.arange(len(movable)), free)).astype(int)] = 0.0
     costs = partial(compiled.limits.costs, strict=False)
     scale = np.sqrt(shares @ np.square(costs(settings))) + TINY
-    seen = np.ones(per_unit) if rules is None or rules.retention is None else rules.retention
+    seen = np.ones(per_unit) if rules is None or rules.retention is None else rules.retention[0]
     taken = settings[:0]
     if existing is not None and max_replicates is not None and space.information.precision is None:
         taken = existing.points[existing.observations()[0]]

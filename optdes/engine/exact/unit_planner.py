@@ -75,7 +75,7 @@ class UnitPlanner(Planner):
         value = self.value(layout)
         if self._budget is not None:
             value = self._unit_plans.per_cost(layout, value)
-        return self._population(layout).layout(self._coding.rules.retention), value
+        return self._coding.rules.layout(self._population(layout)), value
 
     def _room(self, settings: Array) -> None:
         return None  # any number of units may be alike
@@ -108,7 +108,7 @@ class UnitPlanner(Planner):
 
     def _is_walkable(self) -> bool:
         """Whether all units are alike but for settings that can change one by one."""
-        if self.optimum.compiled.regression.has_general_covariance:
+        if not self.optimum.compiled.has_short_cuts:
             return False  # the moves are scored by the short cuts for a shared effect
         rules, is_table = self._coding.rules, self._domain.region.candidates is not None
         is_plain = rules.has_one_price and rules.sequences is None and self._budget is None

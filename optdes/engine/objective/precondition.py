@@ -21,7 +21,7 @@ def precondition(
     """
     transform = whitening(raw.root(reference, np.full(reference.shape[1], 1 / reference.shape[1])))
     cancellation = (np.abs(stacks.flat(reference)) @ np.abs(transform)).max(axis=(1, 2))
-    raw = replace(raw, rounding=EPS * float(raw.masses @ cancellation))
+    raw = replace(raw, rounding=raw.rounding + EPS * float(raw.masses @ cancellation))
     if unit is None or not unit[0].any():
         return transform, Objective([raw.transformed(transform)])
     direction, log_variance = unit

@@ -57,12 +57,12 @@ class UnitLandscape(SettingLandscape):
             return Enclosure.constant(projected.basis, value)
 
         one, weight, charge, price = others
-        copies, slots, retention = constant(self._copies), self._slots, self._rules.retention
+        copies, slots = constant(self._copies), self._slots
         stacked = projected, spread(one, shape), spread(multiply(weight, copies), shape)
-        if retention is None:
+        if self._rules.retention is None:
             gain = self._trace(*stacked)
         else:  # a unit that leaves after so many observations has the trace of those
-            seen = [constant(share) for share in [*retention[:slots], 0.0]]
+            seen = [constant(share) for share in [*self._coding.seen[:slots], 0.0]]
             traces = (self._trace(*(_first(x, k + 1) for x in stacked)) for k in range(slots))
             gain = reduce(add, map(multiply, traces, map(subtract, seen, seen[1:])))
         charge, price = (

@@ -68,6 +68,7 @@ class InducedSpace:
             order=order,
             pooling=min(order, 1) if standards is None else np.inf,
             partial=compiled.target.least_rank < len(compiled.columns),
+            rounding=compiled.row_error,
         )
         rows = self._grouping.stacks(self.information, self.reference, None)
         added = compiled.grouping.added_variance(thetas, self.shifts, raw.targets)

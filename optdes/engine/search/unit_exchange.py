@@ -4,10 +4,12 @@ This is Meyer and Nachtsheim's coordinate exchange within one unit. A shared eff
 choices for a slot be scored in one product; any other covariance scores each by its whole stack.
 """
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from optdes.common.arrays import TINY, Array, squared_norms
-from optdes.common.memory import batches
+from optdes.compiled.grouping import WholeUnits
 from optdes.compiled.units.choices import Choices
 from optdes.compiled.units.coding import Coding
 from optdes.compiled.units.listing import assemble
@@ -27,70 +29,26 @@ def exchange(
     assert space.compiled.units is not None
     coding, grid = space.compiled.units.coding, space.compiled.units.choice_grid
     if choices.settings.shape[2] > 1 and len(coding.rules.free):
-        if space.information.precision is None:
-            picks = _by_whole_stacks(space, certificate, choices, picks, counts)
-        else:
-            shared = _SharedEffectExchange(space, certificate, coding, grid.visits)
-            picks, counts = shared.run(choices, picks, counts)
+        kind = _BySums if space.compiled.has_short_cuts else _ByWholeStacks
+        picks, counts = kind(space, certificate, coding, grid.visits).run(choices, picks, counts)
     return assemble(coding, grid, choices, picks, counts)
 
 
-def _by_whole_stacks(
-    space: InducedSpace, certificate: Certificate, choices: Choices, picks: Array, counts: Array
-) -> Array:
-    """For any covariance: each slot in turn takes the choice that gives its unit the most."""
-    assert space.compiled.units is not None
-    coding, visits = space.compiled.units.coding, space.compiled.units.choice_grid.visits
-    picks, visits, offered = picks.copy(), visits[: coding.slots], choices.settings.shape[2]
-    unsettled = np.ones(picks.shape[:2], dtype=bool)
-    for _ in range(_MOST_SWEEPS):
-        moved = np.zeros_like(unsettled)
-        for slot in range(coding.slots):
-            chosen = np.argwhere(unsettled & (counts[:, :, slot] > 0))
-            for run in batches(len(chosen), offered * coding.places.size):
-                group, unit = chosen[run].T
-                trials = np.repeat(picks[group, unit, None], offered, axis=1)
-                trials[:, :, slot] = np.arange(offered)
-                settings = choices.settings[group[:, None, None], visits, trials]
-                amounts = np.repeat(counts[group, unit], offered, axis=0)
-                atoms = coding.encode(settings.reshape(-1, *coding.places.shape), amounts)
-                scores = space.sensitivity(certificate, atoms).reshape(len(unit), offered)
-                now = scores[np.arange(len(unit)), picks[group, unit, slot]]
-                gains = scores.max(axis=1) > now + _WORTHWHILE
-                picks[group[gains], unit[gains], slot] = scores.argmax(axis=1)[gains]
-                moved[group[gains], unit[gains]] = True
-        unsettled = moved
-        if not unsettled.any():
-            break
-    return picks
+class _Exchange(ABC):
+    """The moves. A subclass scores them."""
 
-
-class _SharedEffectExchange:
-    """With z = U'√λ f, a unit's sensitivity is Σ‖z‖² − ‖Σ √λ z‖² / (Σ λ + κ), over its price.
-
-    So the sums over the rest of a unit give the score of every choice for one slot, in one
-    product. With dropout there are such sums for each number of observations seen.
-
-    Arrays have the axes: guess, setting of the between factors, unit, number seen, slot or choice.
-    """
+    _numbers_per_score: int  # for each guess
 
     def __init__(
         self, space: InducedSpace, certificate: Certificate, coding: Coding, visits: Array
     ) -> None:
-        assert space.information.precision is not None
-        self._space, self._certificate, self._precision = (
-            space,
-            certificate,
-            space.information.precision,
-        )
+        self._space, self._certificate = space, certificate
         self._rules, self._visits = coding.rules, visits[: coding.slots]
-        chances = coding.seen - np.append(coding.seen[1:], 0)
-        self._chances, self._seen = chances[chances > 0], np.tri(coding.slots)[chances > 0]
 
     def run(self, choices: Choices, picks: Array, counts: Array) -> tuple[Array, Array]:
         """Picks and counts (between settings x units x slots) that no single move improves."""
         picks, counts, offered = picks.copy(), counts.astype(float), choices.settings.shape[2]
-        per_unit = len(self._precision) * len(self._chances) * offered
+        per_unit = len(self._space.thetas) * self._numbers_per_score * offered
         units = max(_BLOCK // per_unit, 1)
         groups = max(units // max(picks.shape[1], choices.settings.shape[1]), 1)
         for first in range(0, len(choices), groups):
@@ -102,25 +60,12 @@ class _SharedEffectExchange:
         return picks, counts
 
     def _offer(self, settings: Array) -> None:
-        """Compute what each choice contributes."""
-        space, shape, flat = (
-            self._space,
-            settings.shape[:3],
-            settings.reshape(-1, settings.shape[3]),
-        )
-        rows, sqrt_lambda = space.observations(flat)
-        self._z = (rows @ self._certificate.directions).reshape(len(rows), *shape, -1)
-        self._sqrt_lambda, self._squares = (
-            sqrt_lambda.reshape(len(rows), *shape),
-            squared_norms(self._z),
-        )
-        sqrt_lambda = self._sqrt_lambda[..., None]
-        self._features = np.concatenate(
-            [self._z * sqrt_lambda, sqrt_lambda**2, self._squares[..., None]], axis=4
-        )
-        multipliers = self._certificate.multipliers / space.compiled.cost_scale
-        self._charges = (space.compiled.limits.costs(flat) @ multipliers).reshape(shape)
-        self._prices = self._rules.observation_costs(flat).reshape(shape)
+        """Take these choices, and compute what each contributes."""
+        compiled, flat = self._space.compiled, settings.reshape(-1, settings.shape[3])
+        multipliers = self._certificate.multipliers / compiled.cost_scale
+        self._settings = settings
+        self._charges = (compiled.limits.costs(flat) @ multipliers).reshape(settings.shape[:3])
+        self._prices = self._rules.observation_costs(flat).reshape(settings.shape[:3])
 
     def _improve(self, picks: Array, counts: Array) -> None:
         """In place. Replicates move together, one at a time, and in batches where they are many."""
@@ -167,8 +112,78 @@ class _SharedEffectExchange:
         moved[group, unit] = True
         return moved
 
+    @abstractmethod
     def _scores(self, groups: Array, picks: Array, rest: Array, slot: int, amounts: Array) -> Array:
         """Scores that rank the choices for `amounts` more observations as the sensitivity does."""
+
+
+class _ByWholeStacks(_Exchange):
+    """For any covariance: each choice is scored by the rows of the whole unit."""
+
+    def __init__(
+        self, space: InducedSpace, certificate: Certificate, coding: Coding, visits: Array
+    ) -> None:
+        super().__init__(space, certificate, coding, visits)
+        self._numbers_per_score = space.stack * space.objective.size
+        self._directions = space.transform @ certificate.directions
+
+    def _scores(self, groups: Array, picks: Array, rest: Array, slot: int, amounts: Array) -> Array:
+        grouping, offered = self._space.compiled.grouping, self._settings.shape[2]
+        assert isinstance(grouping, WholeUnits)
+        group, unit = np.nonzero(amounts)
+        visits, picks, counts = self._visits, picks[group, unit], rest[group, unit]
+        if not self._rules.is_ordered:  # they get a slot of their own, and unused slots can go
+            used = np.argsort(counts == 0, axis=1, kind="stable")
+            used = used[:, : np.count_nonzero(counts, axis=1).max()]
+            picks, counts = (
+                np.pad(np.take_along_axis(x, used, 1), [(0, 0), (1, 0)]) for x in (picks, counts)
+            )
+            visits, slot = visits[0], 0
+        counts[:, slot] += amounts[group, unit]
+        trials, counts = (np.repeat(x, offered, axis=0) for x in (picks, counts))
+        trials[:, slot] = np.tile(np.arange(offered), len(unit))
+        own = np.repeat(groups[group], offered)[:, None], visits, trials
+        rows = grouping.rows(self._space.information, self._settings[own], counts, self._directions)
+        prices = self._rules.stated.cost + np.vecdot(counts, self._prices[own])
+        heights = (
+            squared_norms(rows).sum(axis=(0, 2)) - np.vecdot(counts, self._charges[own]) / prices
+        )
+        scores = np.zeros((*amounts.shape, offered))
+        scores[group, unit] = heights.reshape(len(unit), offered)
+        return scores
+
+
+class _BySums(_Exchange):
+    """With z = U'√λ f, a unit's sensitivity is Σ‖z‖² − ‖Σ √λ z‖² / (Σ λ + κ), over its price.
+
+    So the sums over the rest of a unit give the score of every choice for one slot, in one
+    product. With dropout there are such sums for each number of observations seen.
+
+    Arrays have the axes: guess, setting of the between factors, unit, number seen, slot or choice.
+    """
+
+    def __init__(
+        self, space: InducedSpace, certificate: Certificate, coding: Coding, visits: Array
+    ) -> None:
+        super().__init__(space, certificate, coding, visits)
+        assert space.information.precision is not None
+        self._precision = space.information.precision
+        chances = coding.seen - np.append(coding.seen[1:], 0)
+        self._chances, self._seen = chances[chances > 0], np.tri(coding.slots)[chances > 0]
+        self._numbers_per_score = len(self._chances)
+
+    def _offer(self, settings: Array) -> None:
+        super()._offer(settings)
+        rows, sqrt_lambda = self._space.observations(settings.reshape(-1, settings.shape[3]))
+        shape = len(rows), *settings.shape[:3]
+        self._z = (rows @ self._certificate.directions).reshape(*shape, -1)
+        self._sqrt_lambda, self._squares = sqrt_lambda.reshape(shape), squared_norms(self._z)
+        sqrt_lambda = self._sqrt_lambda[..., None]
+        self._features = np.concatenate(
+            [self._z * sqrt_lambda, sqrt_lambda**2, self._squares[..., None]], axis=4
+        )
+
+    def _scores(self, groups: Array, picks: Array, rest: Array, slot: int, amounts: Array) -> Array:
         own = groups[:, None, None], self._visits, picks
         z, sqrt_lambda = self._z[:, *own], self._sqrt_lambda[:, *own]
         present = rest[:, :, None] * self._seen

@@ -59,7 +59,7 @@ def exchange_units(
     if not grid.is_complete:  # the seeds' own settings lie nearer the peaks than any grid
         choices = grid.at(grid.between(choices), domain.free_settings(seeds))
     work = choices.settings.shape[2] * len(space.thetas)
-    if space.information.precision is None:  # each choice is scored by its whole stack
+    if not space.compiled.has_short_cuts:  # each choice is scored by its whole stack
         work *= coding.slots**2
     each = min(_STARTS, _WORK // work) // len(choices)
     each = max(each, _LEAST_STARTS, min(len(coding.rules.sizes), _STARTS // len(choices)))

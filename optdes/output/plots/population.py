@@ -56,7 +56,7 @@ def _draw_unit(
     for slot in np.flatnonzero(shown.counts[group]):
         setting, count = shown.settings[group, slot], int(shown.counts[group, slot])
         colour = colormaps["GnBu"](shades[slot])
-        seen = 1.0 if rules.retention is None else rules.retention[slot]
+        seen = rules.seen(shown.settings)[group, slot]
         left, top, bottom = ends[slot] - count, group - 0.42, group + 0.42
         ax.add_patch(Rectangle((left, bottom), count, -0.84 * seen, facecolor=colour))
         ax.add_patch(Rectangle((left, top), count, 0.84, fill=False, edgecolor="0.35", lw=0.7))
@@ -102,7 +102,9 @@ def _label_observations(ax: Any, rules: UnitRules, width: int) -> None:
         texts = [_label(rules, rules.scheduled, setting, named=False) for setting in settings]
         name = plain(" / ".join(rules.names(rules.scheduled)[:_MOST_LINES]))
     if rules.retention is not None:
-        texts = [f"{text}\n{rules.retention[j]:.0%} seen" for text, j in zip(texts, places)]
+        shares = [np.unique(np.round(100 * rules.retention[:, j])) for j in places]
+        seen = [f"{x[0]:g}" if len(x) == 1 else f"{x[0]:g} to {x[-1]:g}" for x in shares]
+        texts = [f"{text}\n{share}% seen" for text, share in zip(texts, seen)]
     if rules.is_ordered:
         ax.set_xticks(places + 0.5, texts, size="small")
     else:

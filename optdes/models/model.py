@@ -1,0 +1,238 @@
+"""What every response family shares: the regression function, its guess and its random effects."""
+
+import copy
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from inspect import get_annotations
+from typing import Any, ClassVar, Self, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from optdes.common import checks
+from optdes.common.arrays import Array
+from optdes.common.frozen import FrozenDict
+from optdes.errors import OptdesError
+from optdes.inputs.expressions import Expression
+from optdes.models.coefficients import Coefficients, read_coefficients
+from optdes.models.covariance import UnitCovariance
+from optdes.models.formula import read_formula
+from optdes.models.moments import RandomEffects
+from optdes.models.random import Random, read_random
+
+
+@dataclass(frozen=True)
+class Model:
+    """What every family shares. Use one of its subclasses, or write one.
+
+    Args:
+        formula: The terms, as a Wilkinson formula such as "1 + x + x:lot", or as a callable from
+            a mapping of factor columns to an n x p array.
+        beta: The guess of the coefficients: a list, with the intercept first and then the terms as
+            written; a mapping or series by name; or the results of a statsmodels fit.
+        mean: In place of `formula`, a nonlinear mean, as text or a callable `mean(x, beta)`.
+        link: One of the family's `links`; by default the first.
+        offset: A number or an expression in the factors, added to the linear predictor.
+        exposure: A number or an expression in the factors, which multiplies an expected count.
+        m: The number of observations in a unit, unless the problem's `Units` give it.
+        unit_sigma: The standard deviation of a normal effect that each unit adds to its predictor.
+        random: A `Random` or a list of them, for any other normal effects of a unit.
+        source: Where the values come from, in words, for a report to cite.
+        caveats: Doubts about those values, which every power, sample size and report repeats.
+        robust_ratios: By coefficient, a pilot's robust standard error over its model's own. A power
+            is then also given for standard errors that much larger.
+
+    Example:
+        >>> import optdes as od
+        >>> class InverseGaussian(od.Model):
+        ...     family = "inverse-gaussian"
+        ...
+        ...     def log_intensity(self, eta, shape):
+        ...         return -eta
+        >>> result = od.solve(od.Problem(InverseGaussian("x", [0, 1]), od.Region({"x": (0, 9)})))
+        >>> result.design.points.x.tolist()
+        [0.0, 2.0]
+    """
+
+    formula: str | Callable[[Mapping[str, Array]], ArrayLike] | None = None
+    beta: Coefficients | None = None
+    _: KW_ONLY
+    mean: str | Callable[..., ArrayLike] | None = None
+    link: str = ""
+    offset: str | float | None = None
+    exposure: str | float | None = None
+    m: int | None = None
+    unit_sigma: float | None = None
+    random: Random | Sequence[Random] | None = None
+    source: str | None = field(default=None, repr=False, compare=False)
+    caveats: Sequence[str] = field(default=(), repr=False, compare=False)
+    robust_ratios: Mapping[str, float] | None = field(default=None, repr=False, compare=False)
+
+    family: ClassVar[str]
+    links: ClassVar[tuple[str, ...]] = ("log",)  # the first is the default
+    means: ClassVar[tuple[float, float]] = (0.0, np.inf)  # the range of the mean
+    counts: ClassVar[bool] = False
+    has_dispersion: ClassVar[bool] = False  # which a fit estimates from the residuals
+
+    def __post_init__(self) -> None:
+        if (self.formula is None) == (self.mean is None):
+            raise OptdesError("Give the model either a formula or a mean, and not both.")
+        for text, read in ((self.formula, read_formula), (self.mean, Expression)):
+            if isinstance(text, str):
+                read(text)  # refuse bad text now rather than when a region arrives
+            elif text is not None and not callable(text):
+                raise OptdesError(f"A formula or mean must be text or a callable, not {text!r}.")
+        self._set("link", checks.choice(self.link or self.links[0], "link", self.links))
+        self._set("beta", read_coefficients(self.beta, self.link))
+        if self.offset is not None and self.mean is not None:
+            raise OptdesError(
+                "A nonlinear mean takes no offset. Write it into the mean, on the mean's own "
+                "scale: under a log link, as the factor exp(offset)."
+            )
+        if self.exposure is not None and not self.counts:
+            raise OptdesError(f"The {self.family} family takes no exposure. {self._for_exposure()}")
+        for name, check in (("offset", checks.finite), ("exposure", checks.positive)):
+            if not isinstance(getattr(self, name), str | None):
+                self._set(name, check(getattr(self, name), name))
+        if not isinstance(self.source, str | None):
+            raise OptdesError(f"source must be text, such as 'the pilot', not {self.source!r}.")
+        self._set("caveats", _caveats(self.caveats))
+        self._set("robust_ratios", _robust_ratios(self.robust_ratios))
+        self._read_effects()
+
+    def _read_effects(self) -> None:
+        if self._stated("m") is not None:
+            self._set("m", checks.whole(self.m, "m, the number of observations per unit,"))
+        if self._stated("random") is not None:
+            self._set("random", read_random(self.random))
+        if self._stated("unit_sigma") is not None:
+            self._set("unit_sigma", self._unit_sigma())
+        if self._stated("m") is not None and not self._has_own_effect and not self._random:
+            raise OptdesError(
+                f"m = {self.m} groups the observations into units, but nothing says how the units "
+                "differ. Give unit_sigma, the standard deviation of their effects, or `random`."
+            )
+        if self._random and self.link in ("identity", "inverse") and self.means[0] > -np.inf:
+            raise OptdesError(
+                f"Under the {self.link} link, a normal effect would give some units a mean that "
+                f"the {self.family} family cannot have. Random effects need link='log', with beta "
+                "on that scale."
+            )
+
+    @property
+    def _has_own_effect(self) -> bool:
+        """Whether it has units even without normal effects."""
+        return self._redeclares("unit_effect")
+
+    def _unit_sigma(self) -> float:
+        if self.unit_sigma == np.inf:
+            raise OptdesError(
+                "Fixed blocks (unit_sigma = inf) are for normal responses only. Give the standard "
+                "deviation between units; or, for a few blocks, make them a factor of the formula."
+            )
+        return checks.not_negative(self.unit_sigma, "unit_sigma, the standard deviation of units,")
+
+    @classmethod
+    @functools.cache
+    def _redeclares(cls, name: str) -> bool:
+        """Whether a user's own class, among this family's ancestors, declares that name."""
+        theirs = [kind for kind in cls.__mro__ if not kind.__module__.startswith("optdes.")]
+        return any(name in vars(kind) or name in get_annotations(kind) for kind in theirs)
+
+    def _stated(self, name: str) -> Any:
+        """One of our arguments; None if a user's subclass has taken its name for its own."""
+        return None if self._redeclares(name) else getattr(self, name, None)
+
+    @property
+    def _random(self) -> tuple[Random, ...]:
+        """All the normal effects, with any `unit_sigma` first. Fixed blocks are none."""
+        given, sd = self._stated("random") or (), self._stated("unit_sigma")
+        others = (given,) if isinstance(given, Random) else given
+        return others if sd in (None, np.inf) else (Random(sd), *others)
+
+    @property
+    def _lone_intercept(self) -> float | None:
+        """Its standard deviation, if the only normal effect is a random intercept."""
+        return self._random[0]._intercept if len(self._random) == 1 else None
+
+    @property
+    def _expressions(self) -> dict[str, Expression]:
+        """The family's own arguments that depend on the factors."""
+        return {}
+
+    def _with(self, values: Mapping[str, Any]) -> Self:
+        """A copy with these attributes, which may be arrays and so go unchecked."""
+        model = copy.copy(self) if values else self
+        for name, value in values.items():
+            model._set(name, value)
+        return model
+
+    def _for_exposure(self) -> str:
+        """What to do instead, which depends on what the user means by an exposure."""
+        if self.link == "log":
+            return "To multiply the mean by a size t, give offset='log(t)'."
+        return "If the mean is proportional to a size t, write the whole mean out, as `mean=`."
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    @property
+    def _guess(self) -> Mapping[str, float] | tuple[float, ...]:
+        """`beta` as it was read; empty if there is none."""
+        return cast(Any, self.beta) or ()
+
+    @classmethod
+    def _arguments(cls) -> list[str]:
+        return [option.name for option in fields(cls) if not option.name.startswith("_")]
+
+    @property
+    def unit_effect(self) -> UnitCovariance | None:
+        """How a unit's observations depend on each other, or None if all are independent."""
+        return self._general_effects() if self._random else None
+
+    def _general_effects(self) -> RandomEffects:
+        """The normal effects, without any short cut."""
+        return RandomEffects(self.m, self)
+
+    @property
+    def variance_parameters(self) -> tuple[str, ...]:
+        """The attributes that a prior or a range may name, beside the coefficients.
+
+        The methods may find such an attribute to be an array, with a value for each guess.
+        """
+        return ("shape",) if hasattr(self, "shape") else ()
+
+    def log_intensity(self, eta: Array, shape: Array) -> Array:
+        """log((d mean / d `eta`)² / variance) at this `shape`; NaN where the mean is impossible."""
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, mean: Array, shape: float) -> Array:
+        """Independent responses from `rng`, each with its `mean`, at this `shape`."""
+        raise NotImplementedError
+
+    def deviance(self, y: Array, mean: Array) -> Array:
+        """The deviance of each `y` from its `mean` at shape 1; for any counts, Poisson's."""
+        return 2 * special.kl_div(y, mean)
+
+    def log_unit_mean(self, shape: Array) -> Array:
+        """The log of the factor by which a unit's effect scales the mean at each `shape`."""
+        return np.zeros_like(shape)
+
+
+def _caveats(given: Any) -> tuple[str, ...]:
+    texts = (given,) if isinstance(given, str) else given
+    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+        raise OptdesError(f"caveats must be a list of sentences, not {str(given)[:80]}.")
+    return tuple(texts)
+
+
+def _robust_ratios(given: Any) -> Mapping[str, float] | None:
+    if given is None:
+        return None
+    if not hasattr(given, "items"):
+        raise OptdesError("robust_ratios must map coefficients to ratios, as in {'arm': 1.3}.")
+    return FrozenDict(
+        {str(name): checks.positive(x, f"The robust ratio of {name}") for name, x in given.items()}
+    )

@@ -1,0 +1,131 @@
+"""Responses drawn from a model, for the runs of one sheet."""
+
+import numpy as np
+
+from optdes.common.arrays import Array
+from optdes.errors import OptdesError
+from optdes.inference.kinds import Cells
+from optdes.models import Normal, Regression, UnitEffect
+from optdes.models.effects import Effect
+from optdes.models.links import LINKS
+
+_LARGEST_COUNT = 1e15  # beyond it, floats no longer hold every whole number
+
+
+def expected_responses(regression: Regression, points: Array, theta: Array) -> Array:
+    """Over all units."""
+    mean = _typical_means(regression, points, theta)
+    if regression.effects:
+        settings, thetas = points[:, None], theta[None]
+        observations, _ = regression.observations(settings, np.ones((len(points), 1)), thetas)
+        model = regression.model_at(thetas[:, None, None, None], settings[:, :, None])
+        mean = model._general_effects().moments(observations).mean[0, :, 0]
+    return mean * regression.trials(points)
+
+
+def _typical_means(regression: Regression, points: Array, theta: Array) -> Array:
+    """Those of a unit whose normal effects are zero."""
+    regression.intensity(points, theta[None])  # refuses settings where the model is undefined
+    return _mean_at(regression, regression.linearise(points, theta[None])[0][0], theta)
+
+
+def _mean_at(regression: Regression, eta: Array, theta: Array) -> Array:
+    model = regression.model
+    with np.errstate(over="ignore"):
+        mean = LINKS[model.link].mean(eta) * np.exp(regression.log_unit_mean(theta[None]))
+    if model.counts and not mean.max() < _LARGEST_COUNT:
+        raise OptdesError(f"An expected count of {mean.max():.3g} cannot be simulated; check beta.")
+    return mean
+
+
+class Responses:
+    """Call it with a generator for a response at each of `points[codes]`, in these `units`."""
+
+    def __init__(
+        self, regression: Regression, points: Array, codes: Array, units: Array | None, theta: Array
+    ) -> None:
+        self._regression, self._theta, self._units = regression, theta, units
+        self._points = points[codes]
+        self._model = regression.model_at(theta, self._points)
+        self._shape = float(regression.shapes(theta))
+        self._mean = _typical_means(regression, points, theta)[codes]
+        if units is not None and (regression.effects or regression.has_general_covariance):
+            self._cells = Cells.of(points, codes, units, regression.is_ordered)
+            kinds = self._cells.kinds
+            found = regression.observations(kinds.settings, kinds.counts, theta[None])
+            self._observations, self._f = found
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        regression, model, mean, shape = self._regression, self._model, self._mean, self._shape
+        shared = model.unit_effect
+        if regression.effects:
+            shifted = _mean_at(regression, self._predictor(rng), self._theta)
+            if isinstance(model, Normal):  # whose `cv` goes with the mean at effects of zero
+                return model.draw(rng, mean, shape) + (shifted - mean)
+            mean, shared = shifted, model._general_effects().shared
+        if shared is None or self._units is None:
+            return model.draw(rng, mean, shape)
+        if isinstance(shared, UnitEffect):
+            return model.draw(rng, shared.draw(rng, mean, self._units, shape), shape)
+        return mean + self._correlated_errors(rng)
+
+    def _predictor(self, rng: np.random.Generator) -> Array:
+        """With each unit's effects. A nonlinear mean is taken at the unit's own parameters."""
+        regression, cells, thetas = self._regression, self._cells, self._theta[None]
+        eta, shifts = cells.at_observations(self._observations.eta[0]), 0.0
+        varied = np.tile(self._theta, (len(eta), 1)) if regression.model.mean is not None else None
+        for effect in regression.effects:
+            draws = self._coefficients(effect, rng)
+            z = cells.at_observations(effect.regressors(cells.kinds.settings, self._f, thetas)[0])
+            for column, place in enumerate(effect.coefficients):
+                if varied is None or place is None:
+                    shifts = shifts + z[:, column] * draws[:, column]
+                elif effect.random.log:
+                    varied[:, place] *= np.exp(draws[:, column])
+                else:
+                    varied[:, place] += draws[:, column]
+        if varied is not None and (varied != self._theta).any():
+            guesses, owners = np.unique(varied, axis=0, return_inverse=True)
+            for owner, guess in enumerate(guesses):
+                own = owners == owner
+                eta[own] = regression.linearise(self._points[own], guess[None])[0][0]
+        if np.isnan(eta).any():
+            raise OptdesError(
+                "A simulated unit drew parameters at which the mean is undefined. To keep a "
+                "parameter positive, give its Random log=True."
+            )
+        return eta + shifts
+
+    def _coefficients(self, effect: Effect, rng: np.random.Generator) -> Array:
+        """This effect's random coefficients at each observation."""
+        cells, thetas = self._cells, self._theta[None]
+        root = _root(effect.among_coefficients(thetas)[0])
+        if not effect.by:
+            return (rng.standard_normal((len(cells.kind), len(root))) @ root.T)[cells.units]
+        across = _root(effect.among_observations(cells.kinds.settings, thetas)[0])[cells.kind]
+        draws = across @ rng.standard_normal((*across.shape[:2], len(root))) @ root.T
+        return draws[cells.units, cells.slots]
+
+    def _correlated_errors(self, rng: np.random.Generator) -> Array:
+        """For a user's own covariance."""
+        if self._model.means != Normal.means:
+            raise OptdesError(
+                f"A covariance alone does not say how to draw {self._model.family} responses, so "
+                "this model cannot be simulated. Its power can be had without simulations."
+            )
+        cells, observations = self._cells, self._observations
+        covariance = self._regression.covariance(cells.kinds.settings, self._theta[None])
+        root = covariance.root(observations)[0][cells.kind]
+        errors = (root @ rng.standard_normal((*root.shape[:2], 1)))[cells.units, cells.slots, 0]
+        return errors * np.exp(-cells.at_observations(observations.log_intensity[0]) / 2)
+
+
+def _root(covariance: Array) -> Array:
+    """R with RR' equal to it, even if it is singular."""
+    sizes, axes = np.linalg.eigh(covariance.astype(float))
+    return axes * np.sqrt(sizes.clip(0))[..., None, :]
+
+
+def still_seen(retention: Array, units: Array, rng: np.random.Generator) -> Array:
+    """Which observations are made. One draw decides for a unit, so it never returns."""
+    return rng.random(units.max() + 1)[units] < retention
