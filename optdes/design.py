@@ -125,7 +125,9 @@ class Design:
 
 
 def sort_order(factors: Factors, points: Array) -> Array:
-    return np.lexsort(noiseless_ranks(factors, points).T[::-1])
+    """By each factor in turn. What may be noise decides only where the rest ties."""
+    keys = np.hstack([noiseless_ranks(factors, points), points])
+    return np.lexsort(keys.T[::-1])
 
 
 def noiseless_ranks(factors: Factors, points: Array) -> Array:

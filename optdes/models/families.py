@@ -306,7 +306,7 @@ class Binomial(Model):
         return rng.binomial(trials.astype(int), mean)
 
     def deviance(self, y: Array, mean: Array) -> Array:
-        """Here `y` is the share of the trials that succeeded."""
+        """That of `y`, the share of the trials that succeeded, from its `mean`."""
         return 2 * self._trials * (special.rel_entr(y, mean) + special.rel_entr(1 - y, 1 - mean))
 
 

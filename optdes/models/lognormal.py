@@ -24,9 +24,7 @@ from optdes.models.moments import RandomEffects
 _NODES = 64  # of the trapezoidal rule over an effect, which converges geometrically
 _NEGLIGIBLE = 30  # in logs: where a density has fallen by this much, its integral may end
 _NEWTON_STEPS = 6  # towards that place, from outside it
-_WHOLE_TOTALS = (
-    48  # these are summed one by one, and give way smoothly to an integral over the rest
-)
+_WHOLE_TOTALS = 48  # these are summed one by one, and give way smoothly to an integral
 _BLEND = 3  # the width of that change; over it a sum and an integral agree to rounding
 _LONGEST_STEP = 0.06  # in the log of the total, so that the change is resolved
 _DEGREE = 11  # of the polynomial on each unit interval of log Λ

@@ -44,7 +44,7 @@ class Random:
         >>> region = od.Region({"arm": od.Levels(0, 1), "year": (0, 2)})
         >>> units = od.Units(between=["arm"], schedule={"year": [0, 1, 2]})
         >>> od.sample_size(od.Problem(model, region, units=units), "arm:year", power=0.8).units
-        289
+        288
     """
 
     sd: float | Sequence[float] | Mapping[str, float]

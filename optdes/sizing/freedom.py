@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from optdes.common.arrays import Array, within_groups
+from optdes.common.arrays import TINY, Array, squared_norms, within_groups
 from optdes.common.linalg import triangular_root, whitening
 from optdes.compiled.layout import Layout
 from optdes.compiled.problem import CompiledProblem
@@ -14,24 +13,39 @@ from optdes.inference.estimation import has_own_fit
 from optdes.inference.kinds import Kinds
 from optdes.inference.working import Satterthwaite, Scale, WorkingModel, estimated_variances
 
-Freedom = Callable[[float], float]  # for so many copies of a plan
+Freedom = Callable[[float], Array]  # for so many copies of a plan, at each guess or at all alike
 
 _UNSPANNED = 1e-7  # of a whitened direction: with less, it does not vary within units
+_MOST_GUESSES = 64  # degrees of freedom change slowly, so further guesses take their neighbours'
 
 
-def freedom_of(compiled: CompiledProblem, layout: Layout, gradients: Array) -> Freedom | None:
+def freedom_of(
+    compiled: CompiledProblem, layout: Layout, thetas: Array, gradients: Array
+) -> Freedom | None:
     """For a test of the functions with these gradients; None if there is nothing to estimate."""
     regression, columns = compiled.regression, compiled.fitted_columns
     if has_own_fit(regression):
         stratum, (runs, units) = Stratum.of(compiled, layout, gradients), layout.expected_size()
-        return partial(stratum.of_copies, runs, units)
+        return lambda copies: np.array([stratum.freedom(copies * runs, copies * units)])
     scale = Scale(regression, estimated_variances(regression))
     if not len(scale.places):
         return None
-    model = WorkingModel(
-        regression, Kinds.expected(layout), compiled.scenario.centre, columns, scale
-    )
-    return Satterthwaite(model, gradients[columns]).freedom
+    kinds = Kinds.expected(layout)
+    chosen, nearest = _representatives(thetas[:, scale.places])
+    each = [
+        Satterthwaite(WorkingModel(regression, kinds, theta, columns, scale), gradients[columns])
+        for theta in thetas[chosen]
+    ]
+    return lambda copies: np.array([one.freedom(copies) for one in each])[nearest]
+
+
+def _representatives(variances: Array) -> tuple[Array, Array]:
+    """Some guesses with different variances, and for every guess the nearest among them."""
+    distinct = np.unique(variances, axis=0, return_index=True)[1]
+    spaced = np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_GUESSES))
+    chosen = distinct[spaced.round().astype(int)]
+    scaled = variances / (np.ptp(variances, axis=0) + TINY)
+    return chosen, squared_norms(scaled[:, None] - scaled[chosen]).argmin(axis=1)
 
 
 @dataclass(frozen=True)
@@ -62,6 +76,3 @@ class Stratum:
 
     def freedom(self, runs: float, units: float) -> float:
         return self.per_run * runs + self.per_unit * units - self.fitted
-
-    def of_copies(self, runs: float, units: float, copies: float) -> float:
-        return self.freedom(copies * runs, copies * units)

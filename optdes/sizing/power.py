@@ -46,7 +46,7 @@ class Power(Displayed):
         alternative: "two-sided", "less" or "greater".
         effect: The value assumed of each tested quantity: its prior mean, or its worst case.
         degrees_of_freedom: Those of the t or F test, which with random effects are
-            Satterthwaite's. None for a large-sample test.
+            Satterthwaite's; under a prior, the least. None for a large-sample test.
         notes: Cautions, such as that the plan is too small for the figure. They are printed too.
         robust_power: The power if the standard error is as much larger as the pilot's robust one
             was. None unless the model's `robust_ratios` show it to have been larger.

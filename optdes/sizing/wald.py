@@ -34,8 +34,12 @@ class Signal:
     noncentrality: Array
     of_copies: Freedom | None
 
-    def freedom(self, copies: float = 1.0) -> float:
-        return np.inf if self.of_copies is None else self.of_copies(copies)
+    def freedoms(self, copies: float = 1.0) -> Array:
+        return np.array([np.inf]) if self.of_copies is None else self.of_copies(copies)
+
+    def freedom(self) -> float:
+        """The least among the guesses."""
+        return float(self.freedoms().min())
 
 
 class WaldTest:
@@ -99,16 +103,16 @@ class WaldTest:
         thetas, masses = self._scenario.decisive(noncentrality)
         freedom = None
         if self.estimates_variance:
-            freedom = freedom_of(self.problem.compiled, layout, self.hypothesis.gradients)
+            freedom = freedom_of(self.problem.compiled, layout, thetas, self.hypothesis.gradients)
         return Signal(thetas, masses, noncentrality(thetas), freedom)
 
     def power(self, signal: Signal, copies: float = 1.0, variance: float = 1.0) -> float:
         """That of so many copies of the plan, if all variances are `variance` times the model's."""
-        freedom = signal.freedom(copies)
-        if freedom < 1:
+        freedom = signal.freedoms(copies)
+        if freedom.min() < 1:
             return 0.0
         shift = np.clip(signal.noncentrality * copies / variance, -_SURE, _SURE)
-        freedom = freedom if self.is_exact else np.inf
+        freedom = freedom if self.is_exact else np.array([np.inf])
         if self.hypothesis.sign:
             chances = _one_sided(shift, freedom, self.hypothesis.alpha)
         else:
@@ -145,8 +149,8 @@ class WaldTest:
         return self._covariance(layout, thetas).diagonal(axis1=1, axis2=2).max(axis=1)
 
 
-def _two_sided(shift: Array, count: int, freedom: float, alpha: float) -> Array:
-    if freedom == np.inf:
+def _two_sided(shift: Array, count: int, freedom: Array, alpha: float) -> Array:
+    if freedom.max() == np.inf:
         return 1 - special.chndtr(special.chdtri(count, alpha), count, shift.clip(0))
     from scipy import stats
 
@@ -154,9 +158,9 @@ def _two_sided(shift: Array, count: int, freedom: float, alpha: float) -> Array:
     return np.where(shift > 0, stats.ncf.sf(critical, count, freedom, shift.clip(0)), alpha)
 
 
-def _one_sided(shift: Array, freedom: float, alpha: float) -> Array:
+def _one_sided(shift: Array, freedom: Array, alpha: float) -> Array:
     distance = np.sign(shift) * np.sqrt(np.abs(shift))
-    if freedom == np.inf:
+    if freedom.max() == np.inf:
         return special.ndtr(distance + special.ndtri(alpha))
     from scipy import stats
 

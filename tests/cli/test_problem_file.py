@@ -78,7 +78,7 @@ def test_draws_from_a_file(tmp_path):
         ("formula", "formla", "'formla'. Did you mean 'formula'"),
         ("[model]", "[modle]", "Did you mean 'model'"),
         ("levels", "level", "Did you mean 'levels'"),
-        ("beta", "m = 3\nbeta", "poisson family.*'m'"),
+        ("beta", "m = 3\nbeta", "m = 3 groups the observations.*unit_sigma"),
         ("beta", "Formula = 'x'\nbeta", "twice"),
         ('"poisson"', '"poison"', "Did you mean 'poisson'"),
         ('"poisson"', "“poisson”", "line 2.*straight quotes"),

@@ -8,7 +8,7 @@ import optdes as od
 from tests.inference.seizures import COLUMNS, FORMULA, SEIZURES
 from tests.truth import flat, line
 
-pytestmark = pytest.mark.filterwarnings("ignore:The counts vary")
+pytestmark = pytest.mark.filterwarnings("ignore:The counts vary", "ignore:In the pilot, the slope")
 
 
 @pytest.fixture

@@ -26,6 +26,7 @@ def pilot(rng, units, m, beta, shape):
     return {"u": unit, "x": x, "y": rng.poisson(mean)}
 
 
+@pytest.mark.filterwarnings("ignore:In the pilot, the slope")
 def test_the_seizures_fail_the_check_and_the_fit_says_what_to_do():
     with pytest.warns(od.OptdesWarning, match=r"663\.86 on 234 .*overdispersion=True"):
         found = od.fit(FORMULA, SEIZURES, **COLUMNS)
@@ -61,7 +62,7 @@ def test_the_pilots_units_schedule_its_exposure_where_the_region_has_it(overdisp
         assert schedule.get("weeks") == ((8, 2, 2, 2, 2) if more else None)
 
 
-@pytest.mark.filterwarnings("ignore:The counts vary")
+@pytest.mark.filterwarnings("ignore:The counts vary", "ignore:In the pilot, the slope")
 def test_with_the_arms_permuted_only_the_robust_test_keeps_near_its_level():
     rng, rejected = np.random.default_rng(0), []
     for _ in range(100):

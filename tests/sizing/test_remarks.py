@@ -238,17 +238,17 @@ def test_a_count_family_of_the_users_own_is_refitted_as_itself(model):
 @pytest.mark.parametrize(
     ("state", "advice"),
     [
-        (lambda: od.Normal("y ~ year + (1 + year | patient)"), "Do not plan without that effect"),
-        (lambda: od.Normal("x + (log(x) | a)"), "Do not plan without"),
-        (lambda: od.Normal("x + (1 | a/b)"), "Do not plan without"),
+        (lambda: od.Normal("y ~ t + (1 + t | a)"), r"Random\({'Intercept': SD, 't': SD}, corr"),
+        (lambda: od.Normal("x + (log(x) || a)"), r"\[Random\(SD\), Random\({'log\(x\)': SD}\)\]"),
+        (lambda: od.Normal("x + (1 | a/b)"), r"\[Random\(SD\), Random\(SD, by='b'\)\]"),
         (lambda: od.Normal("x + (1 | a) + (1 | b)"), "Do not plan without"),
         (lambda: od.Normal("x + (1 | patient)"), r"Units\(between"),
-        (lambda: od.Binomial("x", [0, 1], exposure=25), r"count n runs .*independent\.$"),
+        (lambda: od.Binomial("x", [0, 1], exposure=25), "give it as `trials`"),
         (lambda: od.Binomial("x", [0, 1], exposure=2, link="cloglog"), "time t at risk"),
         (lambda: od.Gamma("x", [1, 1], exposure=2), "write the whole mean out"),
         (lambda: od.Gamma("x", [1, 1], exposure=2, link="log"), r"offset='log\(t\)'"),
-        (lambda: replace(BINARY, units=od.Units()), "no unit effect for binomial"),
-        (lambda: od.plan(BINARY, units=20), "far too small"),
+        (lambda: replace(BINARY, units=od.Units()), "Give the model unit_sigma"),
+        (lambda: od.plan(BINARY, units=20), "If not, it needs a unit effect"),
         (lambda: od.fit("y ~ x", {"y": [1], "x": [1]}, "normal"), "sigma=fitted.scale"),
     ],
 )

@@ -59,9 +59,7 @@ def test_a_schedule_that_the_constraints_forbid():
 
 
 def test_a_family_without_a_unit_effect_is_given_the_alternatives():
-    with pytest.raises(
-        od.OptdesError, match=r"no unit effect.*PoissonGamma.*Normal with unit_sigma"
-    ):
+    with pytest.raises(od.OptdesError, match=r"no unit effect.*unit_sigma.*`random`"):
         od.Problem(od.Binomial("x", [0, 1]), line(0, 1), units=od.Units())
 
 
