@@ -17,6 +17,7 @@ from optdes.compiled.anchors import (
 )
 from optdes.compiled.collinearity import Collinearity, terms_beyond_the_region
 from optdes.compiled.domain import Domain
+from optdes.compiled.estimands import refuse_variances
 from optdes.compiled.feasibility import scale_of, slackest_weights, usable_rows
 from optdes.compiled.grouping import Constant, Grouping, IndividualDesign, WholeUnits
 from optdes.compiled.identification import Identification
@@ -29,7 +30,7 @@ from optdes.compiled.target import Target
 from optdes.compiled.units.domain import UnitDomain
 from optdes.compiled.units.rules import NO_SIZE, UnitRules
 from optdes.compiled.witnesses import find_witnesses
-from optdes.criteria import Criterion
+from optdes.criteria import Criterion, read_targets
 from optdes.errors import OptdesError, listing
 from optdes.models import Model, Regression
 from optdes.regions import Region, grids
@@ -151,6 +152,8 @@ def _target(
         ones = (regression.linearise(probe, scenario.representatives)[1] == 1).all(axis=(0, 1))
         intercept = int(ones.argmax()) if ones.any() else None
     is_fixed = regression.has_fixed_blocks
+    if criterion.of is not None:
+        refuse_variances(read_targets(criterion.of, "of"), regression)
     return Target(criterion, regression.names, intercept, judged, prediction, is_fixed), prediction
 
 

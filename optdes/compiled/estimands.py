@@ -9,6 +9,7 @@ from optdes.common.arrays import Array
 from optdes.criteria import ReadTarget
 from optdes.errors import OptdesError, listing
 from optdes.inputs.expressions import Expression, differentiate
+from optdes.models import Regression
 from optdes.models.names import position, positions, term_positions
 
 
@@ -124,3 +125,15 @@ class Estimands:
                 f"parameters, at {guess}. Change the target or the guess."
             )
         return values, gradients
+
+
+def refuse_variances(wanted: Sequence[ReadTarget], regression: Regression) -> None:
+    """Such a name would otherwise be called unknown, though priors take it."""
+    texts = [entry for entry in wanted if isinstance(entry, str)]
+    for name in [v.name for v in regression.variances if v.name not in regression.names]:
+        if any(text.strip(" `") == name for text in texts):
+            raise OptdesError(
+                f"{name} describes the model's variability. A prior or a maximin range may name "
+                "it, but only coefficients can be a target or be tested. Those are "
+                f"{listing(regression.names)}."
+            )

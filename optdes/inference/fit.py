@@ -25,7 +25,7 @@ from optdes.inference.maximum import (
     fit_overdispersed,
     fit_poisson,
 )
-from optdes.inference.patterns import find_pattern
+from optdes.inference.patterns import find_patterns
 from optdes.inference.pilot import Pilot
 from optdes.inference.result import Fit
 from optdes.inputs.tables import TableSource
@@ -229,8 +229,8 @@ def _patterns(family: str, rows: PilotData, terms: _Terms, found: Maximum) -> li
     """What to say if a unit's counts depend on each other by more than one shared effect."""
     if family != "poisson-gamma":
         return []
-    pattern = find_pattern(rows, np.exp(terms.linearise(found.beta)[0]), found.overdispersion)
-    return [] if pattern is None else [remarks.of_pattern(pattern)]
+    patterns = find_patterns(rows, np.exp(terms.linearise(found.beta)[0]), found.overdispersion)
+    return [remarks.of_patterns(patterns)] if patterns else []
 
 
 def _fit_poisson(rows: PilotData, terms: _Terms) -> Maximum:

@@ -26,24 +26,24 @@ class Pattern:
     p_value: float
 
 
-def find_pattern(rows: PilotData, mean: Array, overdispersion: float) -> Pattern | None:
-    """The clearest pattern, if chance does not explain it. `mean` is that of the fitted model."""
+def find_patterns(rows: PilotData, mean: Array, overdispersion: float) -> list[Pattern]:
+    """Those that chance does not explain. `mean` is that of the fitted model."""
     assert rows.units is not None
     sizes, totals = np.bincount(rows.units), np.bincount(rows.units, rows.y)
     usable = np.flatnonzero(((sizes > 2) & (totals > 0))[rows.units])  # two show only one contrast
     usable = usable[np.argsort(rows.units[usable], kind="stable")]
     units = np.unique(rows.units[usable], return_inverse=True)[1]
     if units.max(initial=0) + 1 < _LEAST_UNITS:
-        return None
+        return []
     residuals = _Residuals(rows.y[usable], mean[usable] + TINY, units, overdispersion)
-    excesses: dict[str | None, Array] = {None: residuals.serial()}
+    excesses: dict[str | None, Array] = {}
     for factor, values in zip(rows.factors, rows.points[usable].T):
         if len(factor.labels) <= 2:
             excesses[factor.name] = residuals.along(values)
+    excesses[None] = residuals.serial()
     chances = {name: _p_value(x) for name, x in excesses.items() if len(x) >= _LEAST_UNITS}
-    clearest = min(chances, key=chances.__getitem__)
-    chance = chances[clearest] * len(chances)  # Bonferroni's bound
-    return Pattern(clearest, chance) if chance < _LEVEL else None
+    adjusted = [Pattern(name, p * len(chances)) for name, p in chances.items()]  # as by Bonferroni
+    return [pattern for pattern in adjusted if pattern.p_value < _LEVEL]
 
 
 def _p_value(excesses: Array) -> float:

@@ -62,17 +62,23 @@ def caveats(
     return remarks
 
 
-def of_pattern(pattern: Pattern) -> str:
-    finding = "successive counts of a unit are more alike than distant ones"
-    effect = "Random(SD, by=TIME, decay=R)"
-    if pattern.factor is not None:
+def of_patterns(patterns: list[Pattern]) -> str:
+    """Each of them can cause the others, so all are named."""
+    findings, effects = [], []
+    for pattern in patterns:
         finding = f"the slope in {pattern.factor} differs from unit to unit"
         effect = f"Random({{{pattern.factor!r}: SD}})"
+        if pattern.factor is None:
+            finding = "successive counts of a unit are more alike than distant ones"
+            effect = "Random(SD, by=TIME, decay=R)"
+        findings.append(f"{finding} ({p_value(pattern.p_value, named=True)})")
+        effects.append(f"random={effect}")
+    compare = " One of these can cause the other, so fit both." if len(patterns) > 1 else ""
     return (
-        f"In the pilot, {finding} ({p_value(pattern.p_value, named=True)}). The fitted model has "
-        "one constant effect for each unit, so a study sized from it may be far too small. Check "
-        "for a missing term. If there is none, estimate that variation with a mixed model, and "
-        f"plan with it, as in random={effect}."
+        f"In the pilot, {', and '.join(findings)}. The fitted model has one constant effect for "
+        "each unit, so a study sized from it may be far too small. Check for a missing term. If "
+        "there is none, estimate that variation with a mixed model, and plan with it, as in "
+        f"{' or '.join(effects)}.{compare}"
     )
 
 

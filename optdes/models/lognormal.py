@@ -17,7 +17,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from optdes.common.arrays import TINY, Array
+from optdes.common.arrays import EPS, TINY, Array
 from optdes.models.covariance import Observations
 from optdes.models.moments import RandomEffects
 
@@ -91,8 +91,11 @@ def posterior(totals: Array, log_means: Array, sd: float, nodes: int = _NODES) -
         return mode[..., None] * (np.expm1(steps) - steps) + steps**2 / (2 * variance)
 
     # The fall is convex, so Newton's method nears each end of the rule from outside.
+    # For a step of -s, the fall is at least s² / (2 variance), and at least mode s² / (2 + s).
     widest = np.sqrt(2 * _NEGLIGIBLE * variance)
-    ends = np.stack([np.full(mode.shape, -widest), np.log1p(widest / np.sqrt(1 + omega))], -1)
+    half = _NEGLIGIBLE / 2 / mode.clip(EPS)
+    below = np.minimum(widest, half + np.sqrt(half * (half + 4)))
+    ends = np.stack([-below, np.log1p(widest / np.sqrt(1 + omega))], -1)
     for _ in range(_NEWTON_STEPS):
         ends -= (fall(ends) - _NEGLIGIBLE) / (mode[..., None] * np.expm1(ends) + ends / variance)
     width = ends[..., 1] - ends[..., 0]

@@ -12,10 +12,12 @@ it sums to exp(S) − 1.
 """
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from optdes.common.arrays import TINY, Array
@@ -39,6 +41,8 @@ class Family(Protocol):
     def log_intensity(self, eta: Array, shape: Array) -> Array: ...
 
     def log_unit_mean(self, shape: Array) -> Array: ...
+
+    def _with(self, values: Mapping[str, Any]) -> "Family": ...
 
 
 class Moments(NamedTuple):
@@ -81,19 +85,16 @@ class RandomEffects(UnitCovariance):
     def moments(self, observations: Observations) -> Moments:
         eta, shifts = observations.eta, observations.shifts
         variance = shifts.diagonal(axis1=2, axis2=3).clip(0)
-        shape = np.asarray(getattr(self.family, "shape", 1.0))
         largest = np.nan_to_num(variance).max(initial=0.0)
         count = min(_LEAST_NODES + _NODES_PER_VARIANCE * np.ceil(largest), _MOST_NODES)
         rule = _hermite_rule(int(count) * (2 if observations.is_checked else 1))
         with np.errstate(all="ignore"):
             if self.family.link == "log":
-                return self._of_log_link(eta, shifts, variance, shape, rule)
-            return self._of_any_link(eta, shifts, variance, shape, rule)
+                return self._of_log_link(eta, shifts, variance, rule)
+            return self._of_any_link(eta, shifts, variance, rule)
 
-    def _of_log_link(
-        self, eta: Array, shifts: Array, variance: Array, shape: Array, rule: "_Rule"
-    ) -> Moments:
-        family = self.family
+    def _of_log_link(self, eta: Array, shifts: Array, variance: Array, rule: "_Rule") -> Moments:
+        family, shape = self.family, _shape(self.family)
         log_mean = (eta + variance / 2)[..., None] + family.log_unit_mean(shape)
         shared = np.expm1(shifts)
         if self.shared is not None:
@@ -103,23 +104,15 @@ class RandomEffects(UnitCovariance):
         log_own = variance + _log_sum(rule.log_masses - family.log_intensity(moved, shape))
         return Moments(np.exp(log_mean[..., 0]), log_mean[..., 0], shared, log_own)
 
-    def _of_any_link(
-        self, eta: Array, shifts: Array, variance: Array, shape: Array, rule: "_Rule"
-    ) -> Moments:
-        link, sd = LINKS[self.family.link], np.sqrt(variance)
-        moved = eta[..., None] + sd[..., None] * rule.nodes
-        if self.family.link != "identity":
-            moved = moved.clip(-_LAST_PREDICTOR, _LAST_PREDICTOR)
-        log_slopes = link.log_slope(moved)
-        weighted = log_slopes + rule.log_masses
-        log_slope = _log_sum(weighted)
-        log_variances = weighted + log_slopes - self.family.log_intensity(moved, shape)
-        is_silent = log_slope < _SILENT
-        log_own = np.where(is_silent, np.inf, _log_sum(log_variances) - 2 * log_slope)
-        shares = np.where(is_silent[..., None], 0.0, np.exp(weighted - log_slope[..., None]))
+    def _of_any_link(self, eta: Array, shifts: Array, variance: Array, rule: "_Rule") -> Moments:
+        # In a search most observations recur in many units, so each is integrated only once.
+        own = {name: x for name, x in vars(self.family).items() if _is_per_observation(x)}
+        sd = np.sqrt(variance)
+        (etas, sds, *values), places = _distinct(eta[..., None], sd[..., None], *own.values())
+        integrals = _integrals(self.family._with(dict(zip(own, values))), etas, sds, rule)
+        mean, log_slope, log_own, coefficients = (x[places] for x in integrals)
         correlation = (shifts / (sd[..., None] * sd[..., None, :] + TINY)).clip(-1, 1)
-        shared = shifts * _mehler_sum(shares @ rule.polynomials, correlation)
-        return Moments(link.mean(moved) @ np.exp(rule.log_masses), log_slope, shared, log_own)
+        return Moments(mean, log_slope, shifts * _mehler_sum(coefficients, correlation), log_own)
 
 
 @dataclass(frozen=True)
@@ -154,6 +147,41 @@ def _hermite_rule(count: int) -> _Rule:
         columns.append((nodes * columns[-1] - np.sqrt(n - 1) * columns[-2]) / np.sqrt(n))
     polynomials = np.column_stack(columns) / np.sqrt(np.arange(1, count + 1))
     return _Rule(nodes, np.log(masses / masses.sum()), polynomials)
+
+
+def _shape(family: Family) -> Array:
+    return np.asarray(getattr(family, "shape", 1.0))
+
+
+def _is_per_observation(attribute: object) -> bool:
+    return isinstance(attribute, np.ndarray) and attribute.ndim >= 3
+
+
+def _distinct(*arrays: Array) -> tuple[list[Array], Array]:
+    """The different combinations of their entries, as columns, and which stands at each place."""
+    arrays = np.broadcast_arrays(*arrays)
+    codes = np.zeros(arrays[0].size, dtype=int)
+    for array in arrays:
+        own, values = pd.factorize(array.ravel(), use_na_sentinel=False)
+        codes = pd.factorize(codes * len(values) + own)[0]
+    examples = np.empty(codes.max(initial=-1) + 1, dtype=int)
+    examples[codes] = np.arange(len(codes))
+    return [array.ravel()[examples, None] for array in arrays], codes.reshape(arrays[0].shape[:-1])
+
+
+def _integrals(family: Family, eta: Array, sd: Array, rule: _Rule) -> tuple[Array, ...]:
+    """For each response, its `mean`, `log_slope` and `log_own`, and its Hermite coefficients."""
+    link, moved = LINKS[family.link], eta + sd * rule.nodes
+    if family.link != "identity":
+        moved = moved.clip(-_LAST_PREDICTOR, _LAST_PREDICTOR)
+    log_slopes = link.log_slope(moved)
+    weighted = log_slopes + rule.log_masses
+    log_slope = _log_sum(weighted)
+    log_variances = weighted + log_slopes - family.log_intensity(moved, _shape(family))
+    is_silent = log_slope < _SILENT
+    log_own = np.where(is_silent, np.inf, _log_sum(log_variances) - 2 * log_slope)
+    shares = np.where(is_silent[:, None], 0.0, np.exp(weighted - log_slope[:, None]))
+    return link.mean(moved) @ np.exp(rule.log_masses), log_slope, log_own, shares @ rule.polynomials
 
 
 def _log_sum(logs: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.common.display import rough
-from optdes.compiled.estimands import Estimands
+from optdes.compiled.estimands import Estimands, refuse_variances
 from optdes.criteria import Targets, read_targets
 from optdes.errors import OptdesError, listing
 from optdes.models.names import parts
@@ -32,7 +32,9 @@ class Hypothesis:
         spelt = "two-sided" if alternative == "two.sided" else alternative  # as R has it
         self.alternative = checks.choice(spelt, "alternative", _SIGNS)
         self.sign = _SIGNS[self.alternative]
-        self.estimands = Estimands(read_targets(test, "test"), problem.parameters)
+        wanted = read_targets(test, "test")
+        refuse_variances(wanted, problem.compiled.regression)
+        self.estimands = Estimands(wanted, problem.parameters)
         self.labels, centre = self.estimands.labels, problem.compiled.scenario.centre
         self.gradients = self.estimands.checked(centre[None])[1][0]
         if np.linalg.matrix_rank(self.gradients / np.abs(self.gradients).max(axis=0)) < len(self):
