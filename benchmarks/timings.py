@@ -83,6 +83,31 @@ def split_units():
     return od.Problem(model, region(4, (-1, 1)), units=od.Units(between=names(2)))
 
 
+def visits(family, random, schedule=None, **options):
+    """Two arms with five visits, which are freely chosen unless there is a schedule."""
+    model = family("arm*t", [-0.5, 0, -0.1, -0.3], m=5, random=random, **options)
+    units = od.Units(between=["arm"], schedule=schedule and {"t": schedule})
+    return od.Problem(model, od.Region({"arm": od.Levels(0, 1), "t": (0, 4)}), units=units)
+
+
+def correlated():
+    slopes = od.Random({"Intercept": 1.5, "t": 0.3}, correlation=0.5)
+    serial, weeks = od.Random(1, by="t", decay=0.6), [0, 1, 2, 3, 4]
+    for name, family, random in [
+        ("Random slopes", od.Normal, slopes),
+        ("AR(1) errors", od.Normal, serial),
+        ("Log-normal counts", od.Poisson, od.Random(1)),
+        ("Binary visits with random slopes", od.Binomial, slopes),
+    ]:
+        yield f"{name}, on a schedule", 2, solving(partial(visits, family, random, weeks))
+        yield f"{name}, five times chosen", None, solving(partial(visits, family, random))
+    yield (
+        "Plan 500 patients with random slopes and chosen times",
+        10,
+        lambda: od.plan(visits(od.Normal, slopes), units=500),
+    )
+
+
 def tasks():
     """Each task's name, budget in seconds, and work."""
     yield "`optdes --help`, whole process", 0.3, command("--help")
@@ -108,6 +133,7 @@ def tasks():
     yield "A trial with visits and dropout", 2, solving(partial(od.load, EXAMPLES / "trial.toml"))
     yield "Whole units, m = 8, p = 12, to 0.999", 10, solving(split_units, tol=1e-3)
     yield "Plan 500 of those units", 10, lambda: od.plan(split_units(), units=500)
+    yield from correlated()
     problem = first_order(2)
     plan = od.plan(problem, units=50)
     yield (

@@ -21,7 +21,8 @@ from optdes.common.arrays import EPS, TINY, Array
 from optdes.models.covariance import Observations
 from optdes.models.moments import RandomEffects
 
-_NODES = 64  # of the trapezoidal rule over an effect, which converges geometrically
+_NODES = 48  # of the trapezoidal rule over an effect, for each unit of its standard deviation
+_WIDEST_SD = 8  # a wider effect gets no more nodes, and the bound allows for its error
 _NEGLIGIBLE = 30  # in logs: where a density has fallen by this much, its integral may end
 _NEWTON_STEPS = 6  # towards that place, from outside it
 _WHOLE_TOTALS = 48  # these are summed one by one, and give way smoothly to an integral
@@ -79,9 +80,10 @@ class Posterior(NamedTuple):
     mode: Array
 
 
-def posterior(totals: Array, log_means: Array, sd: float, nodes: int = _NODES) -> Posterior:
+def posterior(totals: Array, log_means: Array, sd: float, is_checked: bool = False) -> Posterior:
     """`log_means` are the logs of Λ. A total need not be a whole number."""
     variance = max(sd, _LEAST_SD) ** 2
+    nodes = round(_NODES * np.clip(sd, 1, _WIDEST_SD)) * (1 + is_checked)
     omega = special.wrightomega(log_means + variance * totals + np.log(variance))
     mode = omega / variance + TINY
     # Each form of the likeliest effect subtracts nearly equal numbers where the other does not.
@@ -138,7 +140,7 @@ def _correction(sd: float, start: float, is_checked: bool) -> Array:
     places = chebyshev.chebpts1(_DEGREE + 1) * (0.9 if is_checked else 1)
     logs = start + (places[:, None] + 1) / 2
     totals, masses = _rule_for_totals(start, sd)
-    found = posterior(totals, logs, sd, _NODES * (1 + is_checked))
+    found = posterior(totals, logs, sd, is_checked)
     mean = np.vecdot(found.masses, np.exp(logs[..., None] + found.effects))
     effect = np.vecdot(found.masses, found.effects)
     # The score is both T − mean and effect / σ². This blend of them keeps the most digits.

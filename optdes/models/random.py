@@ -171,6 +171,8 @@ def _correlation(given: Any, sd: object) -> float | tuple[tuple[float, ...], ...
         if not -1 <= given <= 1:
             raise OptdesError(f"A correlation must lie between -1 and 1, not {given}.")
         return float(given)
+    if isinstance(given, str):
+        raise OptdesError(f"correlation must be a number or a matrix, not the text {given!r}.")
     if isinstance(given, pd.DataFrame) and isinstance(sd, Mapping) and are_names(given.columns):
         order = np.argsort(positions(given.columns, list(sd), "term of the correlation matrix"))
         given = given.iloc[order, order] if len(given) == len(order) else given

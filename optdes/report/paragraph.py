@@ -128,7 +128,7 @@ def _model(problem: Problem) -> str:
     model = problem.model
     function = model.formula or model.mean
     text = function if isinstance(function, str) else "of a callable"
-    form = f"the mean {text}" if model.mean else f"a {model.link} link and the terms {text}"
+    form = f"the mean {text}" if model.mean else f"the {model.link} link and the terms {text}"
     exposure = "" if model.exposure is None else f"; the exposure is {number(model.exposure)}"
     if isinstance(model, Binomial) and model._trials != 1:
         exposure = f"; each observation has {model._trials} trials"

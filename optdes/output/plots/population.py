@@ -103,8 +103,9 @@ def _label_observations(ax: Any, rules: UnitRules, width: int) -> None:
         name = plain(" / ".join(rules.names(rules.scheduled)[:_MOST_LINES]))
     if rules.retention is not None:
         shares = [np.unique(np.round(100 * rules.retention[:, j])) for j in places]
-        seen = [f"{x[0]:g}" if len(x) == 1 else f"{x[0]:g} to {x[-1]:g}" for x in shares]
-        texts = [f"{text}\n{share}% seen" for text, share in zip(texts, seen)]
+        seen = [f"{x[0]:g}" if len(x) == 1 else f"{x[0]:g}–{x[-1]:g}" for x in shares]
+        texts = [f"{text}\n{share}%" for text, share in zip(texts, seen)]
+        name += ", and the share of units still seen"
     if rules.is_ordered:
         ax.set_xticks(places + 0.5, texts, size="small")
     else:
