@@ -52,7 +52,7 @@ if TYPE_CHECKING:
         population_information,
         unit_information,
     )
-    from optdes.uncertainty import Bayesian, Maximin
+    from optdes.uncertainty import Bayesian, Maximin, Observed
     from optdes.units import Units
 
 __version__ = "0.1.0"
@@ -74,6 +74,7 @@ __all__ = [
     "NegativeBinomial",
     "NoClosedFormError",
     "Normal",
+    "Observed",
     "OptdesError",
     "OptdesWarning",
     "Plan",
@@ -122,7 +123,7 @@ _HOMES = {
     "sizing.power": "Power power",
     "sizing.sample_size": "sample_size",
     "sizing.simulate": "simulate",
-    "uncertainty": "Bayesian Maximin",
+    "uncertainty": "Bayesian Maximin Observed",
     "units": "Units",
     "problem": "Problem",
     "evaluation.profile": "Profile profile",

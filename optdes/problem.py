@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from optdes.common import checks, memory
+from optdes.common.display import rough
 from optdes.common.threads import one_thread
 from optdes.compiled.build import compile_problem
 from optdes.compiled.problem import CompiledProblem
@@ -16,9 +17,11 @@ from optdes.models import Model, Normal, UnitEffect
 from optdes.models.formula import FittedFormula
 from optdes.models.wording import analysis_of, describe_effects
 from optdes.regions import Region
-from optdes.uncertainty import Bayesian, Maximin
+from optdes.uncertainty import Bayesian, Maximin, Observed
 from optdes.units import ImpliedUnits, Units
 
+_ROUGH_AVERAGE = 0.01  # an error in the variances that would show in a sample size
+_LEAST_ERROR = 1e-4  # a smaller one shows in no printed figure
 _NOT_WORTH_SAYING = {("overdispersion", 0), ("cv", 0), ("trials", 1)}
 
 
@@ -37,6 +40,7 @@ class Problem:
         units: What a whole unit may be given. Without them, a model with a unit effect gives
             every unit the whole design, with every factor free to vary within it. If its
             covariance is more than one shared effect, it takes `Units()`.
+        observed: The distribution of any variables that the study records but nobody chooses.
 
     Attributes:
         compiled: The problem as the engine reads it. Its members may change between releases.
@@ -54,14 +58,18 @@ class Problem:
     limits: Sequence[str] = ()
     robust: Bayesian | Maximin | None = None
     units: Units | None = None
+    observed: Observed | None = None
     compiled: CompiledProblem = field(init=False)
 
     def __post_init__(self) -> None:
         checks.instance(self.model, Model, "The model")
         checks.instance(self.region, Region, "The region")
+        if self.observed is not None:
+            checks.instance(self.observed, Observed, "observed")
         if isinstance(self.units, ImpliedUnits | None):
             # The paper's individual design can express one shared effect, and nothing else.
-            is_shared = isinstance(self.model.unit_effect, UnitEffect | None)
+            effect = self.model.unit_effect
+            is_shared = effect is None or (isinstance(effect, UnitEffect) and self.observed is None)
             object.__setattr__(self, "units", None if is_shared else ImpliedUnits())
         if self.units is not None:
             checks.instance(self.units, Units, "units")
@@ -70,11 +78,20 @@ class Problem:
         limits: tuple[Any, ...] = tuple(given) if isinstance(given, list | tuple) else (given,)
         with one_thread(), memory.explained():
             compiled = compile_problem(
-                self.model, self.region, criterion, limits, self.robust, self.units
+                self.model, self.region, criterion, limits, self.robust, self.units, self.observed
             )
         for name, value in {"criterion": criterion, "limits": limits, "compiled": compiled}.items():
             object.__setattr__(self, name, value)
         self._warn_of_free_factors()
+        if compiled.observed_error > _ROUGH_AVERAGE:
+            warnings.warn(
+                f"The average over the observed variables is known only to about "
+                f"{compiled.observed_error:.1%}, and so is every variance. That happens where the "
+                "model grows fast in their tails, or has many of them. If such extreme values will "
+                "not occur, give a distribution without them.",
+                OptdesWarning,
+                stacklevel=3,
+            )
 
     def _warn_of_free_factors(self) -> None:
         formula, rules = self.model.formula, self.compiled.rules
@@ -113,6 +130,11 @@ class Problem:
         if analysis is not None:
             facts["Analysis"] = analysis
         facts["Region"] = repr(self.region)
+        if compiled.observed is not None:
+            facts["Observed"] = compiled.observed.describe()
+            if compiled.observed_error > _LEAST_ERROR:
+                error = rough(100 * compiled.observed_error, 1)
+                facts["Observed"] += f"; their average is known to about {error}%"
         if self.units is not None:
             facts |= self.units.describe()
         if self.limits:

@@ -243,6 +243,8 @@ def _covariates(problem: Problem) -> Array:
         )
     if model._random:
         raise _fails("the theorems have no normal random effects")
+    if problem.observed is not None:
+        raise _fails("the theorems have no observed variables")
     if problem.robust is not None or problem.limits:
         raise _fails("the theorems cover locally optimal designs without limits on the weights")
     if problem.units is not None:

@@ -56,7 +56,8 @@ def _parser() -> argparse.ArgumentParser:
     _outputs(evaluate, None)
 
     plan = command("plan", "make a run sheet of a given size")
-    _planning(plan, plan.add_mutually_exclusive_group(required=True))
+    size = plan.add_mutually_exclusive_group(required=True)
+    _planning(plan, size, size)
 
     power = command("power", "find a plan's power, or the smallest plan that reaches one")
     power.add_argument(
@@ -64,21 +65,34 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         required=True,
         metavar="NAME",
-        help="a coefficient, term or expression to test; repeat for a joint test",
+        help="a coefficient, term or expression to test; repeat for several",
     )
-    size = power.add_mutually_exclusive_group(required=True)
+    size = power.add_mutually_exclusive_group()
     size.add_argument("--power", type=float, metavar="P", help="the power to reach")
     size.add_argument(
         "--standard-error", type=float, metavar="E", help="the standard error to reach"
     )
     size.add_argument("--plan", metavar="FILE", help="a run sheet to assess")
-    _planning(power, size)
+    _planning(power, size, power)  # a goal may come with a number of units
     power.add_argument("--alpha", type=float, default=0.05, help="the level of the test (0.05)")
     power.add_argument(
         "--alternative",
         default="two-sided",
         metavar="SIDE",
-        help="two-sided (default); or less or greater, to show that the quantity is so against 0",
+        help="two-sided (default); less or greater, against 0; or equivalence, with --margins",
+    )
+    power.add_argument(
+        "--margins", nargs=2, metavar=("LOW", "HIGH"), help="for equivalence, as -0.1 or log(0.8)"
+    )
+    power.add_argument(
+        "--joint",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="give several quantities one test (default), or a test each",
+    )
+    power.add_argument("--adjust", metavar="METHOD", help="bonferroni or dunnett, with --no-joint")
+    power.add_argument(
+        "--statistic", default="wald", metavar="S", help="wald (default) or likelihood-ratio"
     )
     power.add_argument(
         "--known-sigma", action="store_true", help="take a normal or gamma variance as known"
@@ -117,6 +131,12 @@ def _parser() -> argparse.ArgumentParser:
         help="replace a fitted coefficient, as by the effect worth detecting; may be repeated",
     )
     fit.add_argument(
+        "--observed",
+        action="append",
+        metavar="NAME",
+        help="with --output, a variable that nobody chooses; may be repeated",
+    )
+    fit.add_argument(
         "--output", metavar="FILE", help="write a whole problem file, laid out like the pilot"
     )
     return parser
@@ -129,11 +149,18 @@ def _outputs(sub: argparse.ArgumentParser, table: str | None) -> None:
         "--plot", metavar="FILE", help="plot the sensitivity or the units (PNG, SVG or PDF)"
     )
     sub.add_argument("--report", metavar="FILE", help="write a self-contained HTML report")
+    sub.add_argument(
+        "--run-sheet",
+        action=argparse.BooleanOptionalAction,
+        help="list the allocation and its seed in the report; by default not for a trial",
+    )
+    sub.add_argument("--outcome", metavar="WORD", help="what the report calls it, as seizures")
+    sub.add_argument("--unit-name", metavar="WORD", help="what it calls the units, as patients")
 
 
-def _planning(sub: argparse.ArgumentParser, size: Any) -> None:
+def _planning(sub: argparse.ArgumentParser, size: Any, units: Any) -> None:
     size.add_argument("--runs", type=int, metavar="N", help="the number of new observations")
-    size.add_argument("--units", type=int, metavar="N", help="the number of new units")
+    units.add_argument("--units", type=int, metavar="N", help="the number of new units")
     size.add_argument("--budget", type=float, metavar="B", help="the most that they may cost")
     sub.add_argument("--existing", metavar="FILE", help="runs already made")
     sub.add_argument("--max-replicates", type=int, metavar="N", help="the most runs at one setting")

@@ -26,9 +26,10 @@ from optdes.planning.plan import plan
 from optdes.planning.result import Plan
 from optdes.problem import Problem
 from optdes.report.write import write_report
+from optdes.sizing.hypothesis import Options
+from optdes.sizing.planned_test import PlannedTest
 from optdes.sizing.power import Power, power
 from optdes.sizing.sample_size import sample_size
-from optdes.sizing.wald import WaldTest
 from optdes.solving.result import Result
 from optdes.solving.solve import solve
 
@@ -70,16 +71,18 @@ def _deliver(
         print(text or (to_json(result) if arguments.json else result))
     finally:
         for path in _given(arguments, "output"):
-            write_table(_table(result), path)
+            if isinstance(result, Plan):
+                result.save(path)
+            else:
+                write_table(_table(result), path)
         for path in _given(arguments, "plot"):
             write_bytes(path, figure_bytes(result._draw, Path(path).suffix[1:]))
         for path in _given(arguments, "report"):
-            write_report(tested or result, path)
+            words = {"outcome": arguments.outcome, "units": arguments.unit_name}
+            write_report(tested or result, path, run_sheet=arguments.run_sheet, **words)
 
 
-def _table(result: Plan | Result) -> pd.DataFrame:
-    if isinstance(result, Plan):
-        return result.table
+def _table(result: Result) -> pd.DataFrame:
     return result.design.to_frame() if result.population is None else result.population
 
 
@@ -119,9 +122,17 @@ def _plan(arguments: Namespace) -> None:
 
 
 def _power(arguments: Namespace) -> None:
+    sizes = _given(arguments, "power", "standard_error", "plan", "runs", "budget")
+    if not sizes and arguments.units is None:
+        raise OptdesError("Give --power, --standard-error, --plan, --runs, --units or --budget.")
+    if arguments.units is not None and _given(arguments, "plan", "runs", "budget"):
+        raise OptdesError("--units cannot go with --plan, --runs or --budget; give one size.")
     problem, test, alpha = _problem(arguments), arguments.test, arguments.alpha
-    sides = {"alternative": arguments.alternative, "known_sigma": arguments.known_sigma}
-    WaldTest(problem, test, alpha, **sides).check_effect()
+    names = "alternative", "known_sigma", "joint", "adjust", "statistic"
+    sides = {name: getattr(arguments, name) for name in names}
+    if arguments.margins is not None:
+        sides["margins"] = [_constant(text, "--margins") for text in arguments.margins]
+    PlannedTest(problem, test, Options(alpha, **sides)).check_effect()
     options, made = _plan_options(arguments, problem), None
     if arguments.plan is not None:
         if _given(arguments, "existing", "max_replicates", "resolution", "output", "plot"):
@@ -129,11 +140,13 @@ def _power(arguments: Namespace) -> None:
                 "--plan assesses a finished run sheet; leave out the options that make one. To "
                 "plot it, use evaluate."
             )
-    elif _given(arguments, "runs", "units", "budget"):
+    elif not _given(arguments, "power", "standard_error"):
         made = _sized_plan(arguments, problem)
     else:
         goal = {"power": arguments.power, "standard_error": arguments.standard_error}
-        made = sample_size(problem, test, alpha=alpha, **goal, **sides, **options)
+        made = sample_size(
+            problem, test, alpha=alpha, units=arguments.units, **goal, **sides, **options
+        )
     result = power(
         problem,
         made or arguments.plan,
@@ -157,19 +170,24 @@ def _power_text(result: Power, made: Plan | None) -> str:
     if goal is not None:
         findings = ({"Goal": goal.describe()} if goal.power else goal.findings()) | findings
     facts = planned.problem | result._test_facts()
-    return replace(summary, problem=facts, tables=planned.tables, findings=findings).text()
+    return replace(
+        summary, problem=facts, tables=planned.tables | summary.tables, findings=findings
+    ).text()
 
 
 def _fit(arguments: Namespace) -> None:
     check_outputs(_given(arguments, "output"), [arguments.data])
-    beta = {name: _constant(text, name) for name, text in arguments.beta or ()}
+    if arguments.observed and arguments.output is None:
+        raise OptdesError("--observed shapes a whole problem file, so it needs --output FILE.")
+    beta = {name: _constant(text, f"--beta for {name}") for name, text in arguments.beta or ()}
     names = "formula", "data", "family", "unit", "exposure", "overdispersion", "missing"
     found = fit(**{name: getattr(arguments, name) for name in names})
     model, units = found.model_table(arguments.m, beta=beta), found.units_table(arguments.m)
     # The summary is a TOML comment, so that the whole output can start a problem file.
     comments = "\n".join(f"# {line}".rstrip() for line in str(found).splitlines())
     if arguments.output is not None:
-        text = f"{comments}\n\n{found.problem_file(arguments.m, beta=beta)}\n"
+        problem = found.problem_file(arguments.m, beta=beta, observed=arguments.observed)
+        text = f"{comments}\n\n{problem}\n"
         write_bytes(arguments.output, escaped(text).encode())
     if arguments.json:
         print(to_json(found, model=model, units_table=units))
@@ -187,12 +205,12 @@ def _print_toml(text: str) -> None:
     print(escaped(text, to_ascii=is_other))
 
 
-def _constant(text: str, name: str) -> float:
+def _constant(text: str, option: str) -> float:
     """A number, or an expression for one such as log(0.75)."""
     try:
         with np.errstate(all="ignore"):
             return float(Expression(text).check([], {}, "name")({}))
     except OptdesError:
         raise OptdesError(
-            f"--beta gives '{text}' for {name}; write a number such as -0.29 or log(0.75)."
+            f"{option} is '{text}'; write a number such as -0.29 or log(0.75)."
         ) from None

@@ -15,14 +15,24 @@ from optdes.errors import OptdesError, unknown
 from optdes.inputs.expressions import Expression, quote
 from optdes.inputs.tables import read_text
 from optdes.models import FAMILIES, Model, Random
-from optdes.models.formula import read_formula
 from optdes.problem import Problem
 from optdes.regions import Region
-from optdes.uncertainty import Bayesian, Maximin
+from optdes.uncertainty import Bayesian, Maximin, Observed, ObservedLaw
 from optdes.units import Units
 
 _FORMAT = 1
-_SECTIONS = ("format", "model", "region", "units", "criterion", "weights", "bayesian", "maximin")
+_SECTIONS = (
+    "format",
+    "model",
+    "region",
+    "units",
+    "criterion",
+    "weights",
+    "observed",
+    "bayesian",
+    "maximin",
+)
+_DISTRIBUTION = ("uniform", "normal", "draws", "seed")
 
 
 def load(path: str | os.PathLike[str]) -> Problem:
@@ -68,13 +78,15 @@ class ProblemFile:
         options = _section(file.get("criterion", {}), "[criterion]", ["name", "of", "B", "over"])
         criterion = Criterion(**self._with_paths(options, "over"))
         units = self._units(file["units"]) if "units" in file else None
+        observed = self._observed(file["observed"]) if "observed" in file else None
         return Problem(
             model,
-            self._region(file["region"], model, limits, units),
+            self._region(file["region"], model, limits, units, observed),
             criterion,
             limits,
             self._robust(file),
             units,
+            observed=observed,
         )
 
     def _with_paths(self, section: dict[str, Any], key: str) -> dict[str, Any]:
@@ -88,7 +100,13 @@ class ProblemFile:
         rules = _section(table, "[units]", [field.name for field in dataclasses.fields(Units)])
         return Units(**self._with_paths(rules, "sequences"))
 
-    def _region(self, table: Any, model: Model, limits: Any, units: Units | None) -> Region:
+    def _observed(self, table: Any) -> Observed:
+        parts = _section(table, "[observed]", _DISTRIBUTION)
+        return Observed(**self._with_paths(parts, "draws"))
+
+    def _region(
+        self, table: Any, model: Model, limits: Any, units: Units | None, observed: Observed | None
+    ) -> Region:
         region = _section(table, "[region]", ["factors", "constraints", "candidates"])
         constraints = region.get("constraints", [])
         factors = region.get("factors")
@@ -102,15 +120,15 @@ class ProblemFile:
         if units is not None:
             texts += [*map(quote, [*units.between, *units.schedule]), str(units.observation_cost)]
         source = self._with_paths(region, "candidates")["candidates"]
-        return Region.from_candidates(
-            source, constraints, factors=factors or _mentioned(model, texts)
-        )
+        recorded = [] if observed is None else ObservedLaw(observed, model, ()).variables.names
+        chosen = [name for name in _mentioned(model, texts) if name not in recorded]
+        return Region.from_candidates(source, constraints, factors=factors or chosen)
 
     def _robust(self, file: dict[str, Any]) -> Bayesian | Maximin | None:
         if "bayesian" in file and "maximin" in file:
             raise OptdesError("Give either [bayesian] or [maximin], and not both.")
         if "bayesian" in file:
-            prior = _section(file["bayesian"], "[bayesian]", ["uniform", "normal", "draws", "seed"])
+            prior = _section(file["bayesian"], "[bayesian]", _DISTRIBUTION)
             return Bayesian(**self._with_paths(prior, "draws"))
         if "maximin" in file:
             ranges = _section(file["maximin"], "[maximin]", ["ranges", "values"])
@@ -177,11 +195,5 @@ def _texts(given: Any) -> list[str]:
 
 def _mentioned(model: Model, texts: list[str]) -> list[str]:
     """The factors a problem uses. Other columns of a table of candidates are left alone."""
-    names = read_formula(model.formula).names if isinstance(model.formula, str) else []
-    for text in [*_texts([model.mean, model.offset, model.exposure]), *texts]:
-        names += Expression(text).names
-    for expression in model._expressions.values():
-        names += expression.names
-    names += [name for random in model._random for name in random._factors]
-    parameters = model.beta if model.mean is not None and isinstance(model.beta, Mapping) else ()
-    return [name for name in dict.fromkeys(names) if name not in parameters and name != "pi"]
+    names = model._variables + [name for text in texts for name in Expression(text).names]
+    return [name for name in dict.fromkeys(names) if name != "pi"]

@@ -33,12 +33,18 @@ def probe_points(domain: Domain, anchors: Array) -> Array:
 
 
 def relative_rows(regression: Regression, points: Array, theta: Array) -> tuple[Array, float]:
-    """Information rows over the root of the largest intensity, and the log of that intensity."""
+    """Information rows over the root of the largest intensity, and the log of that intensity.
+
+    Each setting has a row for every node of the observed variables.
+    """
+    nodes, points = regression.nodes, regression.nodes.completed(points)
     rows, logs = np.empty((len(points), len(regression.names))), np.empty(len(points))
     for start in range(0, len(points), _BLOCK):
         part = slice(start, start + _BLOCK)
         f, log_intensity = regression.intensity(points[part], theta[None])
         rows[part], logs[part] = f[0], log_intensity[0]
+    if len(nodes) > 1:
+        logs += np.resize(np.log(nodes.masses), len(logs))
     shift = float(np.nan_to_num(logs.max(), neginf=0.0))
     rows *= np.exp((logs - shift) / 2)[:, None]
     return rows, shift
@@ -52,6 +58,7 @@ def find_anchors(regression: Regression, domain: Domain, theta: Array) -> Array:
     anchors, log_volume = pool[:0], -np.inf
     for _ in range(_MOST_PASSES + len(regression.names)):
         rows, shift = relative_rows(regression, pool, theta)
+        pool = regression.nodes.repeated(pool)
         if rows.size > _MOST_FACTORISED:
             spanning = prospect(rows)[0]
             pool, rows = pool[spanning], rows[spanning]
@@ -69,20 +76,21 @@ def find_anchors(regression: Regression, domain: Domain, theta: Array) -> Array:
 
 def _spanning(regression: Regression, points: Array, theta: Array) -> Array:
     """Anchors among these settings; for a long list, among the anchors of its parts."""
-    parts = len(points) * len(regression.names) // _LISTED_AT_ONCE
+    parts = len(points) * len(regression.nodes) * len(regression.names) // _LISTED_AT_ONCE
     if parts > 1:
         chosen = [_spanning(regression, part, theta) for part in np.array_split(points, parts)]
         points = np.vstack(chosen)
-    return points[prospect(relative_rows(regression, points, theta)[0])[0]]
+    return points[prospect(relative_rows(regression, points, theta)[0])[0] // len(regression.nodes)]
 
 
 def spanning_units(regression: Regression, grouping: Grouping, units: Array, theta: Array) -> Array:
     """At most p of these units that span their information at this guess with a large volume."""
-    f, logs = regression.intensity(grouping.settings(units), theta[None])
+    logs = regression.intensity(grouping.settings(units), theta[None])[1]
     shifts = np.clip(logs.max(axis=1), -LOG_RANGE, LOG_RANGE)
     rows = grouping.stacks(UnitInformation(regression, theta[None], shifts), units, None)[0]
     # Rounding that centring leaves in a term must not pass for information.
-    rows = rows.reshape(-1, f.shape[2]) * grouping.contrasts(units, f[0]).any(axis=0)
+    is_reached = grouping.contrasts_at(regression, units, theta).any(axis=0)
+    rows = rows.reshape(-1, rows.shape[2]) * is_reached
     return units[np.unique(prospect(rows)[0] // grouping.stack)]
 
 

@@ -1,5 +1,6 @@
 """From what a user states to a compiled problem, refusing whatever no runs could make solvable."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -19,9 +20,10 @@ from optdes.compiled.collinearity import Collinearity, terms_beyond_the_region
 from optdes.compiled.domain import Domain
 from optdes.compiled.estimands import refuse_variances
 from optdes.compiled.feasibility import scale_of, slackest_weights, usable_rows
-from optdes.compiled.grouping import Constant, Grouping, IndividualDesign, WholeUnits
+from optdes.compiled.grouping import Constant, Grouping, IndividualDesign, WholeUnits, single_runs
 from optdes.compiled.identification import Identification
 from optdes.compiled.limits import Limits
+from optdes.compiled.observed import integration_error, shortened
 from optdes.compiled.prediction import Prediction
 from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.row_errors import check_digits, covariance_error
@@ -34,6 +36,7 @@ from optdes.criteria import Criterion, read_targets
 from optdes.errors import OptdesError, listing
 from optdes.models import Model, Regression
 from optdes.regions import Region, grids
+from optdes.uncertainty import Observed, ObservedLaw
 from optdes.units import Units
 
 _TRIAL_SETTINGS = 23  # a callable is tried on these; no likely p is this, so a transpose shows
@@ -43,6 +46,8 @@ _MATRICES_PER_GUESS = 30  # each p x p, that a solve holds at once
 _NO_SLACK = 1e-12  # of a cost's scale: within this, a limit is met with equality
 _LIMIT_PASSES = 10  # each about halves the distance to the settings that best meet the limits
 _FIRST_STEP = 1e-6  # of a range, along the lines on which those are sought
+_OBSERVED_LEVEL = 3  # of the rules for a prior; shortening makes so fine a one affordable
+_CHECKED_GUESSES = 3  # at which that rule's error is measured
 _TOO_STEEP = "Check that beta is in the factors' units, or centre a factor that lies far from zero."
 
 
@@ -53,10 +58,15 @@ def compile_problem(
     limit_texts: Sequence[str],
     robust: object,
     units: Units | None,
+    observed: Observed | None,
 ) -> CompiledProblem:
     factors = region.factors
     trial = np.random.default_rng(0).random((_TRIAL_SETTINGS, len(factors)))
-    regression = Regression(model, factors, grids.from_unit_cube(factors, trial))
+    law = None if observed is None else ObservedLaw(observed, model, factors.names)
+    if law is not None:
+        _refuse_rules_on(law.variables.names, limit_texts, units)
+    nodes = None if law is None else law.rule()
+    regression = Regression(model, factors, grids.from_unit_cube(factors, trial), nodes=nodes)
     scenario = scenario_of(robust, regression, criterion)
     limits = Limits(limit_texts, factors)
     rules = None if units is None else UnitRules(units, regression, region)
@@ -66,13 +76,20 @@ def compile_problem(
         memory.require(_MATRICES_PER_GUESS * count * size**2, what, "Use fewer of either.")
 
     domain = _domain(regression, scenario, limits, rules, region)
+    fine = regression
+    if law is not None:
+        fine = regression.with_nodes(law.rule(_OBSERVED_LEVEL, regression.is_smooth_in_observed))
+    regression = shortened(fine, domain.grid, scenario.representatives)
     check_poles(regression, domain, scenario.centre)
     anchors, anchors_by_guess = _anchors(regression, domain, scenario.representatives)
     probe = probe_points(domain, anchors)
     if robust is not None:
         _check_defined(regression, scenario, domain.grid, probe)
 
-    target, prediction = _target(regression, scenario, criterion, region, probe)
+    predicting = regression
+    if criterion.name == "I":
+        predicting = shortened(fine, domain.grid, scenario.representatives, to_predict=True)
+    target, prediction = _target(predicting, scenario, criterion, region, probe)
     terms = Identification(regression, scenario, target, Grouping(), probe)
     columns, lack = _columns(terms, domain.region, is_restricted=domain.region is not region)
     if lack is None:
@@ -86,16 +103,41 @@ def compile_problem(
         limits=limits,
         rules=rules,
         domain=domain,
-        grouping=Grouping(),
+        grouping=single_runs(regression),
         anchors=anchors,
         columns=columns,
         lack=lack,
         cost_scale=np.empty(0),
         affordable=anchors[:0],
+        observed=law,
     )
-    if regression.has_units:
+    if regression.has_units and law is None:
         compiled = _with_individual_design(compiled)
-    return _with_limits(compiled) if rules is None else with_whole_units(compiled, rules)
+    compiled = _with_limits(compiled) if rules is None else with_whole_units(compiled, rules)
+    if law is None:
+        return compiled
+    finer, atoms = law.rule(_OBSERVED_LEVEL + 1, regression.is_smooth_in_observed), compiled.anchors
+    errors = [
+        integration_error(regression, finer, compiled.grouping, atoms, theta)
+        for theta in scenario.representatives[:_CHECKED_GUESSES]
+    ]
+    return replace(compiled, observed_error=max(errors))
+
+
+def _refuse_rules_on(observed: list[str], limit_texts: Sequence[str], units: Units | None) -> None:
+    """Otherwise such a variable would only be called an unknown factor."""
+    texts = {f"The limit '{text}'": str(text) for text in limit_texts}
+    if units is not None:
+        texts["The observation_cost"] = str(units.observation_cost)
+        texts["A rule of the units"] = " ".join([*units.between, *units.schedule])
+    for subject, text in texts.items():
+        for name in observed:
+            if re.search(rf"(?<![\w'\"]){re.escape(name)}(?![\w'\"(])", text):
+                raise OptdesError(
+                    f"{subject} names '{name}', an observed variable, which no design controls. "
+                    "It has one value in each unit already. If only some of its values are "
+                    "admitted, give their distribution; for a cost, use its mean."
+                )
 
 
 def _domain(
@@ -135,7 +177,8 @@ def _check_defined(regression: Regression, scenario: Scenario, grid: Array, prob
     """Refuse a guess under which the model is undefined somewhere."""
     thetas = np.vstack([scenario.rule()[0], scenario.corners])
     count = max(_LEAST_CHECKED_SETTINGS, _CHECKED_PAIRS // len(thetas))
-    sample = np.vstack([grid[spread_sample(len(grid), count)], probe])
+    sample = np.vstack([grid[spread_sample(len(grid), count // len(regression.nodes))], probe])
+    sample = regression.nodes.completed(sample)
     for run in memory.batches(len(thetas), len(sample) * thetas.shape[1]):
         regression.intensity(sample, thetas[run])
 
@@ -149,7 +192,8 @@ def _target(
         prediction = Prediction(regression, region, criterion.over, judged)
     intercept = regression.intercept
     if intercept is None:  # a term that is 1 everywhere will do
-        ones = (regression.linearise(probe, scenario.representatives)[1] == 1).all(axis=(0, 1))
+        f = regression.linearise(regression.nodes.completed(probe), scenario.representatives)[1]
+        ones = (f == 1).all(axis=(0, 1))
         intercept = int(ones.argmax()) if ones.any() else None
     is_fixed = regression.has_fixed_blocks
     if criterion.of is not None:
@@ -166,7 +210,8 @@ def _columns(
     """
     regression, theta = terms.regression, terms.scenario.centre
     where = "at the settings that the units can reach" if is_restricted else "on this region"
-    advice = Collinearity(regression, terms.probe, theta)
+    probe = regression.nodes.completed(terms.probe)
+    advice = Collinearity(regression.widened, probe, theta)
     try:
         columns = terms.columns(where, advice)
     except OptdesError as refusal:
@@ -176,7 +221,7 @@ def _columns(
     else:
         terms.check_guesses(columns, where)
         return columns, None
-    wider = terms_beyond_the_region(regression, region, terms.probe, theta)
+    wider = terms_beyond_the_region(regression, region, probe, theta)
     targets = terms.target(terms.scenario.representatives)[0][0]
     try:
         aliases = estimable_aliases(wider, targets, regression.names, where, advice)
@@ -193,7 +238,7 @@ def _check_conditioning(
     names = [regression.names[j] for j in columns]
     check_full_rank(rows, names, "where the information lies", _TOO_STEEP)
     for anchors, guess in zip(anchors_by_guess, guesses):
-        check_digits(regression, anchors, guess, columns)
+        check_digits(regression.widened, regression.nodes.completed(anchors), guess, columns)
 
 
 def _with_individual_design(compiled: CompiledProblem) -> CompiledProblem:
@@ -217,13 +262,11 @@ def with_whole_units(
 ) -> CompiledProblem:
     """The problem whose points are these units, each with room for so many different settings."""
     regression, runs = compiled.regression, compiled.by_setting
-    covariance = regression.model.unit_effect
-    assert covariance is not None
     rules.observation_costs(runs.domain.grid)  # refuses a negative cost
     shape = len(compiled.scenario.rule()[0]), len(regression.names)
     domain = UnitDomain(rules, runs.domain, runs.anchors, compiled.limits, shape, least_slots)
     domain.coding.prices(domain.grid)  # refuses a unit that costs nothing
-    grouping, guesses = WholeUnits(covariance, domain.coding), compiled.scenario.representatives
+    grouping, guesses = WholeUnits(regression, domain.coding), compiled.scenario.representatives
     by_guess = [spanning_units(regression, grouping, domain.grid, guess) for guess in guesses]
     anchors = np.unique(np.vstack(by_guess), axis=0)
     whole = replace(

@@ -12,7 +12,7 @@ from optdes.common.memory import batches
 from optdes.compiled.information import UnitInformation
 from optdes.compiled.layout import Layout
 from optdes.compiled.units.coding import Coding
-from optdes.models import Regression, UnitCovariance
+from optdes.models import Regression
 
 _SPANNED = 1e-11  # a residual this small is rounding: the terms do span the constant
 _CANCELLED = 1e-10  # a coefficient this small beside its parts is zero but for rounding
@@ -85,6 +85,15 @@ class Grouping:
         """Rows that span what these atoms can estimate, from f at their settings."""
         return f
 
+    def complete_settings(self, regression: Regression, points: Array) -> Array:
+        """Those of each atom at every node for the observed variables."""
+        return regression.nodes.completed(self.settings(points), self.slots)
+
+    def contrasts_at(self, regression: Regression, points: Array, theta: Array) -> Array:
+        """`contrasts` at one guess, over all the nodes."""
+        f = regression.linearise(self.complete_settings(regression, points), theta[None])[1][0]
+        return self.contrasts(regression.nodes.repeated(points), f)
+
     def cost(self, layout: Layout) -> float:
         """What information is divided by."""
         return layout.size
@@ -108,13 +117,39 @@ class Grouping:
         return self
 
 
-class WholeUnits(Grouping):
+class _Stacked(Grouping):
+    """Atoms that have several rows each."""
+
+    def traces(
+        self, information: UnitInformation, points: Array, basis: Array, strict: bool
+    ) -> Array:
+        return squared_norms(self.stacks(information, points, basis, strict)).sum(axis=(0, 2))
+
+
+class AveragedRuns(_Stacked):
+    """Independent runs with observed variables: a setting has a row for each node of their rule."""
+
+    def __init__(self, regression: Regression) -> None:
+        self.stack = regression.rows_per_observation
+
+    def stacks(
+        self, information: UnitInformation, points: Array, basis: Array | None, strict: bool = True
+    ) -> Array:
+        return information.rows(points[:, None], np.ones((len(points), 1)), basis, strict)[:, :, 0]
+
+
+def single_runs(regression: Regression) -> Grouping:
+    return AveragedRuns(regression) if regression.has_observed else Grouping()
+
+
+class WholeUnits(_Stacked):
     """A population design: each atom is a unit, and its weight is its share of the cost."""
 
-    def __init__(self, covariance: UnitCovariance, coding: Coding) -> None:
-        self._is_fixed, self._coding, self._rules = covariance.is_fixed, coding, coding.rules
+    def __init__(self, regression: Regression, coding: Coding) -> None:
+        self._is_fixed = regression.has_fixed_blocks
+        self._coding, self._rules = coding, coding.rules
         self.size, self.slots = float(coding.rules.largest), coding.slots
-        self.stack = coding.slots * covariance.rows_per_observation
+        self.stack = coding.slots * regression.rows_per_observation
 
     def settings(self, points: Array) -> Array:
         return self._coding.flat_settings(points)
@@ -140,11 +175,6 @@ class WholeUnits(Grouping):
             rows *= np.sqrt(self._rules.seen(settings) / (prices[:, None] + TINY))[:, :, None, None]
         guesses, units, slots, depth, columns = rows.shape
         return rows.reshape(guesses, units, slots * depth, columns)
-
-    def traces(
-        self, information: UnitInformation, points: Array, basis: Array, strict: bool
-    ) -> Array:
-        return squared_norms(self.stacks(information, points, basis, strict)).sum(axis=(0, 2))
 
     def totals(self, points: Array, values: Array, strict: bool = True) -> Array:
         counts = self._coding.counts(points)

@@ -66,7 +66,7 @@ class Identification:
             self._where(where, thetas[0]),
             remedy,
             partial(self._is_true, thetas[0]),
-            centring(self.regression.factors) or _REWRITE,
+            centring(self.regression.variables) or _REWRITE,
         )
         return np.arange(len(self.regression.names)) if aliases is None else aliases.kept
 
@@ -89,11 +89,11 @@ class Identification:
             if aliases is None:
                 continue
             broken = aliases.broken(self._contrasts(points, theta))
-            for setting in self.grouping.settings(points)[broken][:1]:
+            for setting in self._settings(points)[broken][:1]:
                 tied = listing(self.regression.names[j] for j in aliases.tied)
                 raise OptdesError(
                     f"The terms {tied} cannot be told apart on the grid, but they can at "
-                    f"{self.regression.factors.describe(setting)}. Give the region as a table of "
+                    f"{self.regression.variables.describe(setting)}. Give the region as a table of "
                     "candidates that includes such settings."
                 )
 
@@ -103,13 +103,13 @@ class Identification:
 
         A nonlinear mean can lose a parameter at some guesses, as with an amplitude of zero.
         """
-        thetas, settings = self.scenario.guesses, self.grouping.settings(self.probe)
+        thetas, settings = self.scenario.guesses, self._settings(self.probe)
         if self.regression.model.mean is None:
             thetas = thetas[:1]
-        lost = []
+        lost, probe = [], self.regression.nodes.repeated(self.probe)
         for run in batches(len(thetas), len(settings) * thetas.shape[1]):
             for f in self.regression.linearise(settings, thetas[run])[1]:
-                lost.append(len(null_directions(self.grouping.contrasts(self.probe, f))))
+                lost.append(len(null_directions(self.grouping.contrasts(probe, f))))
         return np.array(lost)
 
     def _where(self, where: str, theta: Array) -> str:
@@ -117,23 +117,27 @@ class Identification:
         return f"{where} when the parameters are {changed}" if changed else where
 
     def _contrasts(self, points: Array, theta: Array) -> Array:
-        f = self.regression.linearise(self.grouping.settings(points), theta[None])[1][0]
-        return self.grouping.contrasts(points, f)
+        return self.grouping.contrasts_at(self.regression, points, theta)
+
+    def _settings(self, points: Array) -> Array:
+        return self.grouping.complete_settings(self.regression, points)
 
     def _is_true(self, theta: Array, aliases: Aliases) -> bool:
         """Whether the collinearity holds exactly, or as nearly as the problem's numbers allow.
 
         A mixture's parts, for one, add up to 1 only to within their own rounding.
         """
-        model = RecordedModel.of(self.regression, self.grouping.settings(self.probe), theta[None])
+        model = RecordedModel.of(self.regression, self._settings(self.probe), theta[None])
         if model is None:
             return aliases.is_clear
         points = self.probe[spread_sample(len(self.probe), len(aliases.tied) + _PRECISE_POINTS)]
         is_kept = np.isin(aliases.tied, aliases.kept)
 
         def residual(jitter: float) -> Array:
-            f = model.precise_terms(aliases.tied, self.grouping.settings(points), theta, jitter)
-            return _residual(self.grouping.contrasts(points, f), is_kept)
+            f = model.precise_terms(aliases.tied, self._settings(points), theta, jitter)
+            return _residual(
+                self.grouping.contrasts(self.regression.nodes.repeated(points), f), is_kept
+            )
 
         own = residual(0.0)
         sizes = np.linalg.norm(own, axis=0)

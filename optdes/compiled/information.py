@@ -1,7 +1,7 @@
 """The one place that turns a unit's settings into its rows. Every verb gets them here.
 
 A unit's information is the sum of the outer products of its rows. A run without a unit effect is a
-unit of one.
+unit of one. Observed variables give each observation its rows at every node of their rule.
 """
 
 from dataclasses import replace
@@ -42,9 +42,10 @@ class UnitInformation:
         self._regression, self._thetas, self._shifts = regression, thetas, shifts
         is_whole = not isinstance(columns, slice) and len(columns) == len(regression.names)
         self._columns = slice(None) if is_whole else columns  # which spares a copy
-        self.precision = regression.unit_precision(thetas)
-        if self.precision is not None:
-            self.precision = self.precision * np.exp(-np.clip(shifts, -LOG_RANGE, LOG_RANGE))
+        precision = regression.unit_precision(thetas)
+        if precision is not None:
+            precision = precision * np.exp(-np.clip(shifts, -LOG_RANGE, LOG_RANGE))
+        self._precision, self.precision = precision, None if regression.has_observed else precision
 
     def terms(self, settings: Array, strict: bool = True) -> tuple[Array, Array]:
         """f at each setting, and the root of its intensity.
@@ -63,12 +64,18 @@ class UnitInformation:
         A unit takes `counts` (units x slots) observations at its `settings` (units x slots x
         factors), in that order. The result is guesses x units x slots x rows x columns.
         """
-        if self._regression.has_general_covariance:
-            rows = self._of_any_covariance(settings, counts, basis, strict)
+        regression, nodes, (units, slots) = self._regression, self._regression.nodes, counts.shape
+        complete = nodes.completed(settings.reshape(-1, settings.shape[2]), slots)
+        settings = complete.reshape(units * len(nodes), slots, complete.shape[1])
+        if regression.has_general_covariance:
+            rows = self._of_any_covariance(settings, nodes.repeated(counts), basis, strict)
         else:
-            rows = self._of_shared_effect(settings, counts, basis, strict)
-        depth = self._regression.rows_per_observation
-        return rows.reshape(len(rows), *counts.shape, depth, rows.shape[-1])
+            rows = self._of_shared_effect(settings, nodes.repeated(counts), basis, strict)
+        guesses, depth, columns = len(rows), regression.rows_per_observation, rows.shape[-1]
+        if regression.has_observed:
+            rows = rows.reshape(guesses, units, len(nodes), slots, depth // len(nodes), columns)
+            rows = (rows * np.sqrt(nodes.masses)[:, None, None, None]).swapaxes(2, 3)
+        return rows.reshape(guesses, units, slots, depth, columns)
 
     def _of_shared_effect(
         self, settings: Array, counts: Array, basis: Array | None, strict: bool
@@ -79,7 +86,9 @@ class UnitInformation:
         with np.errstate(invalid="ignore"):
             f = f if basis is None else f @ basis
             rows = f.reshape(len(f), *counts.shape, f.shape[2]) * sqrt_lambda[..., None]
-            return rows if self.precision is None else increments(rows, sqrt_lambda, self.precision)
+            if self._precision is None:
+                return rows
+            return increments(rows, sqrt_lambda, self._precision)
 
     def _of_any_covariance(
         self, settings: Array, counts: Array, basis: Array | None, strict: bool

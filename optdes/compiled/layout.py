@@ -11,6 +11,7 @@ from optdes.compiled.information import LOG_RANGE, UnitInformation
 from optdes.errors import OptdesError
 from optdes.inputs.sheets import Sheet
 from optdes.models import Regression
+from optdes.models.nodes import Nodes
 
 _SUM_OF_SHARES = 0.05  # a column `weight` that sums to 1 within this holds shares, not kilograms
 
@@ -99,6 +100,19 @@ class Layout:
         sizes = np.repeat([len(one) for one in each], self.copies)
         indices = np.concatenate([np.tile(one, n) for one, n in zip(each, self.copies)])
         return indices, np.repeat(np.arange(len(sizes)), sizes)
+
+    def over_nodes(self, nodes: Nodes) -> "Layout":
+        """With complete settings: each kind once for every node, by its share of the copies."""
+        if not len(nodes.variables):
+            return self
+        count, size = len(nodes), len(self.points)
+        points = np.hstack(
+            [np.tile(self.points, (count, 1)), np.repeat(nodes.values, size, axis=0)]
+        )
+        kinds = (self.kinds + len(self.copies) * np.arange(count)[:, None]).ravel()
+        copies = np.outer(nodes.masses, self.copies).ravel()
+        seen = None if self.seen is None else np.tile(self.seen, count)
+        return Layout(points, np.tile(self.counts, count), kinds, copies, seen)
 
     def joined(self, other: "Layout | None") -> "Layout":
         """These runs and others, which have been made and so cannot drop out."""

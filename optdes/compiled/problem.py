@@ -8,7 +8,7 @@ from optdes.common.arrays import Array
 from optdes.common.linalg import triangular_root, whitening
 from optdes.compiled.anchors import probe_points
 from optdes.compiled.domain import Domain
-from optdes.compiled.grouping import Grouping
+from optdes.compiled.grouping import Grouping, single_runs
 from optdes.compiled.identification import Identification
 from optdes.compiled.layout import Layout
 from optdes.compiled.limits import Limits
@@ -21,6 +21,7 @@ from optdes.compiled.units.rules import UnitRules
 from optdes.criteria import Criterion
 from optdes.errors import OptdesError
 from optdes.models import Regression
+from optdes.uncertainty import ObservedLaw
 
 _UNREACHED = 1e-9  # the relative size of a direction that a design's settings do not span
 _MISSED = 1e-7  # a target with more than this share in such directions is not estimable
@@ -63,6 +64,8 @@ class CompiledProblem:
         cost_scale: For each limit, the size of cost that matters.
         affordable: Points on which the limits can be met.
         row_error: The relative error that a general covariance leaves in a unit's information.
+        observed: The distribution of the observed variables, or None.
+        observed_error: The relative error of the regression's rule for them.
         existing: Runs already made, or None.
         of_settings: If the points are whole units, the same problem with settings for its points.
     """
@@ -81,6 +84,8 @@ class CompiledProblem:
     cost_scale: Array
     affordable: Array
     row_error: float = 0.0
+    observed: ObservedLaw | None = None
+    observed_error: float = 0.0
     existing: ExistingRuns | None = None
     of_settings: "CompiledProblem | None" = None
 
@@ -106,7 +111,8 @@ class CompiledProblem:
     def has_short_cuts(self) -> bool:
         """Whether the formulas of `models/unit_effect.py` hold, in one form for every unit."""
         differs = self.rules is not None and self.rules.has_retention_by_group
-        return not self.regression.has_general_covariance and not differs
+        is_general = self.regression.has_general_covariance or self.regression.has_observed
+        return not is_general and not differs
 
     @property
     def fitted_columns(self) -> Array:
@@ -129,9 +135,7 @@ class CompiledProblem:
 
     def contrasts(self, points: Array) -> Array:
         """Rows that span what these points can estimate, at the scenario's centre."""
-        settings = self.grouping.settings(points)
-        f = self.regression.linearise(settings, self.scenario.centre[None])[1][0]
-        return self.grouping.contrasts(points, f)
+        return self.grouping.contrasts_at(self.regression, points, self.scenario.centre)
 
     def costs(self, points: Array, strict: bool = True) -> Array:
         """Points x costs; no weighted mean of these may exceed zero."""
@@ -152,6 +156,14 @@ class CompiledProblem:
         aliased = np.linalg.lstsq(f[:, columns], f)[0].T @ targets[columns]
         whole = len(columns) == len(targets) or np.isclose(aliased, targets).all(axis=0)
         return whole & (missed <= _MISSED * np.linalg.norm(loads, axis=0))
+
+    def is_singular(self, settings: Array) -> bool:
+        """Whether these are too few to estimate every parameter."""
+        if len(settings) >= len(self.fitted_columns):
+            return False
+        if not self.regression.has_observed:
+            return True
+        return not self.by_setting.estimable(settings, np.eye(len(self.regression.names))).all()
 
     def identification(self, points: Array) -> Identification:
         """The terms, as judged on these points."""
@@ -178,4 +190,6 @@ class CompiledProblem:
     def as_single_runs(self) -> "CompiledProblem":
         """The bare rows of settings, for those who put them into units themselves."""
         runs = self.by_setting
-        return replace(self, domain=runs.domain, anchors=runs.anchors, grouping=Grouping())
+        return replace(
+            self, domain=runs.domain, anchors=runs.anchors, grouping=single_runs(self.regression)
+        )

@@ -33,7 +33,7 @@ class RecordedModel:
     @classmethod
     def of(cls, regression: Regression, settings: Array, thetas: Array) -> "RecordedModel | None":
         """For these guesses; None if a callable fails on symbols, or at some of `settings`."""
-        graph, factors = Graph(), regression.factors
+        graph, factors = Graph(), regression.variables
         *guess, shift = (graph.node("parameter", detail=j) for j in range(thetas.shape[1] + 1))
         is_callable = callable(regression.model.formula or regression.model.mean)
         with np.errstate(all="ignore"):
@@ -48,6 +48,8 @@ class RecordedModel:
             if not is_callable:
                 return model
             trial = settings[spread_sample(len(settings), _TRIAL_SETTINGS)]
+            if trial.shape[1] < len(factors):
+                trial = regression.nodes.completed(trial)
             return model if model._agrees(regression, trial, thetas[0]) else None
 
     @property

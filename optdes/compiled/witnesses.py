@@ -34,18 +34,20 @@ def _witnesses(regression: Regression, domain: Domain, probe: Array, theta: Arra
     size = len(regression.names) + (regression.has_units and regression.intercept is None)
 
     def rows(points: Array) -> Array:
-        f = regression.linearise(points, theta[None])[1][0]
+        f = regression.linearise(regression.nodes.completed(points), theta[None])[1][0]
         return np.column_stack([f, np.ones(len(f))])[:, :size]
 
     def breaking(points: Array) -> Array:
-        return points[aliases.broken(rows(points))] if aliases and len(points) else points[:0]
+        if not aliases or not len(points):
+            return points[:0]
+        return points[aliases.broken(rows(points)).reshape(len(points), -1).any(axis=1)]
 
     aliases = Aliases.of(rows(probe))
     if aliases is None:
         return probe[:0]
     found = np.vstack([breaking(domain.grid[run]) for run in batches(len(domain.grid), size)])
     model = None if domain.is_listed else RecordedModel.of(regression, domain.grid, theta[None])
-    if len(found) or model is None:
+    if len(found) or model is None or regression.has_observed:
         return found[spread_sample(len(found), size)]
 
     program, factors = model.program(np.append(theta, 0.0)[None]), domain.factors

@@ -15,6 +15,7 @@ class Obstacle(Enum):
     ROUNDING = auto()
     OPAQUE = auto()
     COVARIANCE = auto()
+    OBSERVED = auto()
     MAXIMIN = auto()
 
 

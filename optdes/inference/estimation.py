@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import TINY, Array
 from optdes.inference.likelihood import Independent, Linearise, Quasi
 from optdes.inference.maximum import fit_gamma_effect, fit_normal_effect, fit_poisson, maximise
 from optdes.inference.mixed import fit_mixed
@@ -26,8 +26,15 @@ _INFORMATION = ("log_intensity", "unit_effect")
 
 
 class Estimate(NamedTuple):
+    """`between` is for a fit by maximum likelihood, which understates the variance of few units.
+
+    It is the sum of their squared standardised residuals, which is to be shared among their degrees
+    of freedom.
+    """
+
     beta: Array
     covariance: Array
+    between: float | None = None
 
 
 def has_own_fit(regression: Regression) -> bool:
@@ -55,12 +62,18 @@ def estimate(
     with np.errstate(all="ignore"):
         if _has_count_likelihood(model):
             return _of_counts(model, linearise, y, units, start)
-        if type(model) in (Binomial, Gamma) or (type(model) is Normal and model._cv is None):
-            responses = Independent(model, linearise, y)
-        else:
-            shape = 1.0 if model.has_dispersion else shape
-            responses = Quasi(model, linearise, y, shape, origin=linearise(start)[0])
+        responses = independent_responses(model, linearise, y, start, shape)
         return _of_two_moments(responses, units, start, known_shape)
+
+
+def independent_responses(
+    model: Model, linearise: Linearise, y: Array, start: Array, shape: float
+) -> Independent:
+    """By their deviance where it is known to be right, and otherwise by their two moments."""
+    if type(model) in (Poisson, Binomial, Gamma) or (type(model) is Normal and model._cv is None):
+        return Independent(model, linearise, y)
+    shape = 1.0 if model.has_dispersion else shape
+    return Quasi(model, linearise, y, shape, origin=linearise(start)[0])
 
 
 def _has_count_likelihood(model: Model) -> bool:
@@ -82,7 +95,13 @@ def _of_counts(
         found = fit_normal_effect(linearise, y, units, found)
     elif not isinstance(model, Poisson):
         found = fit_gamma_effect(linearise, y, units, found)
-    return Estimate(found.beta, found.covariance)
+    if units is None:
+        return Estimate(found.beta, found.covariance)
+    between = units.max() + 1.0  # which is what an estimated variance makes it
+    if found.shape == np.inf:
+        expected = np.bincount(units, np.exp(linearise(found.beta)[0]))
+        between = float(((np.bincount(units, y) - expected) ** 2 / (expected + TINY)).sum())
+    return Estimate(found.beta, found.covariance, between)
 
 
 def _of_two_moments(

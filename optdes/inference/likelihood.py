@@ -57,6 +57,7 @@ class Independent:
     linearise: Linearise
     y: Array
     shape: float = 1.0
+    weights: Array | float = 1.0  # how many observations each stands for
 
     @property
     def can_separate(self) -> bool:
@@ -64,7 +65,7 @@ class Independent:
 
     def value(self, x: Array) -> float:
         mean = LINKS[self.model.link].mean(self.linearise(x)[0])
-        return -float(self.model.deviance(self.y, mean).sum()) / 2
+        return -float((self.weights * self.model.deviance(self.y, mean)).sum()) / 2
 
     def working(self, x: Array) -> tuple[Array, Array, Array]:
         """f, the intensity, and the residual times intensity over slope."""
@@ -77,7 +78,8 @@ class Independent:
         log_intensity = self.model.log_intensity(eta - self.model.log_unit_mean(shape), shape)
         ratio = np.exp(log_intensity - link.log_slope(eta))
         ratio[np.isnan(ratio)] = 0.0  # where the mean has rounded to the end of its range
-        return np.exp(log_intensity), link.sign * (self.y - link.mean(eta)) * ratio
+        residual = link.sign * (self.y - link.mean(eta)) * ratio
+        return self.weights * np.exp(log_intensity), self.weights * residual
 
     def derivatives(self, x: Array) -> tuple[Array, Array, Array]:
         f, intensity, residual = self.working(x)

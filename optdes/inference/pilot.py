@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from optdes.common import caps
 from optdes.common.arrays import Array, within_groups
 from optdes.common.display import number
 from optdes.compiled.units.population import Population
-from optdes.errors import listing
+from optdes.errors import OptdesError, listing
 from optdes.inference.data import PilotData
 from optdes.inputs.factors import Factor, Factors, FactorSpec
 from optdes.models.formula import Formula
@@ -19,6 +20,7 @@ from optdes.units import Units
 
 _RETENTION_DIGITS = 4
 _FEW_LEVELS = 12  # a numeric factor with more values was measured, and stands for its range
+_UNEVEN = 2  # the most rows at a level over the fewest, which a planned control may reach
 
 
 class PilotUnits(int, Units):
@@ -60,6 +62,9 @@ class Pilot:
         exposures: Those of the exposure.
         mean_exposure: None if the pilot had none.
         is_per_unit: Whether every exposure was 1.
+        rows: Each row's factors and exposure.
+        owners: Each row's unit, if a column tells units apart.
+        covariates: The numeric factors whose values look measured, and not set.
     """
 
     file: str | None
@@ -69,6 +74,9 @@ class Pilot:
     exposures: FactorSpec
     mean_exposure: float | None
     is_per_unit: bool
+    rows: pd.DataFrame
+    owners: Array | None
+    covariates: list[str]
 
     @classmethod
     def of(cls, data: PilotData, formula: Formula, names: Sequence[str]) -> "Pilot":
@@ -80,6 +88,10 @@ class Pilot:
         amounts = Factor.numeric(str(column), data.exposures)
         if column is not None:
             facts["Exposure"] = f"{column} {_tally(amounts, data.exposures, ())}"
+        rows = data.factors.frame(data.points)
+        for factor in (factor for factor in data.factors if factor.labels):
+            rows[factor.name] = pd.Categorical(rows[factor.name], factor.labels)
+        pairs = zip(data.factors, data.points.T)
         return cls(
             file=data.table.source if data.table.is_file else None,
             facts=facts,
@@ -88,7 +100,27 @@ class Pilot:
             exposures=_values(amounts, ()),
             mean_exposure=None if column is None else float(data.exposures.mean()),
             is_per_unit=amounts.levels == (1,),
+            rows=rows if column is None else rows.assign(**{column: data.exposures}),
+            owners=data.units,
+            covariates=[x.name for x, values in pairs if _looks_measured(x, values, coded)],
         )
+
+    def draws(self, names: list[str], exposure: str | None, by_unit: bool) -> pd.DataFrame:
+        """These columns, with a row for each run or `by_unit`. A unit has its mean `exposure`."""
+        if not by_unit or self.owners is None:
+            return self.rows[names]
+        units = self.rows[names].groupby(self.owners)
+        varying = [name for name in names if name != exposure and units[name].nunique().max() > 1]
+        if varying:
+            raise OptdesError(
+                f"An observed variable has one value in each unit, but {listing(varying)} varies "
+                "within the pilot's units. optdes cannot plan for such a variable, unless it "
+                "follows a schedule."
+            )
+        draws = units.first()
+        if exposure in names:
+            draws[exposure] = units[exposure].mean()
+        return draws.reset_index(drop=True)
 
 
 def schedule_length(units: Units) -> int | None:
@@ -97,6 +129,14 @@ def schedule_length(units: Units) -> int | None:
 
 def _has_levels(factor: Factor, coded: Collection[str]) -> bool:
     return bool(factor.labels) or factor.name in coded or len(factor.levels) <= _FEW_LEVELS
+
+
+def _looks_measured(factor: Factor, values: Array, coded: Collection[str]) -> bool:
+    """Levels that were set are few, and about equally often used."""
+    if factor.labels or factor.name in coded or len(factor.levels) <= 2:
+        return False
+    counts = np.bincount(factor.nearest_level(values))
+    return len(counts) > _FEW_LEVELS or counts.max() > _UNEVEN * counts.min()
 
 
 def _values(factor: Factor, coded: Collection[str]) -> FactorSpec:

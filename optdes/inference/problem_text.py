@@ -4,6 +4,8 @@ import json
 import re
 from collections.abc import Mapping
 
+import pandas as pd
+
 from optdes.inference.pilot import schedule_length
 from optdes.inputs.expressions import quote
 from optdes.inputs.factors import FactorSpec
@@ -66,6 +68,9 @@ def model_table(model: Model, exposure_remark: str) -> str:
     if model.robust_ratios:
         ratios = {name: _rounded(x) for name, x in model.robust_ratios.items()}
         lines.append(f"robust_ratios = {toml(ratios)}  # robust standard errors over the model's")
+    if model.pilot:
+        pairs = {name: list(map(_rounded, pair)) for name, pair in model.pilot.items()}
+        lines.append(f"pilot = {toml(pairs)}  # its estimates and their standard errors")
     if model.caveats:
         lines.append(f"caveats = {toml(model.caveats)}")
     return "\n".join(lines)
@@ -75,6 +80,11 @@ def region_table(region: Mapping[str, FactorSpec]) -> str:
     remark = "# As in the pilot. Plans choose among these values, so keep only what can be set."
     lines = [f"{_key(name)} = {toml(values)}" for name, values in region.items()]
     return "\n".join([remark, "[region.factors]", *lines])
+
+
+def observed_table(draws: pd.DataFrame) -> str:
+    lines = [f"{_key(str(name))} = {toml(column.tolist())}" for name, column in draws.items()]
+    return "\n".join(["[observed.draws]  # as in the pilot; nobody chooses these", *lines])
 
 
 def units_table(units: Units, m: int) -> str:

@@ -1,8 +1,8 @@
 """What `fit` returns: estimates that can become the guess or the prior of a problem."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,16 +14,15 @@ from optdes.criteria import Criterion
 from optdes.errors import OptdesError, OptdesWarning, listing
 from optdes.inference import problem_text
 from optdes.inference.dispersion import DispersionCheck
+from optdes.inference.new_study import NewStudy, like_the_pilot
 from optdes.inference.pilot import Pilot, PilotUnits, schedule_length
 from optdes.inference.printout import fit_summary
-from optdes.inputs.expressions import quote
 from optdes.models import Model, NegativeBinomial, Poisson, PoissonGamma
 from optdes.models.names import term_positions
 from optdes.output.summary import Displayed, Summary
 from optdes.problem import Problem
 from optdes.regions import Region
-from optdes.uncertainty import Bayesian
-from optdes.units import Units
+from optdes.uncertainty import Bayesian, Observed
 
 Changes = Mapping[str, float] | None
 
@@ -106,7 +105,7 @@ class Fit(Displayed):
                 stacklevel=2,
             )
         options: dict[str, Any] = {"beta": self._changed(beta), "exposure": exposure}
-        options |= {"source": self._source(), "caveats": self._caveats}
+        options |= {"source": self._source(), "caveats": self._caveats, "pilot": self._estimates()}
         if self.robust_standard_errors is not None:
             ratios = self.robust_standard_errors / self.standard_errors
             options["robust_ratios"] = ratios[np.isfinite(ratios) & (ratios > 0)]
@@ -118,6 +117,19 @@ class Fit(Displayed):
             return NegativeBinomial(self.formula, shape=self.shape, **options)
         options["overdispersion"] = self.overdispersion
         return PoissonGamma(self.formula, m=m, shape=self.shape, **options)
+
+    def _estimates(self) -> dict[str, tuple[float, float]]:
+        """With the larger of each coefficient's two standard errors."""
+        robust = self.robust_standard_errors
+        errors = (
+            self.standard_errors if robust is None else robust.combine(self.standard_errors, max)
+        )
+        pairs = {str(name): (self.beta[name], errors[name]) for name in self.beta.index}
+        if self.shape_standard_error is not None:
+            pairs["shape"] = self.shape, self.shape_standard_error
+            if self.overdispersion_standard_error is not None:
+                pairs["overdispersion"] = self.overdispersion, self.overdispersion_standard_error
+        return {name: pair for name, pair in pairs.items() if np.isfinite(pair).all()}
 
     def _changed(self, changes: Changes) -> pd.Series:
         if changes is not None and not hasattr(changes, "items"):
@@ -143,47 +155,47 @@ class Fit(Displayed):
             text += f"; those counts vary {rough(self._check.ratio, 2)} times as much as it allows"
         return text
 
-    def problem(self, criterion: str | Criterion = "D", *, beta: Changes = None) -> Problem:
+    def problem(
+        self,
+        criterion: str | Criterion = "D",
+        *,
+        beta: Changes = None,
+        observed: Sequence[str] | None = None,
+    ) -> Problem:
         """A new study laid out like the pilot: its factors' values, its units and its exposure.
 
         Args:
             criterion: What plans are to optimise.
             beta: Coefficients by name that replace the fitted ones, as for `model`.
+            observed: The variables that nobody chooses, such as a baseline score. They will vary as
+                in the pilot's rows, and so does an exposure that follows no schedule. An empty
+                list says that every numeric factor really can be set.
         """
-        model, units = self._like_the_pilot(None, beta)
-        return Problem(model, Region(self._region(model)), criterion, units=units)
+        model, region, units, draws = self._like_the_pilot(None, beta, observed)
+        recorded = None if draws is None else Observed(draws=draws)
+        return Problem(model, Region(region), criterion, units=units, observed=recorded)
 
-    def problem_file(self, m: int | None = None, *, beta: Changes = None) -> str:
-        """That problem as the text of a file, with the changes `beta` and units of size `m`."""
-        model, units = self._like_the_pilot(m, beta)
+    def problem_file(
+        self, m: int | None = None, *, beta: Changes = None, observed: Sequence[str] | None = None
+    ) -> str:
+        """That problem as the text of a file, with `beta`, `observed` and units of size `m`."""
+        model, region, units, draws = self._like_the_pilot(m, beta, observed)
         remark = "as in the pilot" if isinstance(model.exposure, str) else "the pilot's mean"
         tables = [
             problem_text.model_table(model, remark),
-            problem_text.region_table(self._region(model)),
+            problem_text.region_table(region),
             "" if units is None else problem_text.units_table(units, self._size(m)),
+            "" if draws is None else problem_text.observed_table(draws),
         ]
         return "\n\n".join(filter(None, tables))
 
-    def _like_the_pilot(self, m: int | None, beta: Changes) -> tuple[Model, Units | None]:
-        pilot = self._pilot
-        if pilot is None:
+    def _like_the_pilot(
+        self, m: int | None, beta: Changes, observed: Sequence[str] | None
+    ) -> NewStudy:
+        if self._pilot is None:
             raise OptdesError("This Fit was not made by `fit`, so it knows no pilot.")
-        model = self.model(self._size(m), pilot.mean_exposure, beta=beta)
-        units: Units | None = None if model.unit_effect is None else self.units
-        if units is not None:
-            with_exposure = units._among([str(self.exposure)])
-            if self._size(m) == schedule_length(with_exposure):
-                units = with_exposure
-        if self.exposure in [*pilot.region, *(units.schedule if units is not None else ())]:
-            model = replace(model, exposure=quote(str(self.exposure)))
-        return model, units
-
-    def _region(self, model: Model) -> dict[str, Any]:
-        assert self._pilot is not None
-        name, region = str(self.exposure), self._pilot.region
-        if not isinstance(model.exposure, str) or name in region:
-            return region
-        return region | {name: self._pilot.exposures}
+        model = self.model(self._size(m), self._pilot.mean_exposure, beta=beta)
+        return like_the_pilot(self._pilot, model, self.exposure, self._size(m), observed)
 
     def prior(self, shape: bool = False) -> Bayesian:
         """A normal prior on beta with the fit's covariance; with `shape`, a log-normal on that."""

@@ -54,6 +54,7 @@ class Poisson(Model):
         source: Where the values come from, in words, for a report to cite.
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
+        pilot: By parameter, a pilot's estimate and its standard error, for a report.
 
     Example:
         >>> import optdes as od
@@ -108,6 +109,7 @@ class PoissonGamma(Model):
         source: Where the values come from, in words, for a report to cite.
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
+        pilot: By parameter, a pilot's estimate and its standard error, for a report.
 
     Example:
         >>> import optdes as od
@@ -187,6 +189,7 @@ class NegativeBinomial(Model):
         source: Where the values come from, in words, for a report to cite.
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
+        pilot: By parameter, a pilot's estimate and its standard error, for a report.
 
     Example:
         >>> import optdes as od
@@ -243,6 +246,7 @@ class Binomial(Model):
         source: Where the values come from, in words, for a report to cite.
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
+        pilot: By parameter, a pilot's estimate and its standard error, for a report.
 
     Example:
         >>> import optdes as od
@@ -328,6 +332,7 @@ class Gamma(Model):
         source: Where the values come from, in words, for a report to cite.
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
+        pilot: By parameter, a pilot's estimate and its standard error, for a report.
 
     Example:
         >>> import optdes as od
@@ -381,6 +386,7 @@ class Normal(Model):
         source: Where the values come from, in words, for a report to cite.
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own.
+        pilot: By parameter, a pilot's estimate and its standard error, for a report.
 
     Example:
         >>> import optdes as od

@@ -43,6 +43,8 @@ class Model:
         caveats: Doubts about those values, which every power, sample size and report repeats.
         robust_ratios: By coefficient, a pilot's robust standard error over its model's own. A power
             is then also given for standard errors that much larger.
+        pilot: By parameter, a pilot's estimate and its standard error. A report sets them beside
+            the values assumed, and gives the size at the ends of a variance's interval.
 
     Example:
         >>> import optdes as od
@@ -69,6 +71,7 @@ class Model:
     source: str | None = field(default=None, repr=False, compare=False)
     caveats: Sequence[str] = field(default=(), repr=False, compare=False)
     robust_ratios: Mapping[str, float] | None = field(default=None, repr=False, compare=False)
+    pilot: Mapping[str, Sequence[float]] | None = field(default=None, repr=False, compare=False)
 
     family: ClassVar[str]
     links: ClassVar[tuple[str, ...]] = ("log",)  # the first is the default
@@ -100,6 +103,8 @@ class Model:
             raise OptdesError(f"source must be text, such as 'the pilot', not {self.source!r}.")
         self._set("caveats", _caveats(self.caveats))
         self._set("robust_ratios", _robust_ratios(self.robust_ratios))
+        if self._stated("pilot") is not None:
+            self._set("pilot", _estimates(self.pilot))
         self._read_effects()
 
     def _read_effects(self) -> None:
@@ -161,6 +166,17 @@ class Model:
     def _expressions(self) -> dict[str, Expression]:
         """The family's own arguments that depend on the factors."""
         return {}
+
+    @property
+    def _variables(self) -> list[str]:
+        """The factors and observed variables that its texts name."""
+        names = read_formula(self.formula).names if isinstance(self.formula, str) else []
+        texts = [text for text in (self.mean, self.offset, self.exposure) if isinstance(text, str)]
+        for expression in [*map(Expression, texts), *self._expressions.values()]:
+            names = [*names, *expression.names]
+        names = [*names, *(name for random in self._random for name in random._factors)]
+        own = self.beta if self.mean is not None and isinstance(self.beta, Mapping) else ()
+        return [name for name in dict.fromkeys(names) if name not in own and name != "pi"]
 
     def _with(self, values: Mapping[str, Any]) -> Self:
         """A copy with these attributes, which may be arrays and so go unchecked."""
@@ -236,3 +252,13 @@ def _robust_ratios(given: Any) -> Mapping[str, float] | None:
     return FrozenDict(
         {str(name): checks.positive(x, f"The robust ratio of {name}") for name, x in given.items()}
     )
+
+
+def _estimates(given: Any) -> Mapping[str, tuple[float, ...]]:
+    refusal = "pilot must map parameters to (estimate, standard error), as in {'shape': (2, 0.4)}."
+    if not isinstance(given, Mapping):
+        raise OptdesError(refusal)
+    pairs = {str(name): checks.finite_array(x, f"pilot['{name}']", 1) for name, x in given.items()}
+    if any(len(pair) != 2 or pair[1] < 0 for pair in pairs.values()):
+        raise OptdesError(refusal)
+    return FrozenDict({name: tuple(pair.tolist()) for name, pair in pairs.items()})

@@ -1,5 +1,7 @@
 """A model on known factors: named parameters, and information at any setting."""
 
+import copy
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,7 +10,7 @@ import numpy as np
 
 from optdes.common.arrays import Array, Columns
 from optdes.enclosures.symbols import Graph, Symbol
-from optdes.errors import OptdesError, listing
+from optdes.errors import OptdesError, OptdesWarning, listing
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factors, describe
 from optdes.inputs.sheets import Sheet
@@ -20,6 +22,7 @@ from optdes.models.formula import response_of
 from optdes.models.hierarchy import Product
 from optdes.models.links import LINKS
 from optdes.models.names import in_order, parts
+from optdes.models.nodes import Nodes
 from optdes.models.predictors import (
     CallablePredictor,
     LinearPredictor,
@@ -33,7 +36,12 @@ from optdes.models.variances import Variance, of_family
 class Regression:
     """A guess is a row `theta`: the p coefficients, and then the variance parameters.
 
+    Its methods take complete settings. Given the factors' values alone, they use the typical node.
+
     Attributes:
+        factors: Those that a design chooses.
+        variables: The factors, and then any observed variables.
+        nodes: The rule over which those are averaged.
         names: Those of the coefficients.
         parameters: Those of all the entries of a guess.
         theta: The model's own guess.
@@ -41,17 +49,26 @@ class Regression:
         effects: The model's `Random` effects.
     """
 
-    def __init__(self, model: Model, factors: Factors, probe: Array, *, guess: bool = True) -> None:
+    def __init__(
+        self,
+        model: Model,
+        factors: Factors,
+        probe: Array,
+        *,
+        guess: bool = True,
+        nodes: Nodes | None = None,
+    ) -> None:
         """`probe` holds settings on which to try a callable; a fit needs no `guess` of beta."""
-        self.model, self.factors = model, factors
+        self.model, self.factors, self.nodes = model, factors, nodes or Nodes.none()
+        self.variables = variables = Factors([*factors, *self.nodes.variables], most=np.inf)
         given = list(model.beta) if isinstance(model.beta, Mapping) else []
         self._predictor: Predictor
         if model.formula is None:
-            self._predictor = NonlinearPredictor(model, factors)
+            self._predictor = NonlinearPredictor(model, variables)
         elif isinstance(model.formula, str):
-            self._predictor = LinearPredictor(model.formula, factors, given, len(model._guess))
+            self._predictor = LinearPredictor(model.formula, variables, given, len(model._guess))
         else:
-            self._predictor = CallablePredictor(model.formula, factors, given, probe)
+            self._predictor = CallablePredictor(model.formula, variables, given, self._whole(probe))
         self.names = self._predictor.names
         # A nonlinear mean may have a `sigma` of its own, which then takes the name.
         own = [name for name in model.variance_parameters if name not in self.names]
@@ -60,15 +77,46 @@ class Regression:
         self.effects = self._read_effects()
         self.parameters = self.names + [variance.name for variance in self.variances]
         self.theta = np.array([*self._beta(guess), *(v.value for v in self.variances)], float)
-        self._expressions = {name: factors.checked(x) for name, x in model._expressions.items()}
-        self._offsets = [(factors.checked(part), False) for part in self._predictor.offsets] + [
-            (factors.checked(Expression(str(text))), logged)
+        self._expressions = {name: variables.checked(x) for name, x in model._expressions.items()}
+        self._offsets = [(variables.checked(part), False) for part in self._predictor.offsets] + [
+            (variables.checked(Expression(str(text))), logged)
             for text, logged in ((model.offset, False), (model.exposure, True))
             if text is not None
         ]
         expressions = [*(e for e, _ in self._offsets), *self._expressions.values()]
         self.breaks = self._predictor.breaks + [b for e in expressions for b in e.breaks]
         self.breaks += [b for effect in self.effects for b in effect.breaks]
+        observed = set(self.nodes.variables.names)
+        self.is_smooth_in_observed = not any(observed & set(b.names) for b in self.breaks)
+        self.breaks = [b for b in self.breaks if not observed & set(b.names)]
+
+    def with_nodes(self, nodes: Nodes) -> "Regression":
+        """The same, with another rule for the same observed variables."""
+        changed = copy.copy(self)
+        changed.nodes = nodes
+        return changed
+
+    @property
+    def widened(self) -> "Regression":
+        """The same with the observed variables as factors, for those who check the terms."""
+        if not self.has_observed:
+            return self
+        widened = self.with_nodes(Nodes.none())
+        widened.factors = self.variables
+        return widened
+
+    @property
+    def has_observed(self) -> bool:
+        return len(self.nodes.variables) > 0
+
+    def _whole(self, settings: Array) -> Array:
+        """With the typical node's values, unless they are complete."""
+        if settings.shape[-1] == len(self.variables):
+            return settings
+        typical = np.broadcast_to(
+            self.nodes.typical, (*settings.shape[:-1], len(self.nodes.typical))
+        )
+        return np.concatenate([settings, typical], axis=-1)
 
     def _read_effects(self) -> list[Effect]:
         """Their parameters join the `variances`, numbered where two would have one name."""
@@ -82,7 +130,9 @@ class Regression:
         for place, random in enumerate(model._random):
             alias = "unit_sigma" if place == 0 and model.unit_sigma is not None else None
             first = len(self.names) + len(self.variances)
-            effect = Effect(random, self.factors, self.names, model.mean is not None, first, alias)
+            effect = Effect(
+                random, self.variables, self.names, model.mean is not None, first, alias
+            )
             for variance in effect.variances:
                 if variance.name in [known.name for known in self.variances]:
                     variance = replace(variance, name=f"{variance.name}{place + 1}")
@@ -113,13 +163,18 @@ class Regression:
     @property
     def rows_per_observation(self) -> int:
         covariance = self.model.unit_effect
-        return 1 if covariance is None else covariance.rows_per_observation
+        return len(self.nodes) * (1 if covariance is None else covariance.rows_per_observation)
 
     @property
     def is_plain(self) -> bool:
         """Whether the predictor is f'beta, with no offset that is an expression in the factors."""
         has_offset = any(expression.names for expression, _ in self._offsets)
         return self.model.mean is None and not has_offset
+
+    @property
+    def exposure_names(self) -> set[str]:
+        """The variables in the exposure and the offsets."""
+        return {name for expression, _ in self._offsets for name in expression.names}
 
     @property
     def intercept(self) -> int | None:
@@ -137,8 +192,17 @@ class Regression:
         """A user's table of runs for this model."""
         response = response_of(self.model.formula)
         sheet = Sheet(source, self.factors, what, response)
-        if isinstance(self.model, Binomial) and self.model._trials != 1:
+        if isinstance(self.model, Binomial) and self.model._trials != 1 and not self.has_observed:
             self._check_successes(sheet, response or "y")
+        recorded = [name for name in self.nodes.variables.names if sheet.table.find(name)]
+        if recorded:
+            warnings.warn(
+                f"The values of {listing(recorded)} in {sheet.table.source} are not used, since "
+                "the figures average over the distribution in `observed`. For the figures at "
+                "these very values, make it a factor of the region instead.",
+                OptdesWarning,
+                stacklevel=2,
+            )
         return sheet
 
     def _check_successes(self, sheet: Sheet, response: str) -> None:
@@ -195,7 +259,7 @@ class Regression:
         """
         values = {name: thetas[..., j][()] for name, j in self._varied(thetas).items()}
         if points is not None and self._expressions:
-            columns = self.factors.columns(points.reshape(-1, points.shape[-1]))
+            columns = self.variables.columns(self._whole(points.reshape(-1, points.shape[-1])))
             for name, expression in self._expressions.items():
                 flat = np.broadcast_to(expression(columns), points[..., 0].size)
                 values[name] = flat.reshape(points.shape[:-1])
@@ -232,10 +296,11 @@ class Regression:
 
     def linearise(self, points: Array, thetas: Array) -> tuple[Array, Array]:
         """The predictor eta (guesses x points) and its gradient f (guesses or 1, points, p)."""
+        points = self._whole(points)
         with np.errstate(all="ignore"):
             eta, f = self._predictor(points, self.betas(thetas))
             for expression, logged in self._offsets:
-                value = expression(self.factors.columns(points))
+                value = expression(self.variables.columns(points))
                 eta = eta + (np.log(value) if logged else value)
         return eta, f
 
@@ -255,7 +320,7 @@ class Regression:
             each = thetas[:, None]
             log_intensity = self.model_at(each, points).log_intensity(eta, self.shapes(each))
             if strict and not (np.isfinite(f.sum()) and (log_intensity < np.inf).all()):
-                self._refuse(points, thetas, f, log_intensity)
+                self._refuse(self._whole(points), thetas, f, log_intensity)
         return log_intensity
 
     def differencing_error(self, points: Array, thetas: Array) -> Array:
@@ -263,7 +328,7 @@ class Regression:
         if not isinstance(self._predictor, NonlinearPredictor):
             return np.zeros(1)
         with np.errstate(all="ignore"):
-            return self._predictor.differencing_error(points, self.betas(thetas))
+            return self._predictor.differencing_error(self._whole(points), self.betas(thetas))
 
     def recorded(
         self, graph: Graph, columns: Columns, theta: list[Symbol], thetas: Array
@@ -305,11 +370,12 @@ class Regression:
         self, settings: Array, counts: Array, thetas: Array, strict: bool = False
     ) -> tuple[Observations, Array]:
         """What that covariance depends on, and f (guesses or 1 x units x observations x p)."""
+        settings = self._whole(settings)
         points, shape = settings.reshape(-1, settings.shape[2]), (len(thetas), *counts.shape)
         eta, f = self.linearise(points, thetas)
         logs = self.log_intensity(points, thetas, eta, f, strict)
         f = f.reshape(len(f), *counts.shape, f.shape[2])
-        columns = {name: x.reshape(shape[1:]) for name, x in self.factors.columns(points).items()}
+        columns = {name: x.reshape(shape[1:]) for name, x in self.variables.columns(points).items()}
         shifts = np.zeros((*shape, counts.shape[1]))
         with np.errstate(invalid="ignore"):
             for effect in self.effects:
@@ -331,30 +397,32 @@ class Regression:
         if not broken.any():
             return
         node, row = np.argwhere(broken)[0]
-        where = f"at {self.factors.describe(points[row])}"
+        where = f"at {self.variables.describe(points[row])}"
         changed = self.describe(thetas[node])
         if changed:
             where += f" when the parameters are {changed}"
+        narrow = "Narrow the region"
+        if self.has_observed:
+            narrow += " or the distribution of the observed variables"
         terms = [self.names[j] for j in np.flatnonzero(~np.isfinite(f[node % len(f), row]))]
         if terms and self.model.formula is not None:
             raise OptdesError(
                 f"The term {listing(terms)} is undefined or infinite {where}. "
-                "Narrow the region or shift the term."
+                f"{narrow}, or shift the term."
             )
-        columns = self.factors.columns(points[[row]])
+        columns = self.variables.columns(points[[row]])
         for expression, logged in self._offsets:
             value = np.ravel(expression(columns))[0]
             if not np.isfinite(value) or (logged and value < 0):
                 raise OptdesError(
-                    f"The offset or exposure '{expression.text}' is {value:g} {where}. "
-                    "Narrow the region."
+                    f"The offset or exposure '{expression.text}' is {value:g} {where}. {narrow}."
                 )
         for name, expression in self._expressions.items():
             value = np.ravel(expression(columns))[0]
             if not 0 < value < np.inf:
                 raise OptdesError(
                     f"{name} = '{expression.text}' is {value:g} {where}, but it must be positive. "
-                    "Narrow the region."
+                    f"{narrow}."
                 )
         if log_intensity[node, row] == np.inf and isinstance(self.model, Normal):
             raise OptdesError(
@@ -370,5 +438,5 @@ class Regression:
         span = "finite" if low < 0 else "positive" if high > 1 else "between 0 and 1"
         raise OptdesError(
             f"The {self.model.family} mean must be {span}, with a finite gradient, but is not "
-            f"{where}. Narrow the region or change the parameters.{hint}"
+            f"{where}. {narrow}, or change the parameters.{hint}"
         )

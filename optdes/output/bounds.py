@@ -22,6 +22,7 @@ _OBSTACLES = {
     Obstacle.ROUNDING: "Too many of the model's digits may be lost to rounding for a proof.",
     Obstacle.OPAQUE: "A callable that leaves numpy's functions cannot be proved.",
     Obstacle.COVARIANCE: "With this covariance or dropout, a proof needs units that can be listed.",
+    Obstacle.OBSERVED: "With observed variables, a proof needs settings that can be listed.",
     Obstacle.MAXIMIN: "The local optima that it is measured against are searched for too.",
 }
 

@@ -26,7 +26,7 @@ def printed_design(compiled: CompiledProblem, points: Array, weights: Array) -> 
     """The design on these settings, which prints with the digits that it needs."""
     factors = compiled.regression.factors
     design = Design.sorted(factors, points, weights)
-    is_singular = len(design) < len(compiled.fitted_columns)
+    is_singular = compiled.is_singular(design.encoded(factors))
     tolerance = _UNNOTICED_IF_SINGULAR if is_singular else _UNNOTICED
     design._digits = _needed_digits(compiled, design.encoded(factors), tolerance)
     return design
@@ -38,9 +38,10 @@ def _needed_digits(compiled: CompiledProblem, points: Array, tolerance: float) -
     shifts = np.nan_to_num(regression.intensity(points, thetas)[1].max(axis=1), neginf=0.0)
 
     def rows(settings: Array) -> Array:
-        f, logs = regression.intensity(settings, thetas, strict=False)
+        f, logs = regression.intensity(regression.nodes.completed(settings), thetas, strict=False)
         with np.errstate(all="ignore"):
             each = f * np.exp((logs - shifts[:, None]) / 2)[:, :, None]
+        each = each.reshape(len(each), len(settings), len(regression.nodes) * f.shape[2])
         return np.hstack([*each, compiled.limits.costs(settings, strict=False)])
 
     exact = rows(points)

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import pandas as pd
+
 
 @dataclass(frozen=True, eq=False)
 class Goal(ABC):
@@ -17,6 +19,9 @@ class Goal(ABC):
 
     @abstractmethod
     def findings(self) -> dict[str, str]: ...
+
+    @abstractmethod
+    def tables(self) -> dict[str, pd.DataFrame]: ...
 
     @abstractmethod
     def notes(self) -> list[str]: ...

@@ -84,7 +84,8 @@ class PlanMaker:
             self._lacking -= int(np.linalg.matrix_rank(made @ whitening(rows), rtol=SPANNED))
         else:
             compiled.check_estimable()
-        advice = Collinearity(regression, compiled.by_setting.probe(), theta)
+        probe = regression.nodes.completed(compiled.by_setting.probe())
+        advice = Collinearity(regression.widened, probe, theta)
         check_full_rank(rows, regression.names, f"{where} (a plan fits every term)", advice)
         if max_replicates is not None:
             max_replicates = checks.whole(max_replicates, "max_replicates")

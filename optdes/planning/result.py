@@ -1,6 +1,7 @@
 """What `plan` returns, and how it reads."""
 
 import os
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeAlias
@@ -14,7 +15,7 @@ from optdes.compiled.units.population import Population
 from optdes.compiled.units.reading import read_run_sheet
 from optdes.design import Design, sort_order
 from optdes.engine.proved import Obstacle
-from optdes.errors import OptdesError
+from optdes.errors import OptdesError, OptdesWarning
 from optdes.inputs.sheets import Sheet, spare_name, warn_of_ignored_units
 from optdes.inputs.tables import TableSource, as_table, write_table
 from optdes.output.bounds import Standing
@@ -31,6 +32,7 @@ from optdes.output.wording import (
     unit_notes,
 )
 from optdes.planning.goal import Goal
+from optdes.planning.remarks import exposure_notes, is_allocation
 from optdes.problem import Problem
 
 _NEXT_TO_ONE = 0.9999  # a bound above this needs no excuse
@@ -105,13 +107,22 @@ class Plan(DesignResult):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run sheet to `path`, as CSV, TSV or xlsx by its ending."""
         write_table(self.table, path)
+        if self.seed == 0 and is_allocation(self.problem, self._new, self.goal is not None):
+            warnings.warn(
+                f"The order in {os.fspath(path)} was drawn with the default seed, so anyone can "
+                "rebuild it. If the allocation must be concealed, have someone who does not "
+                "recruit make the plan with a long, secret `seed`.",
+                OptdesWarning,
+                stacklevel=2,
+            )
 
     def summary(self) -> Summary:
         summary = self._design_summary()
         if self.goal is None:
             return replace(summary, notes=[*self.problem.model.caveats, *summary.notes])
         findings = self.goal.findings() | summary.findings
-        return replace(summary, findings=findings, notes=self.goal.notes() + summary.notes)
+        tables, notes = summary.tables | self.goal.tables(), self.goal.notes() + summary.notes
+        return replace(summary, tables=tables, findings=findings, notes=notes)
 
     def _design_summary(self) -> Summary:
         problem = self.problem
@@ -123,7 +134,7 @@ class Plan(DesignResult):
         findings = criterion_fact(problem, self.value)
         standing = Standing.of(self, self._against_units)
         findings["Efficiency"] = standing.figure()
-        notes = [standing.meaning("plan"), self._rival()]
+        notes = [*exposure_notes(problem, self._new), standing.meaning("plan"), self._rival()]
         notes += unit_notes(problem)
         if problem.compiled.has_fixed_blocks:
             notes.append("A term with an infinite standard error is absorbed by the fixed blocks.")

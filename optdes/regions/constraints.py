@@ -68,6 +68,18 @@ class Boundary(Protocol):
     def sort(self, points: Array) -> tuple[Array, Array]: ...
 
 
+def _on_factors(expression: Expression, factors: Factors) -> Expression:
+    try:
+        return factors.checked(expression)
+    except OptdesError as refusal:
+        if set(expression.names) <= {*factors.names, "pi"}:
+            raise
+        raise OptdesError(
+            f"{refusal} A constraint cannot name an observed variable, which no design controls; "
+            "if only some of its values are admitted, give their distribution."
+        ) from None
+
+
 class Constraints:
     """All of a region's comparisons. `equalities` and `opaque`, with no slope, mark some."""
 
@@ -77,7 +89,7 @@ class Constraints:
         self.expressions: list[Expression] = []
         for source in sources:
             if isinstance(source, str):
-                self.expressions.append(factors.checked(Expression(source)))
+                self.expressions.append(_on_factors(Expression(source), factors))
             elif not callable(source):
                 raise OptdesError(f"A constraint must be text or a callable, not {source!r}.")
             self._parts.append(conditions.read(source) if isinstance(source, str) else source)

@@ -36,6 +36,12 @@ def paragraphs(texts: Iterable[str]) -> str:
     return "".join(f"\n<p>{html.escape(text, quote=False)}</p>" for text in texts)
 
 
+def led(texts: dict[str, str]) -> str:
+    """Paragraphs that each begin with their heading."""
+    each = (f"<b>{name}.</b> {html.escape(text, quote=False)}" for name, text in texts.items())
+    return "".join(f"\n<p>{text}</p>" for text in each)
+
+
 def image(png: bytes, description: str) -> str:
     data = base64.b64encode(png).decode()
     return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{data}">'

@@ -1,4 +1,4 @@
-"""The paragraph that an ethics committee reads."""
+"""The opening paragraphs, which an ethics committee reads."""
 
 from collections.abc import Mapping, Sequence
 
@@ -16,30 +16,80 @@ from optdes.models.wording import analysis_of, describe_effects
 from optdes.output.digits import printed_settings
 from optdes.planning.result import Plan
 from optdes.problem import Problem
+from optdes.report.words import Words
 from optdes.sizing.draws import expected_responses
 from optdes.sizing.power import Power
 
+Z_95 = 1.96
 _FEW = 6  # groups or settings that a sentence can list; more are left to the tables
 
 
-def protocol_paragraph(
-    problem: Problem, layout: Layout, plan: Plan | None, tested: Power | None
-) -> str:
-    """`layout` has all the study's runs. `plan` is None for a user's own sheet."""
+def protocol_paragraphs(
+    problem: Problem,
+    layout: Layout,
+    plan: Plan | None,
+    tested: Power | None,
+    words: Words,
+    shows_sheet: bool,
+) -> dict[str, str]:
+    """By heading. `layout` has all the study's runs. `plan` is None for a user's own sheet."""
     has_guess = problem.model.beta is not None or problem.robust is not None
-    sentences = [
-        _design(problem, layout, plan),
-        _model(problem),
-        "" if tested is None else f"The effect assumed is {tested._effect()}.",
-        _expected(problem, layout) if has_guess else "",
-        _variability(problem.compiled.regression),
-        *_uncertainty(problem),
-        "" if tested is None else _test(tested),
-        _goal(plan),
-        _dropout(problem, layout),
-        _randomisation(plan),
-    ]
-    return " ".join(filter(None, sentences))
+    parts = {
+        "Decision": [_decision(problem, layout, tested), _goal(plan)],
+        "Design": [_design(problem, layout, plan), _observed(problem), _dropout(problem, layout)],
+        "Effect": [
+            "" if tested is None else _effect(tested),
+            _expected(problem, layout, words.outcome) if has_guess else "",
+        ],
+        "Variability": [_variability(problem.compiled.regression), *_uncertainty(problem)],
+        "Analysis": [_model(problem), "" if tested is None else _test(tested)],
+        "Allocation": [_randomisation(plan, shows_sheet)],
+    }
+    if words.outcome is not None:
+        parts["Decision"].append(f"The outcome is {words.outcome}.")
+    texts = {heading: " ".join(filter(None, sentences)) for heading, sentences in parts.items()}
+    return {heading: words.put_in(text) for heading, text in texts.items() if text}
+
+
+def _decision(problem: Problem, layout: Layout, tested: Power | None) -> str:
+    if tested is None:
+        return ""
+    has_units, hypothesis = problem.compiled.regression.has_units, tested._planned.hypothesis
+    size = f"{layout.units:,} units" if has_units else f"{layout.size:,.0f} runs"
+    effect = f"if in truth {tested._effect(digits=3)}"
+    text = (
+        f"With {size}, the study has a chance of {_percent(tested.power)} to show that "
+        f"{hypothesis.claim()}, {effect}. That chance is its power."
+    )
+    if tested.robust_power is not None:
+        text += f" It is {_percent(tested.robust_power)} {tested._robust_basis()}."
+    return text
+
+
+def _effect(tested: Power) -> str:
+    """The effect assumed, and whether it is the one that a pilot found."""
+    hypothesis, pilot = tested._planned.hypothesis, tested.problem.model._stated("pilot") or {}
+    text = f"The effect assumed is {tested._effect(digits=3)}."
+    if hypothesis.subject not in pilot:
+        return text
+    (estimate, error), regression = pilot[hypothesis.subject], tested.problem.compiled.regression
+    found, low, high = (hypothesis.size(estimate + z * error, 2) for z in (0, -Z_95, Z_95))
+    assumed = regression.theta[regression.names.index(hypothesis.subject)]
+    if np.isclose(assumed, estimate):
+        return (
+            f"{text} That is the pilot's own estimate, and not an effect that was judged worth "
+            f"detecting. Its 95% interval runs from {low} to {high}, so the true one may be "
+            "far smaller."
+        )
+    return (
+        f"{text} It was chosen as the effect worth detecting, and is not an estimate. The pilot's "
+        f"estimate was {found}, with a 95% interval from {low} to {high}."
+    )
+
+
+def _observed(problem: Problem) -> str:
+    law = problem.compiled.observed
+    return "" if law is None else f"These are recorded, but not chosen: {law.describe()}."
 
 
 def expected_table(problem: Problem, layout: Layout) -> pd.DataFrame:
@@ -137,9 +187,11 @@ def _model(problem: Problem) -> str:
     return f"The model is {model.family}, with {form}{exposure}.{fitted}"
 
 
-def _expected(problem: Problem, layout: Layout) -> str:
+def _expected(problem: Problem, layout: Layout, outcome: str | None) -> str:
     points, _, expected = _settings(problem, layout)
     subject = f"The {expected_noun(problem.model)} of one observation"
+    if outcome is not None and problem.model.counts:
+        subject = f"The expected number of {outcome} in one observation"
     if problem.robust is not None:
         subject += ", at the centre of the parameter values,"
     if len(points) > _FEW:
@@ -154,11 +206,11 @@ def _variability(regression: Regression) -> str:
         case PoissonGamma(shape=shape, overdispersion=extra):
             text = (
                 f"The units' rates are taken to differ with a coefficient of variation of "
-                f"{rough(shape**-0.5)} (shape {rough(shape, 4)}), and a unit's counts to have "
+                f"{rough(shape**-0.5)} (shape {rough(shape)}), and a unit's counts to have "
                 + (f"an overdispersion of {rough(extra)}" if extra else "no overdispersion")
             )
         case NegativeBinomial(shape=shape):
-            text = f"The variance is taken to be mean + mean²/shape, with shape {rough(shape, 4)}"
+            text = f"The variance is taken to be mean + mean²/shape, with shape {rough(shape)}"
         case Gamma(shape=shape):
             text = f"The coefficient of variation is taken to be {rough(shape**-0.5)}"
         case Normal(sigma=sigma, unit_sigma=between):
@@ -187,16 +239,18 @@ def _uncertainty(problem: Problem) -> list[str]:
 
 
 def _test(tested: Power) -> str:
-    hypothesis = tested._wald.hypothesis
+    hypothesis = tested._planned.hypothesis
+    article = "a " if hypothesis.kind().endswith("test") else ""
     text = (
-        f"A {'one' if hypothesis.sign else 'two'}-sided Wald test at level {tested.alpha:g} is to "
-        f"show that {hypothesis.claim()}. Its power is {_percent(tested.power)} "
-        f"({tested._basis()})"
+        f"The effect is judged by {article}{hypothesis.kind()} {hypothesis.level()}. The power is "
+        f"{_percent(tested.power)} ({tested._basis()})"
     )
     if tested.simulated_power is not None:
         text += f", and {tested.simulated_power:.1%} in {tested.simulations:,} simulated studies"
-    if tested.robust_power is not None:
-        text += f". It is {_percent(tested.robust_power)} {tested._robust_basis()}"
+    if tested.simulated_level is not None:
+        text += (
+            f". With a true null hypothesis, {tested.simulated_level:.1%} of as many rejected it"
+        )
     return f"{text}."
 
 
@@ -232,7 +286,11 @@ def _dropout(problem: Problem, layout: Layout) -> str:
     )
 
 
-def _randomisation(plan: Plan | None) -> str:
+def _randomisation(plan: Plan | None, shows_sheet: bool) -> str:
+    withheld = "The list is left out of this report, so that those who recruit cannot foresee it."
     if plan is None:
-        return "The run sheet was supplied as it stands, so no randomisation seed is recorded here."
-    return f"The run sheet was randomised with seed {plan.seed}."
+        text = "The run sheet was supplied as it stands, so no randomisation seed is recorded here."
+        return text if shows_sheet else f"{text} {withheld}"
+    if shows_sheet:
+        return f"The run sheet was randomised with seed {plan.seed}."
+    return f"The run sheet is in random order. {withheld}"

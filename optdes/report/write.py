@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from optdes.common import checks
-from optdes.common.display import table_html
+from optdes.common.display import rough, table_html
 from optdes.compiled.layout import Layout
 from optdes.engine.search.assessment import plan_covariance
 from optdes.errors import OptdesError, OptdesWarning
@@ -18,11 +18,13 @@ from optdes.output.digits import printed_settings
 from optdes.output.figures import figure_bytes
 from optdes.output.summary import facts_html
 from optdes.output.wording import errors_table
+from optdes.planning.remarks import is_allocation
 from optdes.planning.result import Plan
 from optdes.problem import Problem
-from optdes.report.page import image, page, paragraphs
-from optdes.report.paragraph import expected_noun, expected_table, protocol_paragraph
-from optdes.report.robustness import error_sections, power_sections
+from optdes.report.page import image, led, page, paragraphs
+from optdes.report.paragraph import expected_noun, expected_table, protocol_paragraphs
+from optdes.report.robustness import error_sections, power_sections, size_section
+from optdes.report.words import Words, with_few_digits
 from optdes.sizing.goal import SizeGoal
 from optdes.sizing.power import Power
 from optdes.solving.result import Result
@@ -39,16 +41,24 @@ def write_report(
     result: Result | Plan | Evaluation | Power,
     path: str | os.PathLike[str],
     power: Power | None = None,
+    *,
+    run_sheet: bool | None = None,
+    outcome: str | None = None,
+    units: str | None = None,
 ) -> None:
     """Write one HTML page for a study protocol.
 
-    For a plan or a run sheet it opens with a paragraph that states the design and all that it
-    assumes. With a power, it shows how that changes with the size and under worse guesses.
+    For a plan or a run sheet it opens with what was decided, and all that this assumes.
+    With a power, it shows how that changes with the size and under worse guesses.
 
     Args:
         result: What `solve`, `plan`, `sample_size`, `evaluate` or `power` returned.
         path: The file to write. It needs no other file to be read.
         power: What `power` returned for the same runs. A plan from `sample_size` has its own.
+        run_sheet: Whether to list the runs and their seed. By default they are left out where that
+            would show who gets which treatment.
+        outcome: What to call the response, such as "seizures".
+        units: What to call the units, in the plural, such as "patients".
 
     Returns:
         Nothing.
@@ -71,27 +81,38 @@ def write_report(
     layout = _layout(result) if power is None else power._layout
     problem = (power or result).problem
 
+    words = Words(outcome, units, problem.compiled.regression.has_units)
+    if checks.optional_flag(run_sheet, "run_sheet") is None:
+        is_trial = power is not None or goal is not None or units is not None
+        run_sheet = layout is None or not is_allocation(problem, layout, is_trial)
+
     opening = ""
     sections: dict[str, str] = {}
     if layout is not None:
         own = plan or (None if power is None else power._plan)
-        opening = paragraphs([protocol_paragraph(problem, layout, own, power)])
-    if power is None:
-        opening += paragraphs(problem.model.caveats if goal is None else goal.notes())
+        opening = led(protocol_paragraphs(problem, layout, own, power, words, bool(run_sheet)))
+    if power is not None:
+        cautions = list(power.notes)
     else:
-        opening += paragraphs(power.notes)
-        sections |= power_sections(power, None if goal is None else goal.power)
+        cautions = list(problem.model.caveats) if goal is None else goal.notes()
+    if cautions:
+        sections["Cautions"] = paragraphs(cautions)
+    if power is not None:
+        sections |= size_section(power, None if goal is None else goal.power, words)
+        sections |= power_sections(power, None if goal is None else goal.power, words)
+        sections |= {name: table_html(table, None) for name, table in power._tables().items()}
         sections["Power"] = facts_html(power._test_facts() | power._findings())
     if layout is not None and goal is not None and goal.standard_error is not None:
-        sections |= error_sections(goal._wald, layout, goal.reached, goal.standard_error)
+        sections |= error_sections(goal._planned, layout, goal.reached, goal.standard_error, words)
     if layout is not None and (problem.model.beta is not None or problem.robust is not None):
         caption = f"{expected_noun(problem.model).capitalize()}s"
         sections[caption] = table_html(expected_table(problem, layout))
     sections |= _sheet_sections(result) if isinstance(result, Power) else _design_sections(result)
     sheet = getattr(plan, "table", None if power is None else power._sheet)
-    if sheet is not None:
+    if sheet is not None and run_sheet:
         sections["Run sheet"] = table_html(_printed_sheet(problem, sheet), None)
     title = result.summary().title if power is None else "Study design and sample size"
+    sections = {words.put_in(heading): body for heading, body in sections.items()}
     write_bytes(path, page(title, opening, sections).encode())
 
 
@@ -121,12 +142,24 @@ def _layout(result: Result | Plan | Evaluation | Power) -> Layout | None:
     return None if isinstance(result, Result) else result._layout
 
 
+def _problem_html(facts: dict[str, str]) -> str:
+    return facts_html(
+        facts | {k: with_few_digits(facts[k]) for k in ("Model", "Guess") if k in facts}
+    )
+
+
+def _table_html(table: pd.DataFrame) -> str:
+    if "std. error" in table:
+        table = table.assign(**{"std. error": list(map(rough, table["std. error"]))})
+    return table_html(table, None)
+
+
 def _design_sections(result: Result | Plan | Evaluation) -> dict[str, str]:
     is_plan, shown = isinstance(result, Plan), result.sensitivity
     summary = result._design_summary() if isinstance(result, Plan) else result.summary()
     tables = summary.tables | ({} if isinstance(result, Plan) else _errors(result))
-    sections = {"Problem": facts_html(summary.problem)}
-    sections |= {caption: table_html(table, None) for caption, table in tables.items()}
+    sections = {"Problem": _problem_html(summary.problem)}
+    sections |= {caption: _table_html(table) for caption, table in tables.items()}
     picture = image(figure_bytes(result._draw, "png"), "A plot of the design")
     reading = shown.reading_for_plans if is_plan else shown.reading
     sections[shown.caption] = picture + paragraphs([reading])
@@ -140,9 +173,9 @@ def _sheet_sections(tested: Power) -> dict[str, str]:
     try:
         return _design_sections(evaluate(tested.problem, tested._sheet))
     except OptdesError as refusal:
-        sections = {"Problem": facts_html(tested.problem.describe())}
+        sections = {"Problem": _problem_html(tested.problem.describe())}
         errors = _real_errors(tested.problem, tested._layout)
-        sections |= {caption: table_html(table, None) for caption, table in errors.items()}
+        sections |= {caption: _table_html(table) for caption, table in errors.items()}
         return sections | {"Efficiency": paragraphs([f"It is not given. {refusal}"])}
 
 

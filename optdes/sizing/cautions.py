@@ -12,7 +12,7 @@ from optdes.inference.remarks import ROBUST_EXCESS
 from optdes.models import Binomial, NegativeBinomial
 from optdes.sizing.linearity import check_kinks, curvature_warning
 from optdes.sizing.marginality import places
-from optdes.sizing.wald import Signal, WaldTest
+from optdes.sizing.planned_test import PlannedTest, Signal
 
 _FEW = 30  # units or degrees of freedom: with fewer, t's quantile is over 4% above the normal's
 _FEW_EVENTS = 10  # behind a fitted mean: with fewer, its logarithm is far from normal
@@ -34,12 +34,12 @@ class Remarks:
             warnings.warn(concern, OptdesWarning, stacklevel=3)
 
 
-def remarks_on(wald: WaldTest, layout: Layout, signal: Signal | None) -> Remarks:
+def remarks_on(planned: PlannedTest, layout: Layout, signal: Signal | None) -> Remarks:
     """On the power with this `signal`, or without one on a standard error."""
-    check_kinks(wald, layout)
-    hypothesis, concerns = wald.hypothesis, list(wald.problem.model.caveats)
+    check_kinks(planned, layout)
+    hypothesis, concerns = planned.hypothesis, list(planned.problem.model.caveats)
     notes: list[str] = []
-    for place in places(wald.problem.compiled, hypothesis.gradients):
+    for place in places(planned.problem.compiled, hypothesis.gradients):
         (concerns if place.is_outside else notes).append(place.text)
     ratio = hypothesis.robust_ratio or 1.0
     if ratio > ROBUST_EXCESS:
@@ -50,31 +50,30 @@ def remarks_on(wald: WaldTest, layout: Layout, signal: Signal | None) -> Remarks
         )
     if signal is None:
         return Remarks(concerns, notes)
-    curved = curvature_warning(wald, layout, signal.thetas, signal.masses)
+    curved = curvature_warning(planned, layout, signal.thetas, signal.masses)
     if curved:
         concerns.append(curved)
-    return Remarks(concerns, notes + _cautions(wald, layout, signal))
+    return Remarks(concerns, notes + _cautions(planned, layout, signal))
 
 
-def _cautions(wald: WaldTest, layout: Layout, signal: Signal) -> list[str]:
-    notes, hypothesis = [], wald.hypothesis
-    cause = _too_small(wald, layout, signal)
+def _cautions(planned: PlannedTest, layout: Layout, signal: Signal) -> list[str]:
+    notes, hypothesis = [], planned.hypothesis
+    cause = _too_small(planned, layout, signal)
     if cause is not None:
         notes.append(
             f"This plan may be too small for the large-sample figure: {cause}. Check it with "
             "simulations."
         )
-    if signal.masses @ (signal.noncentrality < 0) > 1 / 2:
-        notes.append(
-            "The effect assumed lies on the wrong side, so this is the chance of a false finding."
-        )
+    if signal.masses @ (signal.noncentrality < 0).any(axis=(1, 2)) > 1 / 2:
+        where = "on the wrong side" if hypothesis.sign else "outside the margins"
+        notes.append(f"The effect assumed lies {where}, so this is the chance of a false finding.")
     if hypothesis.has_margin and not hypothesis.sign:
         notes.append(
             "A two-sided test rejects on either side of the margin. To show non-inferiority, set "
             "`alternative` to less or greater."
         )
     if np.any(
-        getattr(wald.problem.compiled.regression.model_at(signal.thetas), "overdispersion", 0)
+        getattr(planned.problem.compiled.regression.model_at(signal.thetas), "overdispersion", 0)
     ):
         notes.append(
             "With overdispersion the figure is that of a quasi-likelihood (GEE) analysis. Maximum "
@@ -83,32 +82,33 @@ def _cautions(wald: WaldTest, layout: Layout, signal: Signal) -> list[str]:
     return notes
 
 
-def _too_small(wald: WaldTest, layout: Layout, signal: Signal) -> str | None:
-    model = wald.problem.model
-    if wald.is_exact:
+def _too_small(planned: PlannedTest, layout: Layout, signal: Signal) -> str | None:
+    model = planned.problem.model
+    if planned.is_exact:
         return None
     freedom = signal.freedom()
-    if freedom < _FEW:
+    if freedom < _FEW and planned.estimates_variance:
         return f"its variance is estimated with only {freedom:.0f} degrees of freedom"
     if model.unit_effect is not None and layout.units < _FEW:
         return f"the variation between units is estimated from only {layout.units} of them"
     if isinstance(model, NegativeBinomial) and layout.size < _FEW:
         return f"the shape is estimated from only {layout.size:.0f} counts"
     if model.counts or isinstance(model, Binomial):
-        events = _events(wald, layout)
+        events = _events(planned, layout)
         if events < _FEW_EVENTS:
-            return f"a typical fitted mean rests on the worth of only {events:.2g} events"
+            return f"a typical fitted mean is based on only about {events:.2g} events"
     return None
 
 
-def _events(wald: WaldTest, layout: Layout) -> float:
+def _events(planned: PlannedTest, layout: Layout) -> float:
     """One over the variance of a fitted predictor, averaged by leverage.
 
     For groups of Poisson counts it is the harmonic mean of their expected totals.
     """
-    compiled = wald.problem.compiled
+    compiled = planned.problem.compiled
     regression, theta = compiled.regression, compiled.scenario.centre[None]
-    (f,), (logs,) = regression.intensity(layout.points, theta)
+    spread = layout.over_nodes(regression.nodes)
+    (f,), (logs,) = regression.intensity(spread.points, theta)
     variances = np.vecdot(f @ layout.covariance(regression, theta, compiled.fitted_columns)[0], f)
-    leverages = layout.totals * np.exp(logs) * variances
+    leverages = spread.totals * np.exp(logs) * variances
     return float(leverages.sum() / (leverages @ variances))

@@ -8,19 +8,22 @@ from optdes.inference.kinds import Cells
 from optdes.models import Normal, Regression, UnitEffect
 from optdes.models.effects import Effect
 from optdes.models.links import LINKS
+from optdes.uncertainty import ObservedLaw
 
 _LARGEST_COUNT = 1e15  # beyond it, floats no longer hold every whole number
 
 
 def expected_responses(regression: Regression, points: Array, theta: Array) -> Array:
     """Over all units."""
+    points = regression.nodes.completed(points)
     mean = _typical_means(regression, points, theta)
     if regression.effects:
         settings, thetas = points[:, None], theta[None]
         observations, _ = regression.observations(settings, np.ones((len(points), 1)), thetas)
         model = regression.model_at(thetas[:, None, None, None], settings[:, :, None])
         mean = model._general_effects().moments(observations).mean[0, :, 0]
-    return mean * regression.trials(points)
+    by_node = (mean * regression.trials(points)).reshape(-1, len(regression.nodes))
+    return by_node @ regression.nodes.masses
 
 
 def _typical_means(regression: Regression, points: Array, theta: Array) -> Array:
@@ -124,6 +127,14 @@ def _root(covariance: Array) -> Array:
     """R with RR' equal to it, even if it is singular."""
     sizes, axes = np.linalg.eigh(covariance.astype(float))
     return axes * np.sqrt(sizes.clip(0))[..., None, :]
+
+
+def with_observed(
+    law: ObservedLaw, points: Array, units: Array | None, rng: np.random.Generator
+) -> Array:
+    """These runs' settings, completed by a draw for each unit, or else for each run."""
+    owners = np.arange(len(points)) if units is None else units
+    return np.hstack([points, law.draw(rng, owners.max() + 1)[owners]])
 
 
 def still_seen(retention: Array, units: Array, rng: np.random.Generator) -> Array:

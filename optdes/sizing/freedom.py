@@ -15,6 +15,7 @@ from optdes.inference.working import Satterthwaite, Scale, WorkingModel, estimat
 
 Freedom = Callable[[float], Array]  # for so many copies of a plan, at each guess or at all alike
 
+FEW_UNITS = 30  # with fewer, the quantile of t is over 4% above the normal's
 _UNSPANNED = 1e-7  # of a whitened direction: with less, it does not vary within units
 _MOST_GUESSES = 64  # degrees of freedom change slowly, so further guesses take their neighbours'
 
@@ -26,11 +27,13 @@ def freedom_of(
     regression, columns = compiled.regression, compiled.fitted_columns
     if has_own_fit(regression):
         stratum, (runs, units) = Stratum.of(compiled, layout, gradients), layout.expected_size()
+        if not stratum.is_between and not regression.model.has_dispersion:
+            return None
         return lambda copies: np.array([stratum.freedom(copies * runs, copies * units)])
     scale = Scale(regression, estimated_variances(regression))
     if not len(scale.places):
         return None
-    kinds = Kinds.expected(layout)
+    kinds = Kinds.expected(layout.over_nodes(regression.nodes))
     chosen, nearest = _representatives(thetas[:, scale.places])
     each = [
         Satterthwaite(WorkingModel(regression, kinds, theta, columns, scale), gradients[columns])
@@ -66,6 +69,7 @@ class Stratum:
         regression, columns = compiled.regression, compiled.fitted_columns
         if not regression.has_units:
             return cls(1, 0, len(columns))
+        layout = layout.over_nodes(regression.nodes)
         f = regression.linearise(layout.points, compiled.scenario.centre[None])[1][0][:, columns]
         transform = whitening(f)
         _, sizes, axes = np.linalg.svd(triangular_root(within_groups(f, layout.kinds) @ transform))
@@ -73,6 +77,10 @@ class Stratum:
         if np.linalg.norm(loads[between]) <= _UNSPANNED * np.linalg.norm(loads):
             return cls(1, -1, int((~between).sum()))
         return cls(0, 1, int(between.sum()))
+
+    @property
+    def is_between(self) -> bool:
+        return not self.per_run
 
     def freedom(self, runs: float, units: float) -> float:
         return self.per_run * runs + self.per_unit * units - self.fitted

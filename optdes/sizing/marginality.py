@@ -73,14 +73,15 @@ def _place(
 def _is_never_zero(compiled: CompiledProblem, base: Base) -> bool:
     if base.expression is None:
         return False
-    grid = compiled.by_setting.domain.grid
-    values = base.expression(compiled.regression.factors.columns(grid))
+    grid = compiled.regression.nodes.completed(compiled.by_setting.domain.grid)
+    values = base.expression(compiled.regression.variables.columns(grid))
     return bool((values > 0).all() or (values < 0).all())
 
 
 def _averaging(compiled: CompiledProblem, own: int, higher: list[int]) -> dict[int, float]:
     """The share of each higher term's coefficient that the averaged effect adds to its `own`."""
-    points, masses = _rule(compiled)
+    (points, masses), nodes = _rule(compiled), compiled.regression.nodes
+    points, masses = nodes.completed(points), np.outer(masses, nodes.masses).ravel()
     f = compiled.regression.linearise(points, compiled.scenario.centre[None])[1][0]
     rows, rest = f * np.sqrt(masses)[:, None], np.setdiff1d(np.arange(f.shape[1]), higher)
     sizes = column_sizes(rows)

@@ -1,86 +1,208 @@
 """A plan simulated and refitted many times."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from optdes.common.arrays import Array
 from optdes.compiled.layout import Layout
-from optdes.errors import FitError
+from optdes.errors import FitError, OptdesError
 from optdes.inference.correlated import fit_correlated
 from optdes.inference.estimation import estimate, has_own_fit
 from optdes.inference.kinds import Cells
 from optdes.inference.likelihood import Linearise
 from optdes.inference.working import Satterthwaite, Scale, estimated_variances
-from optdes.sizing.draws import Responses, still_seen
+from optdes.sizing import tails
+from optdes.sizing.draws import Responses, still_seen, with_observed
 from optdes.sizing.freedom import Stratum
-from optdes.sizing.wald import Signal, WaldTest
+from optdes.sizing.likelihood_ratio import observed_statistics
+from optdes.sizing.planned_test import PlannedTest, Signal, wald_statistics
 
 
 @dataclass(frozen=True)
-class _Truth:
-    """A guess, its responses, and the fit's predictor in the fitted coefficients."""
+class _Runs:
+    """They have the complete settings `points[codes]`, and belong to these `units`."""
 
-    theta: Array
-    responses: Responses
-    linearise: Linearise
+    points: Array
+    codes: Array
+    units: Array | None
+
+    @classmethod
+    def of(cls, settings: Array, units: Array | None) -> "_Runs":
+        return cls(*np.unique(settings, axis=0, return_inverse=True), units)
+
+    def only(self, seen: Array) -> "_Runs":
+        assert self.units is not None
+        units = np.unique(self.units[seen], return_inverse=True)[1]
+        return replace(self, codes=self.codes[seen], units=units)
+
+    @property
+    def unit_count(self) -> int:
+        return 0 if self.units is None else int(self.units.max()) + 1
 
 
-class _Fitted(NamedTuple):
-    theta: Array
-    covariance: Array
-    freedom: float
+class _Analysis(NamedTuple):
+    """The signed statistics (tests x comparisons), and what they are referred to."""
+
+    statistics: Array
+    covariance: Array  # of the tested quantities
+    freedoms: Array  # for each test
+
+
+class Tally(NamedTuple):
+    """How many studies rejected in each test, and in any; and how many could not be fitted."""
+
+    each: Array
+    any_: int
+    failed: int
 
 
 class Study:
     """One plan, simulated and refitted. Each simulation has a seed of its own."""
 
-    def __init__(self, wald: WaldTest, layout: Layout, signal: Signal, seed: int) -> None:
-        compiled = wald.problem.compiled
+    def __init__(self, test: PlannedTest, layout: Layout, signal: Signal, seed: int) -> None:
+        compiled, self._test, self._layout = test.problem.compiled, test, layout
         self._regression, self._columns = compiled.regression, compiled.fitted_columns
-        self._hypothesis, self._points = wald.hypothesis, layout.points
+        self._hypothesis, self._law = test.hypothesis, compiled.observed
         self._thetas, self._masses, self._seed = signal.thetas, signal.masses, seed
-        self._estimates_variance, self._stratum = wald.estimates_variance, None
-        if wald.estimates_variance and has_own_fit(self._regression):
-            self._stratum = Stratum.of(compiled, layout, wald.hypothesis.gradients)
+        self._places = [comparisons[0].places for comparisons in test.hypothesis.tests]
+        self._strata = []
+        if has_own_fit(self._regression):
+            gradients = test.hypothesis.gradients
+            self._strata = [Stratum.of(compiled, layout, gradients[:, x]) for x in self._places]
         places = estimated_variances(self._regression)
-        is_known = wald.known_sigma and self._regression.model.has_dispersion
+        is_known = test.known_sigma and self._regression.model.has_dispersion
         self._scale = Scale(self._regression, places[:0] if is_known else places)
-        self._indices, units = layout.observations()
-        self._units = units if self._regression.has_units else None
-        self._retention = None if layout.seen is None else layout.seen[self._indices]
-        self._different, codes = np.unique(layout.points, axis=0, return_inverse=True)
-        self._codes = codes[self._indices]
+        indices, units = layout.observations()
+        points, codes = np.unique(layout.points, axis=0, return_inverse=True)
+        self._runs = _Runs(points, codes[indices], units if self._regression.has_units else None)
+        self._retention = None if layout.seen is None else layout.seen[indices]
 
-    def run(self, numbers: range) -> tuple[int, int]:
-        """How many of these simulations reject, and how many fits fail."""
-        rejected, failed, truths = 0, 0, {}
+    def run(self, task: tuple[range, bool]) -> Tally:
+        """These simulations, at the guesses or else at the nearest ones with no effect."""
+        numbers, is_null = task
+        rejections, failed, truths = [np.zeros(len(self._places), dtype=bool)], 0, {}
         for number in numbers:
-            rng = np.random.default_rng([self._seed, number])
+            rng = np.random.default_rng([self._seed, number, *[1] * is_null])
             node = rng.choice(len(self._masses), p=self._masses) if len(self._masses) > 1 else 0
             if node not in truths:
-                truths[node] = self._truth(self._thetas[node])
+                theta = self.null_guess(self._thetas[node]) if is_null else self._thetas[node]
+                truths[node] = theta, self._sampler(theta)
+            theta, sample = truths[node]
             try:
-                rejected += self._rejects(truths[node], rng)
+                runs, y = sample(rng)
+                rejections.append(self._rejects(self._analysis(theta, runs, y)))
             except (FitError, np.linalg.LinAlgError):
                 failed += 1
-        return rejected, failed
+        return Tally(np.sum(rejections, axis=0), int(np.any(rejections, axis=1).sum()), failed)
 
-    def _truth(self, theta: Array) -> _Truth:
+    def null_guess(self, theta: Array) -> Array:
+        """The nearest guess at which the null hypothesis just holds."""
+        regression, hypothesis = self._regression, self._hypothesis
+        covariance = self._layout.covariance(regression, theta[None], self._columns)[0]
+        nulls, everything = hypothesis.nulls(hypothesis.values(theta[None]))[0], slice(None)
+        with np.errstate(all="ignore"):
+            beta = hypothesis.onto(regression.betas(theta), covariance, everything, nulls)
+        if np.isnan(beta).any():
+            raise OptdesError("No parameter values were found at which it holds.")
+        return np.append(beta, theta[len(beta) :])
+
+    def _sampler(self, theta: Array) -> Callable[[np.random.Generator], tuple[_Runs, Array]]:
+        """It gives the runs that are seen, and their responses."""
+        regression, law, planned = self._regression, self._law, self._runs
+
+        def responses(runs: _Runs) -> Responses:
+            return Responses(regression, runs.points, runs.codes, runs.units, theta)
+
+        fixed = responses(planned) if law is None else None
+
+        def sample(rng: np.random.Generator) -> tuple[_Runs, Array]:
+            runs = planned
+            if law is not None:
+                settings = with_observed(law, runs.points[runs.codes], runs.units, rng)
+                runs = _Runs.of(settings, runs.units)
+            y = (fixed or responses(runs))(rng) / regression.trials(runs.points)[runs.codes]
+            if self._retention is None or runs.units is None:
+                return runs, y
+            seen = still_seen(self._retention, runs.units, rng)
+            if not seen.any():
+                raise FitError("Every unit has dropped out.")
+            return runs.only(seen), y[seen]
+
+        return sample
+
+    def _analysis(self, theta: Array, runs: _Runs, y: Array) -> _Analysis:
+        if self._test.is_likelihood_ratio:
+            return self._by_likelihood_ratio(theta, runs, y)
+        if runs.units is None or has_own_fit(self._regression):
+            return self._by_own_fit(theta, runs, y)
+        return self._by_mixed_model(theta, runs, y)
+
+    def _by_likelihood_ratio(self, theta: Array, runs: _Runs, y: Array) -> _Analysis:
+        hypothesis, estimates = self._hypothesis, self._test.estimates_variance
+        statistics, information = observed_statistics(
+            self._regression, hypothesis, runs.points[runs.codes], y, theta, estimates
+        )
+        covariance = hypothesis.gradients.T @ np.linalg.solve(information, hypothesis.gradients)
+        return _Analysis(statistics, covariance, self._freedoms(runs))
+
+    def _by_own_fit(self, theta: Array, runs: _Runs, y: Array) -> _Analysis:
+        regression, columns = self._regression, self._columns
+        model, shape = (
+            regression.model_at(theta, runs.points[runs.codes]),
+            regression.shapes(theta[None]),
+        )
+        known, freedoms = None if self._test.estimates_variance else shape, self._freedoms(runs)
+        linearise = self._linearise(theta, runs)
+        found = estimate(model, linearise, y, runs.units, theta[columns], known, shape.item())
+        analysis = self._by_wald(self._whole(theta, found.beta), found.covariance, freedoms)
+        if found.between is None:
+            return analysis
+        corrections = np.where(np.isinf(freedoms), 1.0, freedoms / found.between)
+        return analysis._replace(statistics=analysis.statistics * corrections[:, None])
+
+    def _freedoms(self, runs: _Runs) -> Array:
+        test, units = self._test, runs.unit_count
+        freedoms = np.full(len(self._strata), np.inf)
+        for j, stratum in enumerate(self._strata):
+            if test.estimates_variance or (stratum.is_between and test.has_few_units(units)):
+                freedoms[j] = stratum.freedom(len(runs.codes), units)
+        return freedoms
+
+    def _by_mixed_model(self, theta: Array, runs: _Runs, y: Array) -> _Analysis:
+        regression, columns, test = self._regression, self._columns, self._test
+        assert runs.units is not None
+        cells = Cells.of(runs.points, runs.codes, runs.units, regression.is_ordered)
+        freedoms = np.full(len(self._places), np.inf)
+        is_estimated = test.estimates_variance or test.has_few_units(runs.unit_count)
+        with np.errstate(all="ignore"):
+            theta, model = fit_correlated(regression, cells, y, theta, columns, self._scale)
+            if is_estimated and len(self._scale.places):
+                gradients = self._hypothesis.estimands(theta[None])[1][0][columns]
+                each = [Satterthwaite(model, gradients[:, places]) for places in self._places]
+                freedoms = np.array([one.freedom() for one in each])
+        return self._by_wald(theta, model.root @ model.root.T, freedoms)
+
+    def _by_wald(self, theta: Array, covariance: Array, freedoms: Array) -> _Analysis:
+        values, (gradients,) = self._hypothesis.estimands(theta[None])
+        covariance = gradients[self._columns].T @ covariance @ gradients[self._columns]
+        statistics = wald_statistics(self._hypothesis, values, covariance[None])[0]
+        return _Analysis(statistics, covariance, freedoms)
+
+    def _linearise(self, theta: Array, runs: _Runs) -> Linearise:
         """The fit has rate = shape, so the unit effect's mean enters as a known offset."""
         regression, offset = self._regression, self._regression.log_unit_mean(theta[None])
-        responses = Responses(regression, self._different, self._codes, self._units, theta)
 
         def general(beta: Array) -> tuple[Array, Array]:
-            (eta,), (f,) = regression.linearise(self._points, self._whole(theta, beta)[None])
-            return eta[self._indices] + offset, f[self._indices][:, self._columns]
+            (eta,), (f,) = regression.linearise(runs.points, self._whole(theta, beta)[None])
+            return eta[runs.codes] + offset, f[runs.codes][:, self._columns]
 
         if regression.model.mean is not None:
-            return _Truth(theta, responses, general)
+            return general
         base, f = general(np.zeros(len(self._columns)))
-        return _Truth(theta, responses, lambda beta: (base + f @ beta, f))
+        return lambda beta: (base + f @ beta, f)
 
     def _whole(self, theta: Array, beta: Array) -> Array:
         """The guess with these fitted coefficients; those that fixed blocks absorb stay."""
@@ -88,66 +210,18 @@ class Study:
         theta[self._columns] = beta
         return theta
 
-    def _rejects(self, truth: _Truth, rng: np.random.Generator) -> bool:
-        codes, units, linearise = self._codes, self._units, truth.linearise
-        y = truth.responses(rng).astype(float)
-        if self._retention is not None and units is not None:
-            seen = still_seen(self._retention, units, rng)
-            if not seen.any():
-                raise FitError("Every unit has dropped out.")
-            y, codes, units = y[seen], codes[seen], np.unique(units[seen], return_inverse=True)[1]
-            linearise = _restricted(linearise, seen)
-        y /= self._regression.trials(self._different)[codes]
-        if units is None or has_own_fit(self._regression):
-            found = self._fit(truth.theta, linearise, y, codes, units)
-        else:
-            found = self._fit_correlated(truth.theta, y, codes, units)
-        if found.freedom < 1:
+    def _rejects(self, analysis: _Analysis) -> Array:
+        """For each test."""
+        hypothesis, freedoms = self._hypothesis, analysis.freedoms
+        weakest = analysis.statistics.min(axis=1)
+        if freedoms.min() < 1:
             raise FitError("No residual degree of freedom is left.")
-        return self._p_value(*found) < self._hypothesis.alpha
-
-    def _fit(
-        self, theta: Array, linearise: Linearise, y: Array, codes: Array, units: Array | None
-    ) -> _Fitted:
-        regression, freedom = self._regression, np.inf
-        if self._stratum is not None:
-            freedom = self._stratum.freedom(len(y), 0 if units is None else units.max() + 1)
-        model, shape = (
-            regression.model_at(theta, self._different[codes]),
-            regression.shapes(theta[None]),
-        )
-        known = None if self._estimates_variance else shape
-        found = estimate(model, linearise, y, units, theta[self._columns], known, shape.item())
-        return _Fitted(self._whole(theta, found.beta), found.covariance, freedom)
-
-    def _fit_correlated(self, theta: Array, y: Array, codes: Array, units: Array) -> _Fitted:
-        regression, columns, freedom = self._regression, self._columns, np.inf
-        cells = Cells.of(self._different, codes, units, regression.is_ordered)
-        with np.errstate(all="ignore"):
-            theta, model = fit_correlated(regression, cells, y, theta, columns, self._scale)
-            if self._estimates_variance and len(self._scale.places):
-                gradients = self._hypothesis.estimands(theta[None])[1][0]
-                freedom = Satterthwaite(model, gradients[columns]).freedom()
-        return _Fitted(theta, model.root @ model.root.T, freedom)
-
-    def _p_value(self, theta: Array, covariance: Array, freedom: float) -> float:
-        (values,), (gradients,) = self._hypothesis.estimands(theta[None])
-        gradients, count, sign = gradients[self._columns], len(values), self._hypothesis.sign
-        statistic = values @ np.linalg.solve(gradients.T @ covariance @ gradients, values)
-        if not np.isfinite(statistic):
+        if not np.isfinite(weakest).all() or not np.isfinite(analysis.covariance).all():
             raise FitError("The test statistic is undefined.")
-        if freedom < np.inf:
-            both_sides = float(special.fdtrc(count, freedom, statistic / count))
-        else:
-            both_sides = float(special.chdtrc(count, statistic))
-        if not sign:
-            return both_sides
-        return both_sides / 2 if sign * values[0] > 0 else 1 - both_sides / 2
-
-
-def _restricted(linearise: Linearise, rows: Array) -> Linearise:
-    def on_rows(beta: Array) -> tuple[Array, Array]:
-        eta, f = linearise(beta)
-        return eta[rows], f[rows]
-
-    return on_rows
+        if hypothesis.adjust == "dunnett" and len(hypothesis) > 1:
+            largest = tails.LargestStatistic(analysis.covariance, hypothesis.sides)
+            return (weakest > 0) & (largest.beyond(np.abs(weakest), freedoms) < hypothesis.alpha)
+        chances = tails.beyond(np.abs(weakest), len(self._places[0]), freedoms)
+        if hypothesis.sides == 1:
+            chances = np.where(weakest > 0, chances / 2, 1 - chances / 2)
+        return chances < hypothesis.alpha / (len(weakest) if hypothesis.adjust else 1)

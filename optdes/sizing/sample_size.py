@@ -1,7 +1,7 @@
 """The smallest plan that reaches a power or a standard error."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,12 +18,13 @@ from optdes.planning.unit_maker import maker_for
 from optdes.problem import Problem
 from optdes.sizing.cautions import remarks_on
 from optdes.sizing.goal import SizeGoal
+from optdes.sizing.hypothesis import Options
+from optdes.sizing.planned_test import PlannedTest
 from optdes.sizing.power import assess
-from optdes.sizing.wald import WaldTest
+from optdes.sizing.unit_size import smallest_units
 
 Shortfall = Callable[[Plan], float]  # the factor by which a plan's information must grow
 
-_LOG_COPIES, _BISECTIONS = 32.0, 24  # a range beyond any plan, narrowed to a few millionths
 _OUT_OF_REACH = 3  # times the largest plan: more than a better design could make up for
 _SHARE_FOR_A_SIZE = 0.5  # of the time that is left
 _MOST_MISSES = 3  # in a small plan one more run can lower the power, as the settings shift
@@ -38,6 +39,11 @@ def sample_size(
     *,
     alternative: str = "two-sided",
     known_sigma: bool = False,
+    margins: Sequence[float] | None = None,
+    joint: bool = True,
+    adjust: str | None = None,
+    statistic: str = "wald",
+    units: int | None = None,
     existing: PlanSource | None = None,
     max_replicates: int | None = None,
     resolution: Resolution = None,
@@ -55,11 +61,16 @@ def sample_size(
     Args:
         problem: What each plan optimises; its model gives the effect and the variability.
         test: The quantities to test or estimate, as for `power`.
-        power: The power that their Wald test must reach.
+        power: The power that their test must reach; with `joint=False`, each one's.
         standard_error: Instead, the largest standard error that they may have.
         alpha: The level of the test.
-        alternative: "two-sided", "less" or "greater", as for `power`.
+        alternative: "two-sided", "less", "greater" or "equivalence", as for `power`.
         known_sigma: Whether the analysis is to take a normal or gamma variance as known.
+        margins: Those of an equivalence test, as for `power`.
+        joint: Whether several quantities get one test, or a test each.
+        adjust: "bonferroni" or "dunnett", for a test each.
+        statistic: "wald" or "likelihood-ratio", as for `power`.
+        units: A fixed number of units. All get the smallest of the `Units`' sizes that will do.
         existing: Runs already made, as for `plan`.
         max_replicates: The most runs at one setting, as for `plan`.
         resolution: The step between settings, as for `plan`.
@@ -80,49 +91,50 @@ def sample_size(
         >>> od.sample_size(problem, "x", standard_error=0.41).runs
         96
     """
-    wald = WaldTest(problem, test, alpha, alternative, known_sigma)
+    options = Options(alpha, alternative, known_sigma, margins, joint, adjust, statistic)
+    planned = PlannedTest(problem, test, options)
     if (power is None) == (standard_error is None):
         raise OptdesError("Give either the power or the standard_error to reach, and not both.")
     if power is None:
         standard_error = checks.positive(standard_error, "standard_error")
-        shortfall = partial(_error_shortfall, wald, standard_error)
+        shortfall = partial(_error_shortfall, planned, standard_error)
     else:
         power = checks.probability(power, "power")
-        wald.check_effect()
-        wald.check_side(power)
-        shortfall = partial(_power_shortfall, wald, power)
+        planned.check_effect()
+        planned.check_side(power)
+        shortfall = partial(_power_shortfall, planned, power)
     with Monitor(time_limit, progress).running() as monitor:
-        maker = maker_for(problem)(
-            problem, monitor, existing, max_replicates, resolution, restarts, seed, n_jobs, prove
-        )
-        search = _SizeSearch(maker, shortfall)
-        plan = search.smallest()
-        plan = maker.tighten(search.given_time(plan) if monitor.deadline.is_set else plan)
-        if power is None:
-            tested, remarks = None, remarks_on(wald, plan._whole, None)
-            reached = wald.standard_error(plan._whole)
+
+        def maker_of(stated: Problem) -> PlanMaker:
+            planning = existing, max_replicates, resolution, restarts, seed, n_jobs, prove
+            return maker_for(stated)(stated, monitor, *planning)
+
+        if units is None:
+            maker = maker_of(problem)
+            search = _SizeSearch(maker, shortfall)
+            plan = search.smallest()
+            plan = maker.tighten(search.given_time(plan) if monitor.deadline.is_set else plan)
         else:
-            tested, _, remarks = assess(wald, plan._whole)
+            plan = smallest_units(problem, checks.whole(units, "units"), maker_of, shortfall)
+        if power is None:
+            tested, remarks = None, remarks_on(planned, plan._whole, None)
+            reached = planned.standard_error(plan._whole)
+        else:
+            tested, _, remarks = assess(planned, plan._whole)
             reached = tested.power
     remarks.warn()
     goal = SizeGoal(
-        power, standard_error, reached, _wald=wald, _tested=tested, _notes=remarks.texts
+        power, standard_error, reached, _planned=planned, _tested=tested, _notes=remarks.texts
     )
     return replace(plan, goal=goal)
 
 
-def _error_shortfall(wald: WaldTest, goal: float, plan: Plan) -> float:
-    return (wald.standard_error(plan._whole) / goal) ** 2
+def _error_shortfall(planned: PlannedTest, goal: float, plan: Plan) -> float:
+    return (planned.standard_error(plan._whole) / goal) ** 2
 
 
-def _power_shortfall(wald: WaldTest, goal: float, plan: Plan) -> float:
-    """By bisection from one copy of the plan, so that it is exact on which side of 1 it lies."""
-    signal, low, high = wald.signal(plan._whole), -_LOG_COPIES, _LOG_COPIES
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        enough = wald.power(signal, math.exp(middle)) >= goal
-        low, high = (low, middle) if enough else (middle, high)
-    return math.exp(high)
+def _power_shortfall(planned: PlannedTest, goal: float, plan: Plan) -> float:
+    return planned.copies_needed(planned.signal(plan._whole), goal)
 
 
 @dataclass(frozen=True)

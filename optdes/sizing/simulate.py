@@ -11,7 +11,7 @@ from optdes.errors import OptdesError
 from optdes.inputs.sheets import Sheet
 from optdes.planning.result import Plan, PlanSource
 from optdes.problem import Problem
-from optdes.sizing.draws import Responses, still_seen
+from optdes.sizing.draws import Responses, still_seen, with_observed
 
 
 def simulate(
@@ -27,7 +27,8 @@ def simulate(
         response: The name of the new column.
 
     Returns:
-        The run sheet with a column of responses, which is NaN once a unit has dropped out.
+        The run sheet with a column of responses, which is NaN once a unit has dropped out. Any
+        observed variables are drawn too.
 
     Example:
         >>> import optdes as od
@@ -57,7 +58,14 @@ def simulate(
             frame.insert(0, sheet.headers["unit"], sheet.unit_labels)
     else:
         sheet.warn_of_ignored_units()
-    different, codes = np.unique(points, axis=0, return_inverse=True)
+    law, complete = problem.compiled.observed, points
+    if law is not None:
+        complete = with_observed(law, points, units, rng)
+        for name, values in law.variables.columns(complete[:, points.shape[1] :]).items():
+            if sheet.table.find(name):
+                raise OptdesError(f"The plan has a column '{name}', but that variable is drawn.")
+            frame[name] = values
+    different, codes = np.unique(complete, axis=0, return_inverse=True)
     frame[response] = Responses(regression, different, codes, units, theta)(rng)
     rules = problem.compiled.rules
     if rules is not None and units is not None:

@@ -45,7 +45,8 @@ class Result(DesignResult):
         covariance: C, the covariance of the targets per observation or cost, at the guess.
         history: The seconds, value and bound after each step.
         sensitivity: The equivalence theorem's function; call it on a table of settings.
-        integration_error: The relative error of a prior's or the I criterion's average.
+        integration_error: The relative error of the averages over a prior, over observed
+            variables, and for the I criterion.
         worst_parameters: For maximin, where the design is least efficient.
         least_favourable_prior: For maximin, the prior under which it is also Bayesian optimal.
         population: With `units`, a row for each observation of each group's unit, in order:
@@ -86,6 +87,8 @@ class Result(DesignResult):
         error = None if problem.robust is None else optimum.integration_error
         if compiled.prediction is not None:
             error = (error or 0.0) + compiled.prediction.error
+        if compiled.observed is not None:
+            error = (error or 0.0) + compiled.observed_error
         factors, pooled, groups = problem.region.factors, (found.points, found.weights), None
         sensitivity = Sensitivity(optimum.space, found.certificate, found.value)
         if compiled.units is not None:
@@ -135,7 +138,7 @@ class Result(DesignResult):
         findings |= self._agreement() | {"Method": self.method}
         notes = [standing.meaning("design")]
         notes += unit_notes(problem)
-        if len(design) < len(problem.compiled.fitted_columns):
+        if problem.compiled.is_singular(design.encoded(problem.region.factors)):
             notes.append(
                 "The design is singular: it estimates the target but not every parameter, and "
                 "only at these exact settings. A plan made from it estimates all of them."

@@ -15,10 +15,10 @@ from optdes.common.display import rough
 from optdes.common.labelled import snapshot
 from optdes.errors import OptdesError, listing
 from optdes.inputs.tables import TableSource
-from optdes.models import Regression
 from optdes.models.names import position
 from optdes.regions.grids import product, sobol
 from optdes.uncertainty.guesses import (
+    Named,
     by_name,
     check_count,
     check_distinct,
@@ -116,7 +116,7 @@ def _describe_frozen(key: str | tuple[str, ...], frozen: Any) -> str:
 class Prior:
     """A `Bayesian` on a model's parameters, as a sequence of ever finer integration rules."""
 
-    def __init__(self, prior: Bayesian, regression: Regression) -> None:
+    def __init__(self, prior: Bayesian, regression: Named) -> None:
         self._seed, self._checked = prior.seed, regression.check_variances
         names = regression.parameters
         used, self._draws, self._masses = tabled(prior.draws, regression, "the draws")
@@ -159,12 +159,15 @@ class Prior:
         else:
             self._parts.append((where, True, marginal))
 
-    def rule(self, level: int = 0) -> tuple[Array, Array]:
-        """Guesses and their masses. No two levels share a node, so each can check the last."""
+    def rule(self, level: int = 0, is_smooth: bool = True) -> tuple[Array, Array]:
+        """Guesses and their masses. No two levels share a node, so each can check the last.
+
+        Gauss's rules are only for an integrand that `is_smooth`.
+        """
         size = len(self._normal)
         if self.is_exact:
             return self._checked(self._draws), self._masses
-        if size in _GAUSS_NODES:
+        if size in _GAUSS_NODES and is_smooth:
             count = math.ceil(_GAUSS_NODES[size] * (2 if size == 1 else _GAUSS_GROWTH) ** level)
             roots = [
                 special.roots_hermitenorm if n else special.roots_sh_legendre for n in self._normal
@@ -192,6 +195,11 @@ class Prior:
             return self._draws
         ends = np.round(sobol(_CORNER_SAMPLE, len(self._normal)))
         return self._guesses(np.unique(np.where(self._normal, 0.0, ends), axis=0))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Random guesses, from a prior that has no table."""
+        shape = count, len(self._normal)
+        return self._guesses(np.where(self._normal, rng.standard_normal(shape), rng.random(shape)))
 
     def _guesses(self, standard: Array) -> Array:
         thetas, start = np.repeat(self._draws[:, None], len(standard), axis=1), 0

@@ -4,7 +4,7 @@ import difflib
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,11 +13,22 @@ from optdes.common.arrays import TINY, Array, squared_norms
 from optdes.common.display import rough
 from optdes.common.labelled import snapshot
 from optdes.errors import OptdesError, OptdesWarning, listing
-from optdes.inputs.tables import as_table
-from optdes.models import Regression
+from optdes.inputs.tables import Table, as_table
 from optdes.models.names import position
 
 _SAME = 1e-12  # relatively: guesses this close differ by rounding
+
+
+class Named(Protocol):
+    """Named numbers with a default for each, such as a `Regression`'s parameters."""
+
+    @property
+    def parameters(self) -> list[str]: ...
+
+    @property
+    def theta(self) -> Array: ...
+
+    def check_variances(self, thetas: Array) -> Array: ...
 
 
 def by_name(given: Any, kind: str) -> dict[Any, Any]:
@@ -26,7 +37,7 @@ def by_name(given: Any, kind: str) -> dict[Any, Any]:
     return snapshot(given or {})
 
 
-def tabled(source: Any, regression: Regression, what: str) -> tuple[list[int], Array, Array]:
+def tabled(source: Any, regression: Named, what: str) -> tuple[list[int], Array, Array]:
     """The parameters that a table names, whole guesses from its rows, and their masses."""
     if source is None:
         return [], regression.theta[None], np.ones(1)
@@ -62,14 +73,20 @@ def tabled(source: Any, regression: Regression, what: str) -> tuple[list[int], A
     thetas = np.tile(regression.theta, (len(table), 1))
     for header, j in found.items():
         thetas[:, j] = table.numbers(header)
+    masses = masses_of(table, weight)
+    return list(found.values()), thetas[masses > 0], masses[masses > 0]
+
+
+def masses_of(table: Table, weight: str | None) -> Array:
+    """Each row's share: by that column, or else equal."""
     masses = np.ones(len(table)) if weight is None else table.numbers(weight, percent=True)
     if masses.min() < 0 or not masses.any():
         where = table.where(int(masses.argmin()), weight)
         raise OptdesError(f"{where}: weights cannot be negative, and one must be positive.")
-    return list(found.values()), thetas[masses > 0], masses[masses > 0] / masses.sum()
+    return masses / masses.sum()
 
 
-def describe_table(regression: Regression, used: list[int], thetas: Array, masses: Array) -> str:
+def describe_table(regression: Named, used: list[int], thetas: Array, masses: Array) -> str:
     """What `tabled` read, to follow the mention of its table; nothing if there was none."""
     columns = [
         f"{regression.parameters[j]} from {rough(x.min())} to {rough(x.max())} "
@@ -86,7 +103,7 @@ def check_count(count: int) -> None:
         )
 
 
-def check_distinct(positions: Sequence[int], regression: Regression) -> None:
+def check_distinct(positions: Sequence[int], regression: Named) -> None:
     for j in {j for j in positions if positions.count(j) > 1}:
         raise OptdesError(f"The parameter '{regression.parameters[j]}' is given twice; keep one.")
 

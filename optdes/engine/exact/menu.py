@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from optdes.common.arrays import Array
+from optdes.common.linalg import triangular_root
 from optdes.engine.objective import Part, stacks
 from optdes.models.unit_effect import Unit
 
@@ -52,3 +53,8 @@ class Menu:
         rows = self.rows[:, :, 0]
         unit = Unit(rows[:, atoms], self.sqrt_lambda[:, atoms], self.precision)
         return stacks.singles(unit.additions(rows, self.sqrt_lambda))
+
+
+def compact(rows: Array) -> Array:
+    """Stacks with the same information, and no more rows than columns."""
+    return triangular_root(rows) if rows.shape[2] > rows.shape[3] else rows

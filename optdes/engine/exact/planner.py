@@ -145,7 +145,7 @@ class Planner:
         return Layout.of_slots(points, slots.reshape(self._units, self._per_unit), self._grouped)
 
     def _is_walkable(self) -> bool:
-        return True
+        return self.optimum.compiled.has_short_cuts
 
     def _observed(self, points: Array) -> Array:
         """Points x observations x factors."""

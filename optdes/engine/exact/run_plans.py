@@ -7,7 +7,7 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.common.linalg import whitening
 from optdes.compiled.layout import Layout
-from optdes.engine.exact.menu import Menu
+from optdes.engine.exact.menu import Menu, compact
 from optdes.engine.exact.plan_space import FixedWeights, PlanSpace
 from optdes.engine.objective import Objective, stacks
 from optdes.engine.search.induced import InducedSpace
@@ -38,9 +38,15 @@ class RunPlans(PlanSpace):
         rows, sqrt_lambda = self.space.observations(settings, strict)
         return rows @ self._transform, sqrt_lambda
 
+    def atom_rows(self, points: Array, strict: bool = True) -> Array:
+        """The stacks of runs that share no effect."""
+        return stacks.times(self.space.rows(points, strict), self._transform)
+
     def menu(self, points: Array, room: Array | None) -> Menu:
-        rows, sqrt_lambda = self.observations(points)
         costs, precision = self.costs(points), self.space.information.precision
+        if precision is None:
+            return Menu(self.objective, compact(self.atom_rows(points)), costs, self.least, room)
+        rows, sqrt_lambda = self.observations(points)
         return Menu(
             self.objective, stacks.singles(rows), costs, self.least, room, sqrt_lambda, precision
         )
@@ -74,10 +80,11 @@ class _MovableRuns(FixedWeights):
             self.objective = Objective([replace(plans.objective, targets=targets, fixed=fixed)])
 
     def rows(self, points: Array, strict: bool = True) -> Array:
+        if self._columns is None:
+            return self._plans.atom_rows(points, strict) * np.sqrt(self._plans.size)
         rows, sqrt_lambda = self._plans.observations(points, strict)
-        if self._columns is not None:
-            columns = np.tile(self._columns, (1, len(points) // self._columns.shape[1], 1))
-            rows = np.concatenate([rows, columns * sqrt_lambda[:, :, None]], axis=2)
+        columns = np.tile(self._columns, (1, len(points) // self._columns.shape[1], 1))
+        rows = np.concatenate([rows, columns * sqrt_lambda[:, :, None]], axis=2)
         return stacks.singles(rows * np.sqrt(self._plans.size))
 
     def costs(self, points: Array, strict: bool = True) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.compiled.layout import Layout
 from optdes.compiled.units.coding import Coding
-from optdes.engine.exact.menu import Menu
+from optdes.engine.exact.menu import Menu, compact
 from optdes.engine.exact.plan_space import LIMIT_MARGIN, FixedWeights, PlanSpace
 from optdes.engine.exact.scores import FAULT
 from optdes.engine.search.induced import InducedSpace
@@ -66,7 +66,7 @@ class UnitPlans(PlanSpace):
     def menu(self, points: Array, room: Array | None) -> Menu:
         prices = None if self._is_budget else self.coding.prices(points) + self._sunk / self.size
         rows, costs, excess = self.rows(points), self.costs(points), self.excess(points)
-        return Menu(self.objective, rows, costs, self.least, prices=prices, excess=excess)
+        return Menu(self.objective, compact(rows), costs, self.least, prices=prices, excess=excess)
 
     def value(self, layout: Layout) -> float:
         """Replicates too many count against it, so that exchange can remove them one by one."""

@@ -36,6 +36,8 @@ def attempt(
 ) -> Attempt:
     """Try to prove this `ceiling` by the design's certificate; unless `thorough`, only briefly."""
     certificate, nothing = design.certificate, design.points[:0]
+    if space.compiled.regression.has_observed:
+        return Attempt(Proof(None, Obstacle.OBSERVED), nothing)
     if not space.compiled.has_short_cuts:
         return Attempt(Proof(None, Obstacle.COVARIANCE), nothing)
     if space.domain.region.candidates is not None:  # units from a table, too many to list

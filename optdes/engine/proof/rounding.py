@@ -54,6 +54,10 @@ def covering(
     """
     space, compiled = optimum.space, optimum.compiled
     errors, weights = _row_errors(space), _guess_weights(optimum)
+    nodes = compiled.regression.nodes
+    if compiled.regression.has_observed:  # a stack errs by no more than its worst node
+        traces, room = (nodes.repeated(np.broadcast_to(x, len(settings))) for x in (traces, room))
+        settings = nodes.completed(settings)
 
     def losses(lengths: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):

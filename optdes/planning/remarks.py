@@ -1,0 +1,47 @@
+"""What a reader of a plan should know beside its figures."""
+
+import re
+
+import numpy as np
+
+from optdes.compiled.layout import Layout
+from optdes.errors import listing
+from optdes.problem import Problem
+
+_AT_THE_END = 1e-9  # of a factor's range
+
+
+def is_allocation(problem: Problem, layout: Layout, is_tested: bool) -> bool:
+    """Whether the run sheet says who gets which treatment, and so should be concealed.
+
+    Independent runs are taken for the patients of a trial if the study is sized or tested.
+    """
+    if not problem.compiled.regression.has_units:
+        return is_tested
+    if problem.units is not None:
+        return len(layout.copies) > 1
+    firsts = layout.points[np.unique(layout.kinds, return_index=True)[1]]
+    is_between = (layout.points == firsts[layout.kinds]).all(axis=0)
+    return bool(np.ptp(firsts[:, is_between], axis=0).any())
+
+
+def exposure_notes(problem: Problem, layout: Layout) -> list[str]:
+    """A longer exposure only adds information, so a plan takes the longest unless that costs."""
+    factors, units = problem.region.factors, problem.units
+    priced = " ".join([*problem.limits, "" if units is None else str(units.observation_cost)])
+    longest = [
+        factor.name
+        for factor, values in zip(factors, layout.points.T)
+        if factor.name in problem.compiled.regression.exposure_names
+        and factor.high - values.min() < _AT_THE_END * (factor.high - factor.low)
+        and not re.search(rf"\b{re.escape(factor.name)}\b", priced)
+        and (units is None or factor.name not in units.schedule)
+    ]
+    if not longest:
+        return []
+    return [
+        f"Every run has the longest exposure, the highest value of {listing(longest)}, since that "
+        "costs nothing here. If it will vary by chance, as follow-up does, take it out of the "
+        "region and give its distribution as `observed`. If it has a price, state that as a cost "
+        "or a limit."
+    ]

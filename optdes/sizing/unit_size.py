@@ -1,0 +1,60 @@
+"""How large each of a fixed number of units must be."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from optdes.errors import OptdesError
+from optdes.planning.maker import PlanMaker
+from optdes.planning.result import Plan
+from optdes.problem import Problem
+from optdes.units import Units
+
+
+def smallest_units(
+    problem: Problem,
+    count: int,
+    maker_of: Callable[[Problem], PlanMaker],
+    shortfall: Callable[[Plan], float],
+) -> Plan:
+    """The plan of `count` units with the smallest of the sizes that will do, by bisection."""
+    rules = problem.units
+    if rules is None or rules.sizes is None:
+        raise OptdesError(
+            "With a fixed number of `units`, it is their size that is sought. Give the problem the "
+            "sizes to choose among, as in Units(sizes=range(2, 61)), in place of m."
+        )
+
+    def plan_of(size: int) -> Plan:
+        return maker_of(replace(problem, units=_of_size(rules, size))).as_asked(None, count, None)
+
+    sizes = sorted(rules.sizes)
+    best, failing, passing = plan_of(sizes[-1]), -1, len(sizes) - 1
+    if shortfall(best) > 1:
+        raise OptdesError(
+            f"{count:,} units fall short of the goal even with {sizes[-1]:,} observations each. "
+            f"About {math.ceil(count * shortfall(best)):,} units of that size would reach it. "
+            "Larger units help only as far as the variation between units allows."
+        )
+    while passing - failing > 1:
+        middle = (failing + passing) // 2
+        try:
+            plan = plan_of(sizes[middle])
+        except OptdesError:  # units so small cannot estimate the model, or meet a limit
+            plan = None
+        if plan is not None and shortfall(plan) <= 1:
+            best, passing = plan, middle
+        else:
+            failing = middle
+    return best
+
+
+def _of_size(rules: Units, size: int) -> Units:
+    """A smaller unit takes the start of the schedule and of the retention."""
+    retention = rules.retention
+    if isinstance(retention, Mapping):
+        retention = {level: shares[:size] for level, shares in retention.items()}
+    elif retention is not None:
+        retention = retention[:size]
+    schedule = {name: values[:size] for name, values in rules.schedule.items()}
+    return replace(rules, sizes=[size], schedule=schedule, retention=retention)
