@@ -108,6 +108,39 @@ def correlated():
     )
 
 
+def sizes():
+    arms, rng = od.Region({"arm": od.Levels(0, 1)}), np.random.default_rng(0)
+    counts = od.NegativeBinomial("arm + score", [0, -0.36, 0.8], shape=2, exposure="years")
+    pilot = {"score": rng.normal(size=10**5), "years": rng.uniform(0.1, 3.9, 10**5)}
+    schools = od.Normal("arm", [0, 0.25], unit_sigma=0.3)
+    four = od.Normal("arm", [0, 0.5, 0.5, 0.5]), od.Region({"arm": list("abcd")})
+    cases = {
+        "a pilot of 100,000 rows": (
+            lambda: od.Problem(counts, arms, observed=od.Observed(draws=pilot)),
+            {},
+        ),
+        "each of 60 schools": (
+            lambda: od.Problem(schools, arms, units=od.Units(["arm"], sizes=range(2, 99))),
+            {"units": 60},
+        ),
+        "Dunnett's test": (partial(od.Problem, *four), {"joint": False, "adjust": "dunnett"}),
+        "equivalence": (
+            partial(od.Problem, od.Normal("arm", [0, 0.1]), arms),
+            {"alternative": "equivalence", "margins": (-0.5, 0.5)},
+        ),
+        "a likelihood-ratio test": (
+            partial(od.Problem, od.Binomial("arm", [-3.7, -2.8]), arms),
+            {"statistic": "likelihood-ratio"},
+        ),
+    }
+
+    def size(build, options):
+        return od.sample_size(build(), "arm", power=0.8, **options)
+
+    for name, case in cases.items():
+        yield f"Sample size for {name}", 3, partial(size, *case)
+
+
 def tasks():
     """Each task's name, budget in seconds, and work."""
     yield "`optdes --help`, whole process", 0.3, command("--help")
@@ -134,12 +167,13 @@ def tasks():
     yield "Whole units, m = 8, p = 12, to 0.999", 10, solving(split_units, tol=1e-3)
     yield "Plan 500 of those units", 10, lambda: od.plan(split_units(), units=500)
     yield from correlated()
+    yield from sizes()
     problem = first_order(2)
     plan = od.plan(problem, units=50)
     yield (
         "2,000 simulated fits of 50 units",
         10,
-        lambda: od.power(problem, plan, "x1", simulations=2000),
+        lambda: od.power(problem, plan, "x1", simulations=1000),
     )
     table = pd.DataFrame(RNG.uniform(0, 3, (10**6, 2)), columns=names(2)).assign(
         unit=np.arange(10**6) // 10

@@ -27,7 +27,7 @@ class Report:
         if result:
             od.write_report(*result, "r.html", **options)
         self.page = Path("r.html").read_text(encoding="utf-8")
-        self.opening = html.unescape(re.search("</h1>\n<p>(.*?)</p>", self.page)[1])
+        self.opening = html.unescape(re.search("</h1>(.*?)<h2>", self.page, re.S)[1])
         self.headings = re.findall("<h2>(.*?)</h2>", self.page)
 
     def rows(self, heading):
@@ -56,25 +56,32 @@ def test_the_seizures_go_from_their_file_to_a_report_by_the_command_line(capsys)
         "weeks = (8, 2, 2, 2, 2)",
         "a rate ratio of 0.75",
         f"is {8 * np.exp(found.beta.Intercept):.3g} at post = 0, trt = placebo, weeks = 8",
-        "(shape 1.511)",
+        "(shape 1.51)",
         "overdispersion of 0.152",
         "a fit to epilepsy.csv (295 counts on 59 units)",
         "two-sided Wald test at level 0.05",
         f"power is {plan.goal.reached:.1%}",
         "No dropout",
-        "seed 7",
+        "The pilot found a rate ratio of 0.764, with a 95% interval from 0.55 to 1.1",
+        "The list is left out",
     ]:
         assert words in made.opening
-    assert made.headings[:2] == [
+    assert "seed" not in made.page
+    assert "Run sheet" not in made.headings
+    sizes = made.rows("Size if the pilot misjudged the variability")
+    low = replace(plan.problem, model=replace(plan.problem.model, shape=float(sizes[0][2])))
+    assert int(sizes[0][3]) == pytest.approx(od.sample_size(low, EFFECT, power=0.8).units, abs=1)
+    assert int(sizes[1][3]) == plan.units
+    assert made.headings[2:4] == [
         "Power against size",
         "Power under a worse effect and worse variability",
     ]
     assert ".0" not in Path("runs.csv").read_text()
 
-    assert main([*power, "--plan", "runs.csv", "--json"]) == 0
+    assert main([*power, "--plan", "runs.csv", "--json", "--run-sheet"]) == 0
     assert json.loads(capsys.readouterr().out)["power"] == pytest.approx(plan.goal.reached)
     own = Report()
-    assert own.headings == made.headings
+    assert own.headings == [*made.headings, "Run sheet"]
     assert own.rows("Standard errors to expect") == made.rows("Standard errors to expect")
     assert len(own.rows("Run sheet")) == plan.runs
     assert "supplied" in own.opening
@@ -94,6 +101,25 @@ def test_the_table_has_the_power_of_the_worse_model(model, worse):
     assert rows[0][2] == f"{plan.goal.reached:.2f}"
     expected = od.power(replace(problem, model=replace(model, **worse)), plan, "x").power
     assert (rows[-1][0], rows[-1][-1]) == ("50%", f"{expected:.2f}")
+
+
+def test_the_users_words_and_a_pilots_own_estimate():
+    found = od.fit(FORMULA, SEIZURES, overdispersion=True, **COLUMNS)
+    plan = od.sample_size(found.problem(), EFFECT, power=0.8, seed=7)
+    made = Report(plan, outcome="seizures", units="people", run_sheet=True)
+    assert f"The outcome is seizures. The study will have {plan.units} people." in made.opening
+    assert "Every person follows" in made.opening
+    assert "pilot's own estimate" in made.opening
+    assert "seed 7" in made.opening
+    assert not re.search(r"\bunits?\b", made.opening)
+
+
+def test_a_list_from_the_default_seed_is_saved_with_a_warning():
+    problem = od.load(EXAMPLES / "trial.toml")
+    with pytest.warns(od.OptdesWarning, match="anyone can rebuild it"):
+        od.plan(problem, units=10).save("runs.csv")
+    od.plan(problem, units=10, seed=918273645).save("runs.csv")
+    od.plan(od.Problem(od.Normal("x"), line(0, 1)), runs=4).save("runs.csv")
 
 
 def test_dropout_cost_and_a_goal_of_precision_are_stated():

@@ -16,7 +16,8 @@ from optdes.models import Regression
 from optdes.models.links import LINKS
 from optdes.models.nodes import Nodes
 
-_SETTINGS = 8
+_PAIRS = 16  # of a setting and a guess, at which the means are kept
+_SHORT = 8  # a rule with no more nodes is left as it is
 _LEAST_MEANS, _MOST_MEANS = 64, 320  # and so about the most nodes
 _SATURATION = 4  # in logs: a mean's intensity levels off within this of its typical value
 _REPEATED = 1e-11  # of the means: with less left, one repeats the others
@@ -33,7 +34,7 @@ def shortened(
     from scipy.optimize import nnls
 
     nodes = regression.nodes
-    if len(nodes) <= _SETTINGS:
+    if len(nodes) <= _SHORT:
         return regression
     features = _features(regression, settings, thetas, to_predict)
     kept, masses, count = np.arange(len(nodes)), nodes.masses, features.shape[1]
@@ -60,9 +61,10 @@ def _features(regression: Regression, settings: Array, thetas: Array, to_predict
     nodes, rng = regression.nodes, np.random.default_rng(0)
     columns = [np.ones((len(nodes), 1))]
     entries = len(regression.names) * (len(regression.names) + 1) // 2
-    count = np.clip(_SETTINGS * entries, _LEAST_MEANS, _MOST_MEANS) // min(len(settings), _SETTINGS)
-    for place, setting in enumerate(settings[spread_sample(len(settings), _SETTINGS)]):
-        theta = thetas[place % len(thetas)]
+    pairs = spread_sample(len(settings) * len(thetas), _PAIRS)
+    count = np.clip(len(pairs) * entries, _LEAST_MEANS, _MOST_MEANS) // len(pairs)
+    for place, pair in enumerate(pairs):
+        setting, theta = settings[pair // len(thetas)], thetas[pair % len(thetas)]
         points = nodes.completed(setting[None])
         eta, terms = regression.linearise(points, theta[None])
         (logs,), (f,) = regression.log_intensity(points, theta[None], eta, terms), terms

@@ -23,7 +23,11 @@ def fit_quasi(linearise: Linearise, y: Array, units: Array, beta: Array) -> tupl
         eta, f = linearise(beta)
         mean = np.exp(eta) + TINY
         relative = y / mean - 1
-        shared, own = corrections * _moments(relative, mean, mean / (1 + own * mean), units)
+        weights = mean / (1 + own * mean)
+        shared, own = corrections * _moments(relative, mean, weights, units)
+        if len(units) > units.max() + 1:  # the fit takes its share of a unit's own noise as well
+            totals = np.bincount(units, weights)
+            shared = max(shared + (corrections[0] - 1) * totals.sum() / (totals @ totals), 0.0)
         intensity = mean / (1 + own * mean)
         precision = 1 / shared if shared else np.inf
         products = CrossProducts(np.column_stack([f, relative]), intensity, units)(precision)
@@ -50,5 +54,4 @@ def _moments(relative: Array, mean: Array, weights: Array, units: Array) -> tupl
     partners = weights * (np.bincount(units, weights)[units] - weights)
     weighted = weights * relative
     products = (np.bincount(units, weighted) ** 2).sum() - weighted @ weighted
-    shared, own = np.array([products, partners @ excess - products]).clip(0) / partners.sum()
-    return shared, own
+    return products / partners.sum(), max(partners @ excess - products, 0.0) / partners.sum()

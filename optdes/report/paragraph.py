@@ -21,6 +21,7 @@ from optdes.sizing.draws import expected_responses
 from optdes.sizing.power import Power
 
 Z_95 = 1.96
+_LARGEST_LOG = 700  # whose exponential is still a float
 _FEW = 6  # groups or settings that a sentence can list; more are left to the tables
 
 
@@ -34,33 +35,33 @@ def protocol_paragraphs(
 ) -> dict[str, str]:
     """By heading. `layout` has all the study's runs. `plan` is None for a user's own sheet."""
     has_guess = problem.model.beta is not None or problem.robust is not None
+    outcome = "" if words.outcome is None else f"The outcome is {words.outcome}."
     parts = {
-        "Decision": [_decision(problem, layout, tested), _goal(plan)],
+        "Decision": [outcome, _decision(problem, layout, tested), _goal(plan)],
         "Design": [_design(problem, layout, plan), _observed(problem), _dropout(problem, layout)],
-        "Effect": [
-            "" if tested is None else _effect(tested),
-            _expected(problem, layout, words.outcome) if has_guess else "",
-        ],
+        "Effect": ["" if tested is None else _effect(tested)],
+        "Expected responses": [_expected(problem, layout, words.outcome) if has_guess else ""],
         "Variability": [_variability(problem.compiled.regression), *_uncertainty(problem)],
         "Analysis": [_model(problem), "" if tested is None else _test(tested)],
         "Allocation": [_randomisation(plan, shows_sheet)],
     }
-    if words.outcome is not None:
-        parts["Decision"].append(f"The outcome is {words.outcome}.")
     texts = {heading: " ".join(filter(None, sentences)) for heading, sentences in parts.items()}
     return {heading: words.put_in(text) for heading, text in texts.items() if text}
 
 
 def _decision(problem: Problem, layout: Layout, tested: Power | None) -> str:
-    if tested is None:
-        return ""
-    has_units, hypothesis = problem.compiled.regression.has_units, tested._planned.hypothesis
+    has_units = problem.compiled.regression.has_units
     size = f"{layout.units:,} units" if has_units else f"{layout.size:,.0f} runs"
-    effect = f"if in truth {tested._effect(digits=3)}"
-    text = (
-        f"With {size}, the study has a chance of {_percent(tested.power)} to show that "
-        f"{hypothesis.claim()}, {effect}. That chance is its power."
-    )
+    text = f"The study will have {size}."
+    if tested is None:
+        return text
+    hypothesis = tested._planned.hypothesis
+    aim = f"to show that {hypothesis.claim()}, if in truth {tested._effect(digits=3)}"
+    is_plain = len(hypothesis) == 1 and hypothesis.margins is None and not hypothesis.has_margin
+    if is_plain and problem.robust is None and hypothesis.subject == hypothesis.labels[0]:
+        (value,) = tested.effect.values()
+        aim = f"to detect {hypothesis.ratio(value) or f'an effect of {rough(value)}'}"
+    text += f" It then has a chance of {_percent(tested.power)} {aim}. That chance is its power."
     if tested.robust_power is not None:
         text += f" It is {_percent(tested.robust_power)} {tested._robust_basis()}."
     return text
@@ -73,17 +74,22 @@ def _effect(tested: Power) -> str:
     if hypothesis.subject not in pilot:
         return text
     (estimate, error), regression = pilot[hypothesis.subject], tested.problem.compiled.regression
-    found, low, high = (hypothesis.size(estimate + z * error, 2) for z in (0, -Z_95, Z_95))
-    assumed = regression.theta[regression.names.index(hypothesis.subject)]
-    if np.isclose(assumed, estimate):
+    found, (low, high) = hypothesis.ratio(estimate), estimate + Z_95 * error * np.array([-1, 1])
+    if found is not None:
+        low, high = np.exp(np.minimum([low, high], _LARGEST_LOG))
+    found, interval = (
+        found or rough(estimate),
+        f"a 95% interval from {rough(low, 2)} to {rough(high, 2)}",
+    )
+    if np.isclose(regression.theta[regression.names.index(hypothesis.subject)], estimate):
         return (
             f"{text} That is the pilot's own estimate, and not an effect that was judged worth "
-            f"detecting. Its 95% interval runs from {low} to {high}, so the true one may be "
-            "far smaller."
+            f"detecting. The pilot found {found} with {interval}, so the true effect may be far "
+            "smaller."
         )
     return (
-        f"{text} It was chosen as the effect worth detecting, and is not an estimate. The pilot's "
-        f"estimate was {found}, with a 95% interval from {low} to {high}."
+        f"{text} That is the effect worth detecting, and not an estimate. The pilot found "
+        f"{found}, with {interval}."
     )
 
 
@@ -242,7 +248,8 @@ def _test(tested: Power) -> str:
     hypothesis = tested._planned.hypothesis
     article = "a " if hypothesis.kind().endswith("test") else ""
     text = (
-        f"The effect is judged by {article}{hypothesis.kind()} {hypothesis.level()}. The power is "
+        f"The study is to show that {hypothesis.claim()}. That is judged by {article}"
+        f"{hypothesis.kind()} {hypothesis.level()}. The power is "
         f"{_percent(tested.power)} ({tested._basis()})"
     )
     if tested.simulated_power is not None:

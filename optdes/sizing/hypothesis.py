@@ -221,13 +221,17 @@ class Hypothesis:
 
     def size(self, size: float, digits: int = 4) -> str:
         """A value of the subject, with its ratio where the link gives it one."""
-        model, text = self._problem.model, rough(size, digits)
-        ratio = {"log": "a rate" if model.counts else "a mean", "logit": "an odds"}.get(model.link)
+        ratio, text = self.ratio(size), rough(size, digits)
+        return text if ratio is None else f"{text} ({ratio})"
+
+    def ratio(self, size: float) -> str | None:
+        """'a rate ratio of 0.75'."""
+        model = self._problem.model
+        kind = {"log": "a rate" if model.counts else "a mean", "logit": "an odds"}.get(model.link)
         is_slope = self.subject in self._problem.parameters and self.subject != "Intercept"
-        if ratio is None or model.mean or not is_slope or abs(size) > _LARGEST_LOG_RATIO:
-            return text
-        digits = min(digits, 3) if abs(size) > _NEAR_ONE else 5
-        return f"{text} ({ratio} ratio of {rough(math.exp(size), digits)})"
+        if kind is None or model.mean or not is_slope or abs(size) > _LARGEST_LOG_RATIO:
+            return None
+        return f"{kind} ratio of {rough(math.exp(size), 3 if abs(size) > _NEAR_ONE else 5)}"
 
 
 def _margins(alternative: str, options: Options) -> tuple[float, float] | None:
@@ -254,4 +258,6 @@ def _adjustment(options: Options) -> str | None:
             "`adjust` is for separate tests, but this is one joint test, which needs none. For a "
             "test of each quantity, set joint=False (or --no-joint)."
         )
+    if options.alpha >= 1 / 2:
+        raise OptdesError("Adjusted tests need an overall level, alpha, below 0.5.")
     return checks.choice(options.adjust, "adjust", ("bonferroni", "dunnett"))

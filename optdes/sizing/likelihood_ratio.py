@@ -107,6 +107,11 @@ def _maximum(
             break
         inverse = _inverse(information)
         step = inverse @ score
+        if held is not None:  # only the part along the null hypothesis is sure to gain
+            across = hypothesis.estimands(beta[None])[1][0][:, held.places]
+            step -= (
+                inverse @ across @ np.linalg.lstsq(across.T @ inverse @ across, across.T @ step)[0]
+            )
         for _ in range(_MOST_HALVINGS):
             trial = onto_null(beta + step, inverse)
             reached = responses.value(trial)

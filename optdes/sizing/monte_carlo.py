@@ -14,11 +14,15 @@ from optdes.inference.estimation import estimate, has_own_fit
 from optdes.inference.kinds import Cells
 from optdes.inference.likelihood import Linearise
 from optdes.inference.working import Satterthwaite, Scale, estimated_variances
+from optdes.models import Regression
+from optdes.models.links import LINKS
 from optdes.sizing import tails
 from optdes.sizing.draws import Responses, still_seen, with_observed
 from optdes.sizing.freedom import Stratum
 from optdes.sizing.likelihood_ratio import observed_statistics
 from optdes.sizing.planned_test import PlannedTest, Signal, wald_statistics
+
+_AS_GOOD_AS_ZERO = 1e-3  # the units' variance over that of one unit's mean; a fit stops short of 0
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,7 @@ class Study:
         self._thetas, self._masses, self._seed = signal.thetas, signal.masses, seed
         self._places = [comparisons[0].places for comparisons in test.hypothesis.tests]
         self._strata = []
-        if has_own_fit(self._regression):
+        if has_own_fit(self._regression) or self._regression.model._lone_intercept is not None:
             gradients = test.hypothesis.gradients
             self._strata = [Stratum.of(compiled, layout, gradients[:, x]) for x in self._places]
         places = estimated_variances(self._regression)
@@ -158,10 +162,18 @@ class Study:
         linearise = self._linearise(theta, runs)
         found = estimate(model, linearise, y, runs.units, theta[columns], known, shape.item())
         analysis = self._by_wald(self._whole(theta, found.beta), found.covariance, freedoms)
-        if found.between is None:
-            return analysis
-        corrections = np.where(np.isinf(freedoms), 1.0, freedoms / found.between)
-        return analysis._replace(statistics=analysis.statistics * corrections[:, None])
+        return analysis if found.between is None else self._rescaled(analysis, runs, found.between)
+
+    def _rescaled(self, analysis: _Analysis, runs: _Runs, between: float) -> _Analysis:
+        """As an analysis of variance would judge an effect between units: by their mean square.
+
+        `between` is the sum of their squared standardised residuals.
+        """
+        factors = [
+            stratum.freedom(len(runs.codes), runs.unit_count) / between if stratum.is_between else 1
+            for stratum in self._strata
+        ]
+        return analysis._replace(statistics=analysis.statistics * np.array(factors)[:, None])
 
     def _freedoms(self, runs: _Runs) -> Array:
         test, units = self._test, runs.unit_count
@@ -183,7 +195,9 @@ class Study:
                 gradients = self._hypothesis.estimands(theta[None])[1][0][columns]
                 each = [Satterthwaite(model, gradients[:, places]) for places in self._places]
                 freedoms = np.array([one.freedom() for one in each])
-        return self._by_wald(theta, model.root @ model.root.T, freedoms)
+        analysis = self._by_wald(theta, model.root @ model.root.T, freedoms)
+        between = _squares_at_boundary(regression, theta, runs, y) if self._strata else None
+        return analysis if between is None else self._rescaled(analysis, runs, between)
 
     def _by_wald(self, theta: Array, covariance: Array, freedoms: Array) -> _Analysis:
         values, (gradients,) = self._hypothesis.estimands(theta[None])
@@ -225,3 +239,21 @@ class Study:
         if hypothesis.sides == 1:
             chances = np.where(weakest > 0, chances / 2, 1 - chances / 2)
         return chances < hypothesis.alpha / (len(weakest) if hypothesis.adjust else 1)
+
+
+def _squares_at_boundary(
+    regression: Regression, theta: Array, runs: _Runs, y: Array
+) -> float | None:
+    """The units' squared standardised residuals, if their variance was estimated as zero.
+
+    They then differ by less than chance explains, and a test that ignored this would be cautious.
+    """
+    assert runs.units is not None
+    points, link = runs.points[runs.codes], LINKS[regression.model.link]
+    (eta,), _ = regression.linearise(points, theta[None])
+    _, (logs,) = regression.intensity(points, theta[None])
+    precisions = np.bincount(runs.units, np.exp(logs))
+    if theta[regression.effects[0].sds[0]] ** 2 * precisions.mean() > _AS_GOOD_AS_ZERO:
+        return None
+    scores = np.bincount(runs.units, (y - link.mean(eta)) * np.exp(logs - link.log_slope(eta)))
+    return float((scores**2 / precisions).sum())

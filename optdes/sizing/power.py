@@ -24,7 +24,7 @@ from optdes.output.wording import size_text
 from optdes.planning.result import Plan, PlanSource, layout_of, read_runs
 from optdes.problem import Problem
 from optdes.sizing.cautions import Remarks, remarks_on
-from optdes.sizing.hypothesis import Hypothesis, Options
+from optdes.sizing.hypothesis import Options
 from optdes.sizing.monte_carlo import Study
 from optdes.sizing.planned_test import PlannedTest, Signal
 
@@ -254,7 +254,7 @@ def _with_simulations(
         notes.append(f"The null hypothesis could not be simulated, so no level is given. {refusal}")
     else:
         level = any_ if hypothesis.adjust else float(each.mean())
-        notes += _check_level(level, hypothesis, count)
+        notes += _check_level(level, found, count)
     assert found.table is not None
     share = float(powers.min())
     return replace(
@@ -269,9 +269,9 @@ def _with_simulations(
     )
 
 
-def _check_level(level: float, hypothesis: Hypothesis, count: int) -> list[str]:
+def _check_level(level: float, found: Power, count: int) -> list[str]:
     """Warn if it is off by more than chance explains, and by enough to matter."""
-    alpha = hypothesis.alpha
+    hypothesis, alpha = found._planned.hypothesis, found.alpha
     by_chance = _BY_CHANCE * np.sqrt(alpha * (1 - alpha) / count)
     if abs(level - alpha) <= max(by_chance, _LEVEL_SLACK * alpha):
         return []
@@ -282,8 +282,8 @@ def _check_level(level: float, hypothesis: Hypothesis, count: int) -> list[str]:
         f"The test rejected a true null hypothesis in {level:.1%} of the simulated studies, and "
         f"not in {alpha:.1%}. {meaning} A larger study brings the level nearer."
     )
-    if hypothesis.statistic == "wald" and hypothesis.margins is None:
-        concern += " For independent observations, so may statistic='likelihood-ratio'."
+    if hypothesis.statistic == "wald" and not found.problem.compiled.regression.has_units:
+        concern += " So may statistic='likelihood-ratio'."
     warnings.warn(concern, OptdesWarning, stacklevel=4)
     return [concern]
 

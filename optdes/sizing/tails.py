@@ -15,7 +15,7 @@ from optdes.regions.grids import sobol
 _SCALE_NODES = 64  # of Gauss's rule over the estimated standard deviation
 _TAIL = 1e-12  # of its distribution, which that rule leaves out at each end
 _DIRECTIONS, _BINS = 2**14, 256  # for Dunnett's critical value, which they give to about 1e-4
-_BISECTIONS = 20
+_LEAST_CRITICAL, _MOST_CRITICAL = 1e-9, 1e15  # they bracket that for any level below a half
 
 
 def beyond(squares: Array, count: int, freedom: Array | float) -> Array:
@@ -84,6 +84,7 @@ class LargestStatistic:
         reached = _directions(self._count) @ (axes * np.sqrt(sizes.clip(0))).T
         largest = (np.abs(reached) if sides == 2 else reached).max(axis=1).clip(0)
         self._largest = np.sort(largest).reshape(_BINS, -1).mean(axis=1) + np.sqrt(TINY)
+        self._level = functools.cache(self._find_level)
 
     def beyond(self, squares: Array, freedom: Array) -> Array:
         """The chance that it exceeds the roots of these."""
@@ -93,15 +94,16 @@ class LargestStatistic:
 
     def level_of_each(self, alpha: float, freedom: Array) -> Array:
         """The level of single tests at which the chance of any false finding is `alpha`."""
-        from scipy import stats
+        return np.array([self._level(alpha, each) for each in freedom.tolist()])
 
-        freedom, places = np.unique(freedom, return_inverse=True)
-        low, high = (stats.t.isf(alpha / self._sides / n, freedom) for n in (1, self._count))
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            is_low = self.beyond(middle**2, freedom) > alpha
-            low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
-        return (self._sides * stats.t.sf(high, freedom))[places]
+    def _find_level(self, alpha: float, freedom: float) -> float:
+        from scipy.optimize import brentq
+
+        def excess(log_critical: float) -> float:
+            return float(self.beyond(np.exp(np.array(2 * log_critical)), np.array(freedom))) - alpha
+
+        critical = np.exp(brentq(excess, *np.log([_LEAST_CRITICAL, _MOST_CRITICAL])))
+        return float(beyond(np.array(critical**2), 1, freedom)) * self._sides / 2
 
 
 @functools.cache

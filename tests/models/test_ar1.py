@@ -125,7 +125,13 @@ def test_existing_runs_of_any_size_keep_their_order():
 def test_power_is_that_of_generalised_least_squares_and_of_simulation():
     found = od.power(PROBLEM, SHEET, "x", simulations=600)
     shift = 0.3**2 / np.linalg.inv(total(SHEET))[1, 1]
-    assert found.power == pytest.approx(stats.ncx2.sf(stats.chi2.isf(0.05, 1), 1, shift))
+    freedom = found.degrees_of_freedom  # twelve units estimate rho, so the test is referred to t
+    assert found.power == pytest.approx(
+        stats.ncf.sf(stats.f.isf(0.05, 1, freedom), 1, freedom, shift)
+    )
+    many = pd.concat([SHEET.assign(unit=SHEET.unit + 12 * j) for j in range(3)])
+    large = stats.ncx2.sf(stats.chi2.isf(0.05, 1), 1, 3 * shift)
+    assert od.power(PROBLEM, many, "x").power == pytest.approx(large)
     assert abs(found.simulated_power - found.power) < 3.5 * found.simulation_error
     assert od.power(PROBLEM, od.sample_size(PROBLEM, "x", power=0.8), "x").power >= 0.8
 

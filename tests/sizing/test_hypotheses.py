@@ -123,7 +123,7 @@ def test_a_small_split_plot_has_the_power_of_its_stratum(test, freedom, known_si
 @pytest.mark.parametrize(
     ("model", "cause"),
     [
-        (od.Poisson("x", [-1, 0.1]), r"only 3\.9 events"),
+        (od.Poisson("x", [-1, 0.1]), r"only about 3\.9 events"),
         (od.Binomial("x", [0, 1]), "events"),
         (od.Gamma("x", [1, 1]), "only 18 degrees of freedom"),
         (od.NegativeBinomial("x", [4, 1], shape=9), "only 20 counts"),

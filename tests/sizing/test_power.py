@@ -45,11 +45,13 @@ def test_a_term_is_tested_jointly():
     ],
 )
 @pytest.mark.parametrize("effect", [0, 1])
+@pytest.mark.filterwarnings("ignore:The test rejected")  # at three standard errors, in 14 cases
 def test_tests_hold_their_level_and_simulation_agrees_with_wald(model, effect):
     problem = on_unit(model(effect))
     sheet = UNITS if problem.model.unit_effect else UNITS[["x"]]
     found = od.power(problem, sheet, problem.parameters[1], simulations=600)
     assert found.failed_fits == 0
+    assert abs(found.simulated_level - 0.05) < 4 * np.sqrt(0.05 * 0.95 / 600)
     assert found.power > 0.15 if effect else found.power == pytest.approx(0.05)
     assert abs(found.simulated_power - found.power) < 4 * np.sqrt(
         found.power * (1 - found.power) / 600
@@ -75,7 +77,8 @@ def test_simulated_units_have_the_models_moments():
 
 
 def test_failed_fits_are_counted():
-    found = od.power(on_unit(od.Poisson("x", [0, -2])), ENDS[:10], "x", simulations=400)
+    with pytest.warns(od.OptdesWarning, match="true null hypothesis in 0.0%.*cautious"):
+        found = od.power(on_unit(od.Poisson("x", [0, -2])), ENDS[:10], "x", simulations=400)
     assert found.failed_fits / 400 == pytest.approx(np.exp(-5 * np.exp(-2)), abs=0.1)
 
 

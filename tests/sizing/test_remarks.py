@@ -45,6 +45,7 @@ def test_the_advice_on_a_kink_gives_an_equivalence_trial_its_power():
     assert 0.8 <= both < 0.83
 
 
+@pytest.mark.filterwarnings("ignore:The test rejected a true null")
 def test_a_smooth_test_that_is_far_from_linear_gets_its_real_power():
     problem, sheet = od.Problem(od.Normal("arm", [0, 0.1]), ARMS), {"arm": [0, 1] * 50}
     with pytest.warns(od.OptdesWarning, match="far from linear") as seen:

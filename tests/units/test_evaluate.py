@@ -32,7 +32,7 @@ def test_one_to_three_however_it_is_written(design):
 
 def test_a_plan_and_its_saved_sheet_are_judged_as_they_were_made(tmp_path):
     problem = dose_by_visit(retention=[1, 0.8, 0.5], cost=4)
-    plan = od.plan(problem, units=9)
+    plan = od.plan(problem, units=9, seed=1)
     plan.save(tmp_path / "runs.xlsx")
     for design in (plan, plan.population, tmp_path / "runs.xlsx"):
         assert od.evaluate(problem, design).value == pytest.approx(plan.value)
