@@ -23,7 +23,7 @@ from optdes.compiled.feasibility import scale_of, slackest_weights, usable_rows
 from optdes.compiled.grouping import Constant, Grouping, IndividualDesign, WholeUnits, single_runs
 from optdes.compiled.identification import Identification
 from optdes.compiled.limits import Limits
-from optdes.compiled.observed import integration_error, shortened
+from optdes.compiled.observed import shortened
 from optdes.compiled.prediction import Prediction
 from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.row_errors import check_digits, covariance_error
@@ -46,8 +46,6 @@ _MATRICES_PER_GUESS = 30  # each p x p, that a solve holds at once
 _NO_SLACK = 1e-12  # of a cost's scale: within this, a limit is met with equality
 _LIMIT_PASSES = 10  # each about halves the distance to the settings that best meet the limits
 _FIRST_STEP = 1e-6  # of a range, along the lines on which those are sought
-_OBSERVED_LEVEL = 3  # of the rules for a prior; shortening makes so fine a one affordable
-_CHECKED_GUESSES = 3  # at which that rule's error is measured
 _TOO_STEEP = "Check that beta is in the factors' units, or centre a factor that lies far from zero."
 
 
@@ -76,10 +74,8 @@ def compile_problem(
         memory.require(_MATRICES_PER_GUESS * count * size**2, what, "Use fewer of either.")
 
     domain = _domain(regression, scenario, limits, rules, region)
-    fine = regression
     if law is not None:
-        fine = regression.with_nodes(law.rule(_OBSERVED_LEVEL, regression.is_smooth_in_observed))
-    regression = shortened(fine, domain.grid, scenario.representatives)
+        regression = shortened(regression, law, domain, scenario.representatives)
     check_poles(regression, domain, scenario.centre)
     anchors, anchors_by_guess = _anchors(regression, domain, scenario.representatives)
     probe = probe_points(domain, anchors)
@@ -87,8 +83,8 @@ def compile_problem(
         _check_defined(regression, scenario, domain.grid, probe)
 
     predicting = regression
-    if criterion.name == "I":
-        predicting = shortened(fine, domain.grid, scenario.representatives, to_predict=True)
+    if law is not None and criterion.name == "I":
+        predicting = shortened(regression, law, domain, scenario.representatives, to_predict=True)
     target, prediction = _target(predicting, scenario, criterion, region, probe)
     terms = Identification(regression, scenario, target, Grouping(), probe)
     columns, lack = _columns(terms, domain.region, is_restricted=domain.region is not region)
@@ -114,14 +110,7 @@ def compile_problem(
     if regression.has_units and law is None:
         compiled = _with_individual_design(compiled)
     compiled = _with_limits(compiled) if rules is None else with_whole_units(compiled, rules)
-    if law is None:
-        return compiled
-    finer, atoms = law.rule(_OBSERVED_LEVEL + 1, regression.is_smooth_in_observed), compiled.anchors
-    errors = [
-        integration_error(regression, finer, compiled.grouping, atoms, theta)
-        for theta in scenario.representatives[:_CHECKED_GUESSES]
-    ]
-    return replace(compiled, observed_error=max(errors))
+    return replace(compiled, observed_error=compiled.observed_error_at(compiled.anchors))
 
 
 def _refuse_rules_on(observed: list[str], limit_texts: Sequence[str], units: Units | None) -> None:

@@ -12,6 +12,7 @@ from optdes.compiled.grouping import Grouping, single_runs
 from optdes.compiled.identification import Identification
 from optdes.compiled.layout import Layout
 from optdes.compiled.limits import Limits
+from optdes.compiled.observed import integration_error
 from optdes.compiled.prediction import Prediction
 from optdes.compiled.recorded import RecordedModel
 from optdes.compiled.scenarios import Scenario
@@ -23,6 +24,7 @@ from optdes.errors import OptdesError
 from optdes.models import Regression
 from optdes.uncertainty import ObservedLaw
 
+_CHECKED_GUESSES = 3  # the centre and two extremes
 _UNREACHED = 1e-9  # the relative size of a direction that a design's settings do not span
 _MISSED = 1e-7  # a target with more than this share in such directions is not estimable
 
@@ -65,7 +67,7 @@ class CompiledProblem:
         affordable: Points on which the limits can be met.
         row_error: The relative error that a general covariance leaves in a unit's information.
         observed: The distribution of the observed variables, or None.
-        observed_error: The relative error of the regression's rule for them.
+        observed_error: The relative error of the regression's rule for them, at the anchors.
         existing: Runs already made, or None.
         of_settings: If the points are whole units, the same problem with settings for its points.
     """
@@ -156,6 +158,15 @@ class CompiledProblem:
         aliased = np.linalg.lstsq(f[:, columns], f)[0].T @ targets[columns]
         whole = len(columns) == len(targets) or np.isclose(aliased, targets).all(axis=0)
         return whole & (missed <= _MISSED * np.linalg.norm(loads, axis=0))
+
+    def observed_error_at(self, points: Array) -> float:
+        """The relative error that the rule for observed variables leaves in these points' M."""
+        if self.observed is None:
+            return 0.0
+        return max(
+            integration_error(self.regression, self.observed, self.grouping, points, theta)
+            for theta in self.scenario.representatives[:_CHECKED_GUESSES]
+        )
 
     def is_singular(self, settings: Array) -> bool:
         """Whether these are too few to estimate every parameter."""

@@ -1,7 +1,6 @@
 """A plan simulated and refitted many times."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,50 +8,9 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.compiled.layout import Layout
 from optdes.errors import FitError, OptdesError
-from optdes.inference.correlated import fit_correlated
-from optdes.inference.estimation import estimate, has_own_fit
-from optdes.inference.kinds import Cells
-from optdes.inference.likelihood import Linearise
-from optdes.inference.working import Satterthwaite, Scale, estimated_variances
-from optdes.models import Regression
-from optdes.models.links import LINKS
-from optdes.sizing import tails
+from optdes.sizing.analysis import Analyst, Runs
 from optdes.sizing.draws import Responses, still_seen, with_observed
-from optdes.sizing.freedom import Stratum
-from optdes.sizing.likelihood_ratio import observed_statistics
-from optdes.sizing.planned_test import PlannedTest, Signal, wald_statistics
-
-_AS_GOOD_AS_ZERO = 1e-3  # the units' variance over that of one unit's mean; a fit stops short of 0
-
-
-@dataclass(frozen=True)
-class _Runs:
-    """They have the complete settings `points[codes]`, and belong to these `units`."""
-
-    points: Array
-    codes: Array
-    units: Array | None
-
-    @classmethod
-    def of(cls, settings: Array, units: Array | None) -> "_Runs":
-        return cls(*np.unique(settings, axis=0, return_inverse=True), units)
-
-    def only(self, seen: Array) -> "_Runs":
-        assert self.units is not None
-        units = np.unique(self.units[seen], return_inverse=True)[1]
-        return replace(self, codes=self.codes[seen], units=units)
-
-    @property
-    def unit_count(self) -> int:
-        return 0 if self.units is None else int(self.units.max()) + 1
-
-
-class _Analysis(NamedTuple):
-    """The signed statistics (tests x comparisons), and what they are referred to."""
-
-    statistics: Array
-    covariance: Array  # of the tested quantities
-    freedoms: Array  # for each test
+from optdes.sizing.planned_test import PlannedTest, Signal
 
 
 class Tally(NamedTuple):
@@ -67,27 +25,20 @@ class Study:
     """One plan, simulated and refitted. Each simulation has a seed of its own."""
 
     def __init__(self, test: PlannedTest, layout: Layout, signal: Signal, seed: int) -> None:
-        compiled, self._test, self._layout = test.problem.compiled, test, layout
+        compiled, self._layout = test.problem.compiled, layout
         self._regression, self._columns = compiled.regression, compiled.fitted_columns
         self._hypothesis, self._law = test.hypothesis, compiled.observed
         self._thetas, self._masses, self._seed = signal.thetas, signal.masses, seed
-        self._places = [comparisons[0].places for comparisons in test.hypothesis.tests]
-        self._strata = []
-        if has_own_fit(self._regression) or self._regression.model._lone_intercept is not None:
-            gradients = test.hypothesis.gradients
-            self._strata = [Stratum.of(compiled, layout, gradients[:, x]) for x in self._places]
-        places = estimated_variances(self._regression)
-        is_known = test.known_sigma and self._regression.model.has_dispersion
-        self._scale = Scale(self._regression, places[:0] if is_known else places)
+        self._analyst = Analyst(test, layout)
         indices, units = layout.observations()
         points, codes = np.unique(layout.points, axis=0, return_inverse=True)
-        self._runs = _Runs(points, codes[indices], units if self._regression.has_units else None)
+        self._runs = Runs(points, codes[indices], units if self._regression.has_units else None)
         self._retention = None if layout.seen is None else layout.seen[indices]
 
     def run(self, task: tuple[range, bool]) -> Tally:
         """These simulations, at the guesses or else at the nearest ones with no effect."""
         numbers, is_null = task
-        rejections, failed, truths = [np.zeros(len(self._places), dtype=bool)], 0, {}
+        rejections, failed, truths = [np.zeros(len(self._hypothesis.tests), dtype=bool)], 0, {}
         for number in numbers:
             rng = np.random.default_rng([self._seed, number, *[1] * is_null])
             node = rng.choice(len(self._masses), p=self._masses) if len(self._masses) > 1 else 0
@@ -97,7 +48,7 @@ class Study:
             theta, sample = truths[node]
             try:
                 runs, y = sample(rng)
-                rejections.append(self._rejects(self._analysis(theta, runs, y)))
+                rejections.append(self._analyst.rejects(theta, runs, y))
             except (FitError, np.linalg.LinAlgError):
                 failed += 1
         return Tally(np.sum(rejections, axis=0), int(np.any(rejections, axis=1).sum()), failed)
@@ -113,20 +64,20 @@ class Study:
             raise OptdesError("No parameter values were found at which it holds.")
         return np.append(beta, theta[len(beta) :])
 
-    def _sampler(self, theta: Array) -> Callable[[np.random.Generator], tuple[_Runs, Array]]:
+    def _sampler(self, theta: Array) -> Callable[[np.random.Generator], tuple[Runs, Array]]:
         """It gives the runs that are seen, and their responses."""
         regression, law, planned = self._regression, self._law, self._runs
 
-        def responses(runs: _Runs) -> Responses:
+        def responses(runs: Runs) -> Responses:
             return Responses(regression, runs.points, runs.codes, runs.units, theta)
 
         fixed = responses(planned) if law is None else None
 
-        def sample(rng: np.random.Generator) -> tuple[_Runs, Array]:
+        def sample(rng: np.random.Generator) -> tuple[Runs, Array]:
             runs = planned
             if law is not None:
                 settings = with_observed(law, runs.points[runs.codes], runs.units, rng)
-                runs = _Runs.of(settings, runs.units)
+                runs = Runs.of(settings, runs.units)
             y = (fixed or responses(runs))(rng) / regression.trials(runs.points)[runs.codes]
             if self._retention is None or runs.units is None:
                 return runs, y
@@ -136,124 +87,3 @@ class Study:
             return runs.only(seen), y[seen]
 
         return sample
-
-    def _analysis(self, theta: Array, runs: _Runs, y: Array) -> _Analysis:
-        if self._test.is_likelihood_ratio:
-            return self._by_likelihood_ratio(theta, runs, y)
-        if runs.units is None or has_own_fit(self._regression):
-            return self._by_own_fit(theta, runs, y)
-        return self._by_mixed_model(theta, runs, y)
-
-    def _by_likelihood_ratio(self, theta: Array, runs: _Runs, y: Array) -> _Analysis:
-        hypothesis, estimates = self._hypothesis, self._test.estimates_variance
-        statistics, information = observed_statistics(
-            self._regression, hypothesis, runs.points[runs.codes], y, theta, estimates
-        )
-        covariance = hypothesis.gradients.T @ np.linalg.solve(information, hypothesis.gradients)
-        return _Analysis(statistics, covariance, self._freedoms(runs))
-
-    def _by_own_fit(self, theta: Array, runs: _Runs, y: Array) -> _Analysis:
-        regression, columns = self._regression, self._columns
-        model, shape = (
-            regression.model_at(theta, runs.points[runs.codes]),
-            regression.shapes(theta[None]),
-        )
-        known, freedoms = None if self._test.estimates_variance else shape, self._freedoms(runs)
-        linearise = self._linearise(theta, runs)
-        found = estimate(model, linearise, y, runs.units, theta[columns], known, shape.item())
-        analysis = self._by_wald(self._whole(theta, found.beta), found.covariance, freedoms)
-        return analysis if found.between is None else self._rescaled(analysis, runs, found.between)
-
-    def _rescaled(self, analysis: _Analysis, runs: _Runs, between: float) -> _Analysis:
-        """As an analysis of variance would judge an effect between units: by their mean square.
-
-        `between` is the sum of their squared standardised residuals.
-        """
-        factors = [
-            stratum.freedom(len(runs.codes), runs.unit_count) / between if stratum.is_between else 1
-            for stratum in self._strata
-        ]
-        return analysis._replace(statistics=analysis.statistics * np.array(factors)[:, None])
-
-    def _freedoms(self, runs: _Runs) -> Array:
-        test, units = self._test, runs.unit_count
-        freedoms = np.full(len(self._strata), np.inf)
-        for j, stratum in enumerate(self._strata):
-            if test.estimates_variance or (stratum.is_between and test.has_few_units(units)):
-                freedoms[j] = stratum.freedom(len(runs.codes), units)
-        return freedoms
-
-    def _by_mixed_model(self, theta: Array, runs: _Runs, y: Array) -> _Analysis:
-        regression, columns, test = self._regression, self._columns, self._test
-        assert runs.units is not None
-        cells = Cells.of(runs.points, runs.codes, runs.units, regression.is_ordered)
-        freedoms = np.full(len(self._places), np.inf)
-        is_estimated = test.estimates_variance or test.has_few_units(runs.unit_count)
-        with np.errstate(all="ignore"):
-            theta, model = fit_correlated(regression, cells, y, theta, columns, self._scale)
-            if is_estimated and len(self._scale.places):
-                gradients = self._hypothesis.estimands(theta[None])[1][0][columns]
-                each = [Satterthwaite(model, gradients[:, places]) for places in self._places]
-                freedoms = np.array([one.freedom() for one in each])
-        analysis = self._by_wald(theta, model.root @ model.root.T, freedoms)
-        between = _squares_at_boundary(regression, theta, runs, y) if self._strata else None
-        return analysis if between is None else self._rescaled(analysis, runs, between)
-
-    def _by_wald(self, theta: Array, covariance: Array, freedoms: Array) -> _Analysis:
-        values, (gradients,) = self._hypothesis.estimands(theta[None])
-        covariance = gradients[self._columns].T @ covariance @ gradients[self._columns]
-        statistics = wald_statistics(self._hypothesis, values, covariance[None])[0]
-        return _Analysis(statistics, covariance, freedoms)
-
-    def _linearise(self, theta: Array, runs: _Runs) -> Linearise:
-        """The fit has rate = shape, so the unit effect's mean enters as a known offset."""
-        regression, offset = self._regression, self._regression.log_unit_mean(theta[None])
-
-        def general(beta: Array) -> tuple[Array, Array]:
-            (eta,), (f,) = regression.linearise(runs.points, self._whole(theta, beta)[None])
-            return eta[runs.codes] + offset, f[runs.codes][:, self._columns]
-
-        if regression.model.mean is not None:
-            return general
-        base, f = general(np.zeros(len(self._columns)))
-        return lambda beta: (base + f @ beta, f)
-
-    def _whole(self, theta: Array, beta: Array) -> Array:
-        """The guess with these fitted coefficients; those that fixed blocks absorb stay."""
-        theta = theta.copy()
-        theta[self._columns] = beta
-        return theta
-
-    def _rejects(self, analysis: _Analysis) -> Array:
-        """For each test."""
-        hypothesis, freedoms = self._hypothesis, analysis.freedoms
-        weakest = analysis.statistics.min(axis=1)
-        if freedoms.min() < 1:
-            raise FitError("No residual degree of freedom is left.")
-        if not np.isfinite(weakest).all() or not np.isfinite(analysis.covariance).all():
-            raise FitError("The test statistic is undefined.")
-        if hypothesis.adjust == "dunnett" and len(hypothesis) > 1:
-            largest = tails.LargestStatistic(analysis.covariance, hypothesis.sides)
-            return (weakest > 0) & (largest.beyond(np.abs(weakest), freedoms) < hypothesis.alpha)
-        chances = tails.beyond(np.abs(weakest), len(self._places[0]), freedoms)
-        if hypothesis.sides == 1:
-            chances = np.where(weakest > 0, chances / 2, 1 - chances / 2)
-        return chances < hypothesis.alpha / (len(weakest) if hypothesis.adjust else 1)
-
-
-def _squares_at_boundary(
-    regression: Regression, theta: Array, runs: _Runs, y: Array
-) -> float | None:
-    """The units' squared standardised residuals, if their variance was estimated as zero.
-
-    They then differ by less than chance explains, and a test that ignored this would be cautious.
-    """
-    assert runs.units is not None
-    points, link = runs.points[runs.codes], LINKS[regression.model.link]
-    (eta,), _ = regression.linearise(points, theta[None])
-    _, (logs,) = regression.intensity(points, theta[None])
-    precisions = np.bincount(runs.units, np.exp(logs))
-    if theta[regression.effects[0].sds[0]] ** 2 * precisions.mean() > _AS_GOOD_AS_ZERO:
-        return None
-    scores = np.bincount(runs.units, (y - link.mean(eta)) * np.exp(logs - link.log_slope(eta)))
-    return float((scores**2 / precisions).sum())

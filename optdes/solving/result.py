@@ -88,7 +88,7 @@ class Result(DesignResult):
         if compiled.prediction is not None:
             error = (error or 0.0) + compiled.prediction.error
         if compiled.observed is not None:
-            error = (error or 0.0) + compiled.observed_error
+            error = (error or 0.0) + compiled.observed_error_at(found.points)
         factors, pooled, groups = problem.region.factors, (found.points, found.weights), None
         sensitivity = Sensitivity(optimum.space, found.certificate, found.value)
         if compiled.units is not None:

@@ -63,11 +63,11 @@ def solve(
         history = history_table(monitor, optimum.space.objective, optimum.criterion_value)
         result = Result.of((problem, optimum), tol, history)
     warn_if_short(result.efficiency_bound, tol, optimum.design.stop, optimum.rounding)
-    if (result.integration_error or 0) - problem.compiled.observed_error > _ROUGH_AVERAGE:
+    if (result.integration_error or 0) > _ROUGH_AVERAGE:
         warnings.warn(
             "An average may be off by more than 1%, so the design is optimal for a rough version "
-            "of it. For an exact average, give the prior as `draws`, or the I criterion's `over` "
-            "as a table of settings.",
+            "of it. For an exact average, give each distribution as `draws`, or the I "
+            "criterion's `over` as a table of settings.",
             OptdesWarning,
             stacklevel=2,
         )

@@ -70,6 +70,17 @@ def test_a_design_on_an_interval_meets_the_equivalence_theorem():
     np.testing.assert_allclose(plan.covariance, np.linalg.inv(total), rtol=1e-5, atol=1e-6)
 
 
+def test_a_narrow_window_of_information_is_integrated_as_well():
+    model = od.Binomial("x + z", [-333, 1, 1.5])
+    result = od.solve(od.Problem(model, line(0, 1000), observed=NORMAL))
+    nodes, matrix = np.linspace(-8, 8, 801), 0
+    for x, weight in zip(result.design.points.x, result.design.weights):
+        f = np.column_stack([np.ones(801), np.full(801, x), nodes])
+        masses = 0.02 * stats.norm.pdf(nodes) * stats.logistic.pdf(f @ model.beta)
+        matrix += weight * f.T * masses @ f
+    assert result.value == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-4)
+
+
 def test_a_unit_has_one_value_for_all_its_observations():
     model = od.PoissonGamma("x + z", [0, -1, 0.5], m=3, shape=2)
     problem = od.Problem(model, od.Region({"x": od.Levels(0, 1, 2)}), observed=NORMAL)
