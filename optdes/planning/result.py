@@ -119,7 +119,8 @@ class Plan(DesignResult):
     def summary(self) -> Summary:
         summary = self._design_summary()
         if self.goal is None:
-            return replace(summary, notes=[*self.problem.model.caveats, *summary.notes])
+            doubts = [*self.problem.model.caveats, *exposure_notes(self.problem, self._new)]
+            return replace(summary, notes=doubts + summary.notes)
         findings = self.goal.findings() | summary.findings
         tables, notes = summary.tables | self.goal.tables(), self.goal.notes() + summary.notes
         return replace(summary, tables=tables, findings=findings, notes=notes)
@@ -134,7 +135,7 @@ class Plan(DesignResult):
         findings = criterion_fact(problem, self.value)
         standing = Standing.of(self, self._against_units)
         findings["Efficiency"] = standing.figure()
-        notes = [*exposure_notes(problem, self._new), standing.meaning("plan"), self._rival()]
+        notes = [standing.meaning("plan"), self._rival()]
         notes += unit_notes(problem)
         if problem.compiled.has_fixed_blocks:
             notes.append("A term with an infinite standard error is absorbed by the fixed blocks.")

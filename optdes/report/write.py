@@ -18,7 +18,7 @@ from optdes.output.digits import printed_settings
 from optdes.output.figures import figure_bytes
 from optdes.output.summary import facts_html
 from optdes.output.wording import errors_table
-from optdes.planning.remarks import is_allocation
+from optdes.planning.remarks import exposure_notes, is_allocation
 from optdes.planning.result import Plan
 from optdes.problem import Problem
 from optdes.report.page import image, led, page, paragraphs
@@ -95,6 +95,8 @@ def write_report(
         cautions = list(power.notes)
     else:
         cautions = list(problem.model.caveats) if goal is None else goal.notes()
+        if layout is not None and goal is None:
+            cautions += exposure_notes(problem, layout)
     if cautions:
         sections["Cautions"] = paragraphs(cautions)
     if power is not None:

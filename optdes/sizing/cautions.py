@@ -10,6 +10,7 @@ from optdes.compiled.layout import Layout
 from optdes.errors import OptdesWarning
 from optdes.inference.remarks import ROBUST_EXCESS
 from optdes.models import Binomial, NegativeBinomial
+from optdes.planning.remarks import exposure_notes
 from optdes.sizing.linearity import check_kinks, curvature_warning
 from optdes.sizing.marginality import places
 from optdes.sizing.planned_test import PlannedTest, Signal
@@ -38,7 +39,7 @@ def remarks_on(planned: PlannedTest, layout: Layout, signal: Signal | None) -> R
     """On the power with this `signal`, or without one on a standard error."""
     check_kinks(planned, layout)
     hypothesis, concerns = planned.hypothesis, list(planned.problem.model.caveats)
-    notes: list[str] = []
+    notes = exposure_notes(planned.problem, layout)
     for place in places(planned.problem.compiled, hypothesis.gradients):
         (concerns if place.is_outside else notes).append(place.text)
     ratio = hypothesis.robust_ratio or 1.0

@@ -186,6 +186,9 @@ def test_a_plan_at_the_longest_exposure_says_so_unless_that_has_a_price():
     region = od.Region({"arm": od.Levels(0, 1), "years": (0.25, 2.25)})
     problem = od.Problem(od.Poisson("arm", [0, -0.3], exposure="years"), region)
     assert "longest exposure" in flat(od.plan(problem, runs=10))
+    sized = od.sample_size(problem, "arm", power=0.8)
+    assert flat(sized).count("longest exposure") == 1
+    assert "longest exposure" in flat(od.power(problem, sized, "arm"))
     assert "longest" not in flat(od.plan(replace(problem, limits="mean(years) <= 3"), runs=10))
 
 
