@@ -87,3 +87,15 @@ def spanning_rows(rows: Array) -> tuple[Array, float]:
     triangle, order = linalg.qr((rows / sizes).T, mode="r", pivoting=True, check_finite=False)
     pivots = np.maximum(np.abs(triangle.diagonal()), TINY)
     return order[: len(pivots)], float(np.log(pivots).sum() + np.log(sizes).sum())
+
+
+def scaled_inverse(information: Array) -> Array:
+    """The generalised inverse, taken at a unit diagonal so that the parameters' units drop out."""
+    scale = np.outer(*[np.sqrt(np.abs(information.diagonal()) + TINY)] * 2)
+    return np.linalg.pinv(information / scale, hermitian=True) / scale
+
+
+def semidefinite_root(covariance: Array) -> Array:
+    """R with RR' equal to it, even if it is singular; for one matrix or a batch."""
+    sizes, axes = np.linalg.eigh(covariance.astype(float))
+    return axes * np.sqrt(sizes.clip(0))[..., None, :]

@@ -101,6 +101,17 @@ class Layout:
         indices = np.concatenate([np.tile(one, n) for one, n in zip(each, self.copies)])
         return indices, np.repeat(np.arange(len(sizes)), sizes)
 
+    @property
+    def firsts(self) -> Array:
+        """The first setting of each kind of unit."""
+        return self.points[np.unique(self.kinds, return_index=True)[1]]
+
+    def varying(self) -> tuple[Array, Array]:
+        """Which factors vary within some unit, and which only from one unit to another."""
+        firsts = self.firsts
+        within = (self.points != firsts[self.kinds]).any(axis=0)
+        return within, ~within & (np.ptp(firsts, axis=0) > 0)
+
     def over_nodes(self, nodes: Nodes) -> "Layout":
         """With complete settings: each kind once for every node, by its share of the copies."""
         if not len(nodes.variables):

@@ -116,9 +116,16 @@ def _features(
 
 
 def integration_error(
-    regression: Regression, law: ObservedLaw, grouping: Grouping, atoms: Array, theta: Array
+    regression: Regression, law: ObservedLaw, grouping: Grouping, atoms: Array, thetas: Array
 ) -> float:
-    """The relative change that a finer rule makes in the information of these atoms together."""
+    """The most that a finer rule changes the information of these atoms together, relatively."""
+    finer = law.rule(_LEVEL + 1, regression.is_smooth_in_observed)
+    return max(_change(regression, finer, grouping, atoms, theta) for theta in thetas)
+
+
+def _change(
+    regression: Regression, finer: Nodes, grouping: Grouping, atoms: Array, theta: Array
+) -> float:
     logs = regression.intensity(grouping.settings(atoms), theta[None])[1]
     shifts = np.nan_to_num(logs.max(axis=1), neginf=0.0)
 
@@ -132,10 +139,7 @@ def integration_error(
             parts.append(triangular_root(rows.reshape(-1, rows.shape[3])))
         return np.vstack(parts)
 
-    own, other = (
-        root(regression.nodes),
-        root(law.rule(_LEVEL + 1, regression.is_smooth_in_observed)),
-    )
+    own, other = root(regression.nodes), root(finer)
     both = np.vstack([own, other])
     scale = np.abs(both).max(axis=0) + TINY
     _, sizes, axes = np.linalg.svd(both / scale, full_matrices=False)

@@ -162,8 +162,7 @@ class Prediction:
 
     def _rows(self, thetas: Array, points: Array, masses: Array) -> tuple[Array, Array]:
         """The mean's gradients times the roots of the masses, and the log of a factor taken out."""
-        nodes = self._regression.nodes
-        points, masses = nodes.completed(points), np.outer(masses, nodes.masses).ravel()
+        points, masses = self._regression.nodes.crossed(points, masses)
         eta, f = self._regression.linearise(points, thetas)
         self._regression.log_intensity(points, thetas, eta, f)  # refuses what is undefined
         logs = self._regression.log_mean_slope(eta, thetas) + np.log(masses + TINY) / 2

@@ -163,10 +163,8 @@ class CompiledProblem:
         """The relative error that the rule for observed variables leaves in these points' M."""
         if self.observed is None:
             return 0.0
-        return max(
-            integration_error(self.regression, self.observed, self.grouping, points, theta)
-            for theta in self.scenario.representatives[:_CHECKED_GUESSES]
-        )
+        thetas = self.scenario.representatives[:_CHECKED_GUESSES]
+        return integration_error(self.regression, self.observed, self.grouping, points, thetas)
 
     def is_singular(self, settings: Array) -> bool:
         """Whether these are too few to estimate every parameter."""

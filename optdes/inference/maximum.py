@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optdes.common.arrays import Array
+from optdes.common.linalg import scaled_inverse
 from optdes.errors import FitError
 from optdes.inference.likelihood import Independent, Likelihood, Linearise, SharedGamma, unit_sums
 from optdes.inference.lognormal import SharedNormal
@@ -103,15 +104,10 @@ def maximise(likelihood: Likelihood, x: Array) -> tuple[Array, Array, float]:
             step /= 2
         x, value = x + step, reached
         if gain < _LAST_GAIN and sizes[0] > 0:
-            return x, _inverse(likelihood.derivatives(x)[1]), value
+            return x, scaled_inverse(likelihood.derivatives(x)[1]), value
     raise FitError(
         "The fit did not converge. Check for extreme counts or exposures, or drop a term."
     )
-
-
-def _inverse(information: Array) -> Array:
-    scale = np.outer(*[np.sqrt(np.abs(information.diagonal()))] * 2)
-    return np.linalg.pinv(information / scale, hermitian=True) / scale
 
 
 def fit_poisson(linearise: Linearise, y: Array, start: Array) -> Maximum:

@@ -5,12 +5,12 @@ from optdes.models.families import (
     FAMILIES,
     Binomial,
     Gamma,
-    Model,
     NegativeBinomial,
     Normal,
     Poisson,
     PoissonGamma,
 )
+from optdes.models.model import Model
 from optdes.models.random import Random
 from optdes.models.regression import Regression
 from optdes.models.unit_effect import UnitEffect

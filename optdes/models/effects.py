@@ -26,7 +26,7 @@ _FEW_PAIRS = 6  # correlations that a sentence can list
 
 
 class Effect:
-    """One `Random`. Its parameters are the entries `places` of a guess.
+    """One `Random`. Its parameters are consecutive entries of a guess, from `first` on.
 
     They are its standard deviations, then any correlations, and then any decay.
 

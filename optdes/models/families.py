@@ -22,17 +22,6 @@ from optdes.models.model import Model
 from optdes.models.moments import NormalResponses, RandomEffects
 from optdes.models.unit_effect import GammaEffect, NormalEffect
 
-__all__ = [
-    "FAMILIES",
-    "Binomial",
-    "Gamma",
-    "Model",
-    "NegativeBinomial",
-    "Normal",
-    "Poisson",
-    "PoissonGamma",
-]
-
 # Beyond these predictors an observation has long carried no information, and the formulas overflow.
 _LAST_PROBIT, _LAST_CLOGLOG = 1e6, 30
 

@@ -46,3 +46,7 @@ class Nodes:
         own = self.repeated(settings.reshape(count, slots, settings.shape[1]))
         values = np.tile(np.repeat(self.values, slots, axis=0), (count, 1))
         return np.hstack([own.reshape(len(values), settings.shape[1]), values])
+
+    def crossed(self, points: Array, masses: Array) -> tuple[Array, Array]:
+        """The product of another rule with this one."""
+        return self.completed(points), np.outer(masses, self.masses).ravel()

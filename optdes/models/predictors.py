@@ -12,9 +12,9 @@ from optdes.enclosures.symbols import Graph, Symbol
 from optdes.errors import OptdesError, OptdesWarning, listing
 from optdes.inputs.expressions import Expression, differentiate, value_and_slopes
 from optdes.inputs.factors import Factors
-from optdes.models.families import Model
 from optdes.models.formula import read_formula
 from optdes.models.links import LINKS
+from optdes.models.model import Model
 from optdes.models.terms import Terms
 
 _VANISHED = 1e-9  # a gradient this small has rounded away along with its mean

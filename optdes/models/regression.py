@@ -17,10 +17,11 @@ from optdes.inputs.sheets import Sheet
 from optdes.inputs.tables import TableSource
 from optdes.models.covariance import Observations, UnitCovariance
 from optdes.models.effects import Effect
-from optdes.models.families import Binomial, Model, Normal
+from optdes.models.families import Binomial, Normal
 from optdes.models.formula import response_of
 from optdes.models.hierarchy import Product
 from optdes.models.links import LINKS
+from optdes.models.model import Model
 from optdes.models.names import in_order, parts
 from optdes.models.nodes import Nodes
 from optdes.models.predictors import (

@@ -1,9 +1,5 @@
 """What a reader of a plan should know beside its figures."""
 
-import re
-
-import numpy as np
-
 from optdes.compiled.layout import Layout
 from optdes.errors import listing
 from optdes.problem import Problem
@@ -20,21 +16,22 @@ def is_allocation(problem: Problem, layout: Layout, is_tested: bool) -> bool:
         return is_tested
     if problem.units is not None:
         return len(layout.copies) > 1
-    firsts = layout.points[np.unique(layout.kinds, return_index=True)[1]]
-    is_between = (layout.points == firsts[layout.kinds]).all(axis=0)
-    return bool(np.ptp(firsts[:, is_between], axis=0).any())
+    return bool(layout.varying()[1].any())
 
 
 def exposure_notes(problem: Problem, layout: Layout) -> list[str]:
     """A longer exposure only adds information, so a plan takes the longest unless that costs."""
     factors, units = problem.region.factors, problem.units
-    priced = " ".join([*problem.limits, "" if units is None else str(units.observation_cost)])
+    compiled = problem.compiled
+    prices = list(compiled.limits.expressions)
+    if compiled.rules is not None:
+        prices.append(compiled.rules.observation_cost)
+    free = compiled.regression.exposure_names - {name for x in prices for name in x.names}
     longest = [
         factor.name
         for factor, values in zip(factors, layout.points.T)
-        if factor.name in problem.compiled.regression.exposure_names
+        if factor.name in free
         and factor.high - values.min() < _AT_THE_END * (factor.high - factor.low)
-        and not re.search(rf"\b{re.escape(factor.name)}\b", priced)
         and (units is None or factor.name not in units.schedule)
     ]
     if not longest:

@@ -155,9 +155,8 @@ def _units(problem: Problem, layout: Layout) -> str:
         f"The study has {layout.units:,} units, each with {each} "
         f"{'observation' if each == '1' else 'observations'} ({layout.size:,.0f} in all)."
     )
-    firsts = layout.points[np.unique(layout.kinds, return_index=True)[1]]
-    within = (layout.points != firsts[layout.kinds]).any(axis=0)
-    between = np.flatnonzero(~within & (np.ptp(firsts, axis=0) > 0))
+    within, is_between = layout.varying()
+    firsts, between = layout.firsts, np.flatnonzero(is_between)
     if len(between):
         names = [factors.names[j] for j in between]
         _, leaders, groups = np.unique(

@@ -185,8 +185,8 @@ def _squares_at_boundary(
     """
     assert runs.units is not None
     points, link = runs.points[runs.codes], LINKS[regression.model.link]
-    (eta,), _ = regression.linearise(points, theta[None])
-    _, (logs,) = regression.intensity(points, theta[None])
+    etas, f = regression.linearise(points, theta[None])
+    (eta,), (logs,) = etas, regression.log_intensity(points, theta[None], etas, f)
     precisions = np.bincount(runs.units, np.exp(logs))
     if theta[regression.effects[0].sds[0]] ** 2 * precisions.mean() > _AS_GOOD_AS_ZERO:
         return None

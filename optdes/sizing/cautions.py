@@ -11,11 +11,11 @@ from optdes.errors import OptdesWarning
 from optdes.inference.remarks import ROBUST_EXCESS
 from optdes.models import Binomial, NegativeBinomial
 from optdes.planning.remarks import exposure_notes
+from optdes.sizing.freedom import FEW_UNITS
 from optdes.sizing.linearity import check_kinks, curvature_warning
 from optdes.sizing.marginality import places
 from optdes.sizing.planned_test import PlannedTest, Signal
 
-_FEW = 30  # units or degrees of freedom: with fewer, t's quantile is over 4% above the normal's
 _FEW_EVENTS = 10  # behind a fitted mean: with fewer, its logarithm is far from normal
 
 
@@ -88,11 +88,11 @@ def _too_small(planned: PlannedTest, layout: Layout, signal: Signal) -> str | No
     if planned.is_exact:
         return None
     freedom = signal.freedom()
-    if freedom < _FEW and planned.estimates_variance:
+    if freedom < FEW_UNITS and planned.estimates_variance:
         return f"its variance is estimated with only {freedom:.0f} degrees of freedom"
-    if model.unit_effect is not None and layout.units < _FEW:
+    if model.unit_effect is not None and layout.units < FEW_UNITS:
         return f"the variation between units is estimated from only {layout.units} of them"
-    if isinstance(model, NegativeBinomial) and layout.size < _FEW:
+    if isinstance(model, NegativeBinomial) and layout.size < FEW_UNITS:
         return f"the shape is estimated from only {layout.size:.0f} counts"
     if model.counts or isinstance(model, Binomial):
         events = _events(planned, layout)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from optdes.common.arrays import Array
+from optdes.common.linalg import semidefinite_root
 from optdes.errors import OptdesError
 from optdes.inference.kinds import Cells
 from optdes.models import Normal, Regression, UnitEffect
@@ -102,10 +103,12 @@ class Responses:
     def _coefficients(self, effect: Effect, rng: np.random.Generator) -> Array:
         """This effect's random coefficients at each observation."""
         cells, thetas = self._cells, self._theta[None]
-        root = _root(effect.among_coefficients(thetas)[0])
+        root = semidefinite_root(effect.among_coefficients(thetas)[0])
         if not effect.by:
             return (rng.standard_normal((len(cells.kind), len(root))) @ root.T)[cells.units]
-        across = _root(effect.among_observations(cells.kinds.settings, thetas)[0])[cells.kind]
+        across = semidefinite_root(effect.among_observations(cells.kinds.settings, thetas)[0])[
+            cells.kind
+        ]
         draws = across @ rng.standard_normal((*across.shape[:2], len(root))) @ root.T
         return draws[cells.units, cells.slots]
 
@@ -121,12 +124,6 @@ class Responses:
         root = covariance.root(observations)[0][cells.kind]
         errors = (root @ rng.standard_normal((*root.shape[:2], 1)))[cells.units, cells.slots, 0]
         return errors * np.exp(-cells.at_observations(observations.log_intensity[0]) / 2)
-
-
-def _root(covariance: Array) -> Array:
-    """R with RR' equal to it, even if it is singular."""
-    sizes, axes = np.linalg.eigh(covariance.astype(float))
-    return axes * np.sqrt(sizes.clip(0))[..., None, :]
 
 
 def with_observed(

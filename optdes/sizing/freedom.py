@@ -15,7 +15,7 @@ from optdes.inference.working import Satterthwaite, Scale, WorkingModel, estimat
 
 Freedom = Callable[[float], Array]  # for so many copies of a plan, at each guess or at all alike
 
-FEW_UNITS = 30  # with fewer, the quantile of t is over 4% above the normal's
+FEW_UNITS = 30  # or degrees of freedom: with fewer, t's quantile is over 4% above the normal's
 _UNSPANNED = 1e-7  # of a whitened direction: with less, it does not vary within units
 _MOST_GUESSES = 64  # degrees of freedom change slowly, so further guesses take their neighbours'
 

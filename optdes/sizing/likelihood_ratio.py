@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from optdes.common.arrays import TINY, Array
+from optdes.common.arrays import Array
+from optdes.common.linalg import scaled_inverse
 from optdes.compiled.layout import Layout
 from optdes.errors import FitError
 from optdes.inference.estimation import independent_responses
@@ -51,9 +52,9 @@ def observed_statistics(
     theta: Array,
     estimates_variance: bool,
 ) -> tuple[Array, Array]:
-    """The signed statistics of these data, and the information at their estimates.
+    """The signed statistics of these data, and their information at the guess `theta`.
 
-    The fits start from the guess `theta`.
+    The fits start from that guess.
     """
     responses, start = _responses(regression, points, y, theta), regression.betas(theta)
 
@@ -99,13 +100,13 @@ def _maximum(
     def onto_null(start: Array, metric: Array) -> Array:
         return start if held is None else hypothesis.onto(start, metric, held.places, held.null)
 
-    beta = onto_null(beta, _inverse(responses.derivatives(beta)[1]))
+    beta = onto_null(beta, scaled_inverse(responses.derivatives(beta)[1]))
     value = responses.value(beta)
     for _ in range(_MOST_STEPS):
         score, information, _ = responses.derivatives(beta)
         if not np.isfinite(value) or not np.isfinite(information).all():
             break
-        inverse = _inverse(information)
+        inverse = scaled_inverse(information)
         step = inverse @ score
         if held is not None:  # only the part along the null hypothesis is sure to gain
             across = hypothesis.estimands(beta[None])[1][0][:, held.places]
@@ -125,11 +126,6 @@ def _maximum(
         "The model could not be fitted under the null hypothesis, which the likelihood-ratio test "
         "needs. Check that the mean is defined there, or use the Wald test."
     )
-
-
-def _inverse(information: Array) -> Array:
-    scale = np.outer(*[np.sqrt(information.diagonal() + TINY)] * 2)
-    return np.linalg.pinv(information / scale, hermitian=True) / scale
 
 
 def _with_shape(

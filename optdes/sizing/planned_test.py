@@ -230,5 +230,5 @@ def _merit(noncentrality: Array) -> Array:
     """
     if noncentrality.shape[2] == 1:
         return noncentrality.min(axis=(1, 2))
-    distances = np.sign(noncentrality) * np.sqrt(np.abs(noncentrality))
+    distances = tails.distance(noncentrality)
     return -special.logsumexp(special.log_ndtr(_USUAL_CRITICAL - distances), axis=2).max(axis=1)

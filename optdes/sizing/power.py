@@ -288,8 +288,7 @@ def _check_level(level: float, found: Power, count: int) -> list[str]:
     return [concern]
 
 
-def _table(planned: PlannedTest, signal: Signal, effect: Array) -> pd.DataFrame:
-    labels, powers = planned.hypothesis.labels, planned.powers(signal)
+def _table(labels: list[str], effect: Array, powers: Array) -> pd.DataFrame:
     if len(powers) < len(labels):
         return pd.DataFrame({"test": [", ".join(labels)], "effect": np.nan, "power": powers})
     return pd.DataFrame({"test": labels, "effect": effect, "power": powers})
@@ -313,20 +312,21 @@ def assess(planned: PlannedTest, layout: Layout) -> tuple[Power, Signal, Remarks
         )
     effect = signal.masses @ hypothesis.values(signal.thetas)
     remarks, ratio = remarks_on(planned, layout, signal), hypothesis.robust_ratio
+    powers = planned.powers(signal)
     found = Power(
         problem=problem,
         test=hypothesis.labels,
         alpha=hypothesis.alpha,
         runs=int(layout.size),
         units=layout.units if compiled.regression.has_units else None,
-        power=planned.power(signal),
+        power=float(powers.min()),
         worst_parameters=compiled.scenario.worst_parameters(signal.thetas[0]),
         alternative=hypothesis.alternative,
         effect=dict(zip(hypothesis.labels, effect.tolist())),
         degrees_of_freedom=freedom if uses_t and freedom < np.inf else None,
         notes=remarks.texts,
         robust_power=None if ratio is None else planned.power(signal, variance=ratio**2),
-        table=_table(planned, signal, effect),
+        table=_table(hypothesis.labels, effect, powers),
         _planned=planned,
         _layout=layout,
     )

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from optdes.common.arrays import TINY, Array
+from optdes.common.linalg import semidefinite_root
 from optdes.regions.grids import sobol
 
 _SCALE_NODES = 64  # of Gauss's rule over the estimated standard deviation
@@ -36,10 +37,10 @@ def two_sided(shift: Array, count: int, freedom: Array, alpha: Array) -> Array:
 
 def one_sided(shift: Array, freedom: Array, alpha: Array) -> Array:
     if freedom.max() == np.inf:
-        return special.ndtr(_distance(shift) + special.ndtri(alpha))
+        return special.ndtr(distance(shift) + special.ndtri(alpha))
     from scipy import stats
 
-    return stats.nct.sf(stats.t.isf(alpha, freedom), freedom, _distance(shift))
+    return stats.nct.sf(stats.t.isf(alpha, freedom), freedom, distance(shift))
 
 
 def both_one_sided(shifts: Array, freedom: Array, alpha: Array) -> Array:
@@ -47,7 +48,7 @@ def both_one_sided(shifts: Array, freedom: Array, alpha: Array) -> Array:
 
     They share the estimated standard deviation, so the chance is an integral over that (Owen's Q).
     """
-    lower, upper = _distance(shifts).T[:, :, None]
+    lower, upper = distance(shifts).T[:, :, None]
     if freedom.max() == np.inf:
         critical, masses = -special.ndtri(alpha)[:, None], np.ones(1)
     else:
@@ -66,7 +67,8 @@ def both_one_sided(shifts: Array, freedom: Array, alpha: Array) -> Array:
     return (chances.clip(0) * masses).sum(axis=1)
 
 
-def _distance(shift: Array) -> Array:
+def distance(shift: Array) -> Array:
+    """In standard errors, with the shift's sign."""
     return np.sign(shift) * np.sqrt(np.abs(shift))
 
 
@@ -80,8 +82,8 @@ class LargestStatistic:
     def __init__(self, covariance: Array, sides: int) -> None:
         self._count, self._sides = len(covariance), sides
         spreads = np.sqrt(covariance.diagonal())
-        sizes, axes = np.linalg.eigh(covariance / np.outer(spreads, spreads))
-        reached = _directions(self._count) @ (axes * np.sqrt(sizes.clip(0))).T
+        root = semidefinite_root(covariance / np.outer(spreads, spreads))
+        reached = _directions(self._count) @ root.T
         largest = (np.abs(reached) if sides == 2 else reached).max(axis=1).clip(0)
         self._largest = np.sort(largest).reshape(_BINS, -1).mean(axis=1) + np.sqrt(TINY)
         self._level = functools.cache(self._find_level)

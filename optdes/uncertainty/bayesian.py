@@ -42,7 +42,27 @@ class Distribution(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Bayesian:
+class IndependentParts:
+    """A joint distribution as a user states it, for parameters or for observed variables."""
+
+    uniform: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    normal: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    draws: TableSource | None = None
+    distributions: Mapping[str | tuple[str, ...], Distribution] = field(default_factory=dict)
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for kind in ("uniform", "normal", "distributions"):
+            object.__setattr__(self, kind, by_name(getattr(self, kind), kind))
+        object.__setattr__(self, "draws", snapshot(self.draws))
+
+    @property
+    def _has_continuous_parts(self) -> bool:
+        return bool(self.uniform or self.normal or self.distributions)
+
+
+@dataclass(frozen=True, eq=False)
+class Bayesian(IndependentParts):
     """A prior to average the criterion over. Its parts are independent.
 
     A parameter is a coefficient, or one of the model's variances such as `shape` or `sigma`. Those
@@ -64,18 +84,10 @@ class Bayesian:
         [0.0, 1.0]
     """
 
-    uniform: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    normal: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    draws: TableSource | None = None
-    distributions: Mapping[str | tuple[str, ...], Distribution] = field(default_factory=dict)
-    seed: int = 0
-
     def __post_init__(self) -> None:
-        for kind in ("uniform", "normal", "distributions"):
-            object.__setattr__(self, kind, by_name(getattr(self, kind), kind))
-        object.__setattr__(self, "draws", snapshot(self.draws))
+        super().__post_init__()
         checks.whole(self.seed, "seed", 0)
-        if not (self.uniform or self.normal or self.distributions) and self.draws is None:
+        if not self._has_continuous_parts and self.draws is None:
             raise OptdesError("A Bayesian prior needs uniform, normal, distributions or draws.")
         for name, ends in self.uniform.items():
             checks.interval(ends, f"the uniform prior of '{name}'")

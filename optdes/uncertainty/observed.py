@@ -1,28 +1,27 @@
 """Variables that a study records but nobody chooses, and their distribution."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from optdes.common.arrays import Array, pool_equal
 from optdes.common.display import rough
-from optdes.common.labelled import snapshot
 from optdes.errors import OptdesError, listing
 from optdes.inputs.factors import Factor, Factors
-from optdes.inputs.tables import TableSource, as_table
+from optdes.inputs.tables import as_table
 from optdes.models import Model
 from optdes.models.nodes import Nodes
-from optdes.uncertainty.bayesian import Bayesian, Distribution, Prior
-from optdes.uncertainty.guesses import by_name, masses_of
+from optdes.uncertainty.bayesian import Bayesian, IndependentParts, Prior
+from optdes.uncertainty.guesses import masses_of
 
 _MOST_LEVELS = 1000  # a column with more values was measured, and no formula codes them all
 _MOST_PAIRS = 200_000  # of a table's rows with a rule's nodes; any more are sampled
 
 
 @dataclass(frozen=True, eq=False)
-class Observed:
+class Observed(IndependentParts):
     """The distribution of variables that a study records but nobody chooses.
 
     Examples are a baseline score, the length of follow-up and the size of a cluster. They may stand
@@ -47,23 +46,15 @@ class Observed:
         ['run', 'arm']
     """
 
-    uniform: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    normal: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    draws: TableSource | None = None
-    distributions: Mapping[str | tuple[str, ...], Distribution] = field(default_factory=dict)
-    seed: int = 0
-
     def __post_init__(self) -> None:
-        for kind in ("uniform", "normal", "distributions"):
-            object.__setattr__(self, kind, by_name(getattr(self, kind), kind))
-        object.__setattr__(self, "draws", snapshot(self.draws))
+        super().__post_init__()
         if self._continuous is None and self.draws is None:
             raise OptdesError("Observed needs uniform, normal, distributions or draws.")
 
     @property
     def _continuous(self) -> Bayesian | None:
         """The parts other than the draws, which have the rules of a prior."""
-        if not (self.uniform or self.normal or self.distributions):
+        if not self._has_continuous_parts:
             return None
         try:
             return Bayesian(self.uniform, self.normal, None, self.distributions, self.seed)
@@ -117,9 +108,8 @@ class ObservedLaw:
         if len(nodes) * len(self._rows) > _MOST_PAIRS:
             values = self.draw(np.random.default_rng([self._stated.seed, level]), _MOST_PAIRS)
             return Nodes(self.variables, values, np.full(_MOST_PAIRS, 1 / _MOST_PAIRS))
-        rows = np.repeat(self._rows, len(nodes), axis=0)
-        values = np.hstack([rows, np.tile(nodes, (len(self._rows), 1))])
-        return Nodes(self.variables, values, np.outer(self._masses, masses).ravel())
+        others = Nodes(Factors(list(self.variables)[len(self._columns) :]), nodes, masses)
+        return Nodes(self.variables, *others.crossed(self._rows, self._masses))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """The values of so many units."""
