@@ -131,7 +131,9 @@ class Analyst:
                 each = [Satterthwaite(model, gradients[:, places]) for places in self._places]
                 freedoms = np.array([one.freedom() for one in each])
         analysis = self._by_wald(theta, model.root @ model.root.T, freedoms)
-        between = _squares_at_boundary(regression, theta, runs, y) if self._strata else None
+        if not self._strata or not len(self._scale.places):  # a known variance needs no correction
+            return analysis
+        between = _squares_at_boundary(regression, theta, runs, y)
         return analysis if between is None else self._rescaled(analysis, runs, between)
 
     def _by_wald(self, theta: Array, covariance: Array, freedoms: Array) -> _Analysis:

@@ -139,6 +139,12 @@ def test_the_level_holds_where_the_units_variance_is_often_estimated_as_zero():
     assert_simulation_agrees(od.power(problem, od.plan(problem, units=8), "arm", simulations=600))
 
 
+def test_a_variance_that_is_known_to_be_zero_is_not_estimated():
+    problem = od.Problem(od.Normal("arm", [0, 0.7], m=5, unit_sigma=0), ARMS, units=PARALLEL)
+    plan = od.plan(problem, units=6)
+    assert_simulation_agrees(od.power(problem, plan, "arm", known_sigma=True, simulations=600))
+
+
 def test_an_effect_within_few_units_is_not():
     problem = od.Problem(od.PoissonGamma("arm", [2, 0.3], m=2, shape=1), ARMS)
     assert od.power(problem, od.plan(problem, units=8), "arm").degrees_of_freedom is None
