@@ -27,7 +27,9 @@ if TYPE_CHECKING:
     from optdes.inference.result import Fit
     from optdes.inputs.factors import Levels
     from optdes.models import (
+        ODE,
         Binomial,
+        Dose,
         Gamma,
         Model,
         NegativeBinomial,
@@ -60,12 +62,14 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "ODE",
     "Bayesian",
     "Binomial",
     "ConvergenceWarning",
     "Criterion",
     "Design",
     "Diagnostics",
+    "Dose",
     "Evaluation",
     "FedorovWynn",
     "Fit",
@@ -123,7 +127,7 @@ _HOMES = {
     "report.write": "write_report",
     "inference.fit": "fit",
     "inference.result": "Fit",
-    "models": "Binomial Gamma Model NegativeBinomial Normal Poisson PoissonGamma Random",
+    "models": "Binomial Dose Gamma Model NegativeBinomial Normal ODE Poisson PoissonGamma Random",
     "planning.plan": "plan",
     "planning.result": "Plan",
     "sizing.power": "Power power",

@@ -13,16 +13,16 @@ from optdes.compiled.problem import CompiledProblem
 from optdes.criteria import Criterion
 from optdes.errors import OptdesWarning, listing
 from optdes.inputs.factors import describe
-from optdes.models import Model, Normal, UnitEffect
+from optdes.models import Model, Normal
 from optdes.models.formula import FittedFormula
-from optdes.models.wording import analysis_of, describe_effects
+from optdes.models.wording import analysis_of, describe_effects, information_of
 from optdes.regions import Region
 from optdes.uncertainty import Bayesian, Maximin, Observed
 from optdes.units import ImpliedUnits, Units
 
 _ROUGH_AVERAGE = 0.01  # an error in the variances that would show in a sample size
 _LEAST_ERROR = 1e-4  # a smaller one shows in no printed figure
-_NOT_WORTH_SAYING = {("overdispersion", 0), ("cv", 0), ("trials", 1)}
+_NOT_WORTH_SAYING = [("overdispersion", 0), ("cv", 0), ("correlation", 0), ("trials", 1)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +40,8 @@ class Problem:
         units: What a whole unit may be given. Without them, every factor may vary within a unit.
             For `PoissonGamma`, or a normal model with a random intercept, all units then share one
             design, which may split an observation between settings. Any other model with units gets
-            `Units()`, and so do those two if there are observed variables.
+            `Units()`. So do those two if there are observed variables, several responses, or a
+            variance among the targets.
         observed: The distribution of any variables that the study records but nobody chooses.
 
     Attributes:
@@ -67,11 +68,8 @@ class Problem:
         checks.instance(self.region, Region, "The region")
         if self.observed is not None:
             checks.instance(self.observed, Observed, "observed")
-        if isinstance(self.units, ImpliedUnits | None):
-            # The paper's individual design can express one shared effect, and nothing else.
-            effect = self.model.unit_effect
-            is_shared = effect is None or (isinstance(effect, UnitEffect) and self.observed is None)
-            object.__setattr__(self, "units", None if is_shared else ImpliedUnits())
+        if isinstance(self.units, ImpliedUnits):  # as from a copy, whose model may differ
+            object.__setattr__(self, "units", None)
         if self.units is not None:
             checks.instance(self.units, Units, "units")
             object.__setattr__(self, "units", self.units._among(self.region.factors.names))
@@ -81,7 +79,9 @@ class Problem:
             compiled = compile_problem(
                 self.model, self.region, criterion, limits, self.robust, self.units, self.observed
             )
-        for name, value in {"criterion": criterion, "limits": limits, "compiled": compiled}.items():
+        units = None if compiled.rules is None else compiled.rules.stated
+        read = {"criterion": criterion, "limits": limits, "units": units, "compiled": compiled}
+        for name, value in read.items():
             object.__setattr__(self, name, value)
         self._warn_of_free_factors()
         if compiled.observed_error > _ROUGH_AVERAGE:
@@ -120,6 +120,8 @@ class Problem:
         """The problem in words, as results print it."""
         compiled, criterion = self.compiled, self.compiled.criterion
         facts = {"Model": _describe_model(self.model)}
+        if self.model._stated("ode") is not None:
+            facts |= self.model._stated("ode")._describe()
         if self.model._stated("coded"):
             facts["Coded"] = compiled.regression.scaling.describe()
         if self.model.beta is not None:
@@ -132,6 +134,9 @@ class Problem:
         analysis = analysis_of(compiled.regression)
         if analysis is not None:
             facts["Analysis"] = analysis
+        information = information_of(compiled.regression)
+        if information is not None:
+            facts["Information"] = information
         facts["Region"] = repr(self.region)
         if compiled.observed is not None:
             facts["Observed"] = compiled.observed.describe()
@@ -148,20 +153,29 @@ class Problem:
 
     def __repr__(self) -> str:
         facts = self.describe() | {"Criterion": self.compiled.criterion.name}
-        return "Problem\n" + "\n".join(f"  {name:<10} {text}" for name, text in facts.items())
+        width = max(10, *map(len, facts))
+        return "Problem\n" + "\n".join(f"  {name:<{width}} {text}" for name, text in facts.items())
 
 
 def _describe_model(model: Model) -> str:
     family = f"{model.family} ({model.link} link)" if len(model.links) > 1 else model.family
-    function = model.formula or model.mean
-    text = function if isinstance(function, str) else "a Python function"
+    text = model._function_text or "a Python function"
     shared = set(Model._arguments()) - ({"coded"} if model._redeclares("coded") else set())
     own = [name for name in model._arguments() if name not in shared]
     names = [*own, "m"] if isinstance(model, Normal) else ["m", *own]
     values = {name: getattr(model, name) for name in [*names, "unit_sigma", "offset", "exposure"]}
-    known = {n: v for n, v in values.items() if isinstance(v, str) or checks.is_number(v)}
-    known = {name: value for name, value in known.items() if (name, value) not in _NOT_WORTH_SAYING}
+    values |= {name: list(sizes.values()) for name, sizes in model._by_response.items()}
+    if isinstance(model._error_correlation, tuple):
+        values["correlation"] = list(map(list, model._error_correlation))
+    known = {n: v for n, v in values.items() if _is_printable(model, n, v)}
     if known.get("rate") == known.get("shape"):  # the unit effect has the usual mean of 1
         known.pop("rate", None)
-    head = f"{family}, mean {text}" if model.mean else f"{family}, {text}"
+    noun = "means " if model._responses else "mean " if model.mean else ""
+    head = f"{family}, {noun}{text}"
     return f"{head}; {describe(known)}" if known else head
+
+
+def _is_printable(model: Model, name: str, value: Any) -> bool:
+    is_own_list = isinstance(value, list) and not model._redeclares(name)
+    is_plain = isinstance(value, str) or checks.is_number(value)
+    return is_own_list or (is_plain and (name, value) not in _NOT_WORTH_SAYING)

@@ -147,7 +147,12 @@ def is_identifiable(problem: Problem, design: Design, of: Targets | None = None)
     compiled, theta = problem.compiled, problem.compiled.scenario.centre
     estimands = compiled.target.estimands
     if of is not None:
-        estimands = Estimands(read_targets(of, "of"), problem.parameters)
+        estimands = Estimands(read_targets(of, "of"), problem.parameters, compiled.regression)
+    elif len(compiled.regression.estimated_variances):
+        raise OptdesError(
+            "Whether a variance can be estimated depends on more than a design's settings. Name "
+            "the coefficients as `of`, or use `evaluate`, which judges the whole design."
+        )
     factors = problem.region.factors
     points, targets = design._on(factors).encoded(factors), estimands(theta[None])[1][0]
     return bool(compiled.by_setting.estimable(points, targets).all())

@@ -10,7 +10,7 @@ import pandas as pd
 from optdes.common import caps, checks
 from optdes.common.display import digits_between, number
 from optdes.common.frozen import FrozenDict
-from optdes.common.labelled import as_frame, snapshot
+from optdes.common.labelled import as_frame, by_label, snapshot
 from optdes.errors import OptdesError, listing
 from optdes.inputs.expressions import Expression
 from optdes.inputs.tables import TableSource
@@ -37,6 +37,8 @@ class Units:
         cost: What a unit costs before any observation.
         observation_cost: What each planned observation adds, as a number or an expression in the
             factors.
+        gap: For some factors, the least distance between two of a unit's values, as in {"t": 1}
+            for samples that are at least an hour apart.
 
     Example:
         >>> import optdes as od
@@ -54,6 +56,7 @@ class Units:
     sizes: Sequence[int] | None = None
     cost: float = 0
     observation_cost: float | str = 1
+    gap: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         checked = {
@@ -63,6 +66,7 @@ class Units:
             "retention": _retentions(self.retention),
             "sizes": _sizes(self.sizes),
             "cost": _cost(self.cost, "cost"),
+            "gap": _gap(self.gap),
         }
         if isinstance(self.observation_cost, str):
             Expression(self.observation_cost)  # refuse bad text now, before a region arrives
@@ -105,6 +109,7 @@ class Units:
             f"{name} follows the schedule {_values(values)}"
             for name, values in self.schedule.items()
         ]
+        rules += [f"its values of {x} are at least {number(d)} apart" for x, d in self.gap.items()]
         if self.sequences is not None:
             rules.append("only the listed sequences")
         if self.sizes is not None:
@@ -216,6 +221,15 @@ def _sizes(given: Any) -> tuple[int, ...] | None:
     if not sizes:
         raise OptdesError("`sizes` must list at least one number of observations.")
     return tuple(sorted(sizes))
+
+
+def _gap(given: Any) -> Mapping[str, float]:
+    is_empty = given is None or (isinstance(given, Mapping) and not given)
+    named = {} if is_empty else by_label(given)
+    if named is None:
+        raise OptdesError(f"`gap` must be given by factor, as in {{'t': 1}}, not {given!r:.80}.")
+    gaps = {name: checks.not_negative(x, f"The gap of '{name}'") for name, x in named.items()}
+    return FrozenDict({name: gap for name, gap in gaps.items() if gap})
 
 
 def _cost(given: Any, name: str) -> float:

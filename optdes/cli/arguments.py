@@ -243,6 +243,7 @@ def _planning(command: ArgumentParser, size: Any, units: Any) -> None:
     add = command.add_argument_group("making the plan").add_argument
     add("--existing", metavar="FILE", help="a table of runs that are already made")
     add("--given", metavar="FILE", help="a table of runs or units that the plan must have")
+    add("--groups", type=int, metavar="N", help="use at most N different kinds of unit")
     add("--max-replicates", type=int, metavar="N", help="allow at most N runs at one setting")
     add(
         "--resolution",
@@ -262,6 +263,11 @@ def _outputs(command: ArgumentParser, table: str | None) -> None:
     if table:
         add("--output", metavar="FILE", help=f"write {table} (CSV, TSV or xlsx)")
     add("--plot", metavar="FILE", help="draw the design (PNG, SVG, PDF or JPEG)")
+    add(
+        "--plot-curves",
+        metavar="FILE",
+        help="draw the mean curves, with the design's times on them",
+    )
     add("--report", metavar="FILE", help="write a report or a trial's protocol, as one HTML page")
     add(
         "--run-sheet",

@@ -23,6 +23,7 @@ from optdes.inputs.expressions import Expression
 from optdes.inputs.tables import check_outputs, table_format, write_bytes, write_table
 from optdes.output.figures import FORMATS, figure_bytes
 from optdes.output.json_result import to_json
+from optdes.output.mean_curves import curve_axis
 from optdes.planning.plan import plan
 from optdes.planning.result import Plan
 from optdes.problem import Problem
@@ -59,11 +60,13 @@ def _given(arguments: Namespace, *names: str) -> list[Any]:
 def _problem(arguments: Namespace) -> Problem:
     file = ProblemFile(arguments.problem)
     inputs = file.paths + _given(arguments, "design", "existing", "given", "plan")
-    check_outputs(_given(arguments, "output", "plot", "report"), inputs)
+    check_outputs(_given(arguments, "output", "plot", "plot_curves", "report"), inputs)
     for path in _given(arguments, "output"):
         table_format(path)
-    if arguments.plot is not None:
-        checks.choice(Path(arguments.plot).suffix[1:], "plot format", FORMATS)
+    for path in _given(arguments, "plot", "plot_curves"):
+        checks.choice(Path(path).suffix[1:], "plot format", FORMATS)
+    if _given(arguments, "plot_curves"):
+        curve_axis(file.problem.compiled, None)  # refuses a problem that has no curve
     return file.problem
 
 
@@ -85,6 +88,8 @@ def _deliver(
                 write_table(_table(result), path)
         for path in _given(arguments, "plot"):
             write_bytes(path, figure_bytes(result._draw, Path(path).suffix[1:]))
+        for path in _given(arguments, "plot_curves"):
+            write_bytes(path, figure_bytes(result._draw_curves, Path(path).suffix[1:]))
         for path in _given(arguments, "report"):
             words = {"outcome": arguments.outcome, "units": arguments.unit_name}
             write_report(tested or result, path, run_sheet=arguments.run_sheet, **words)
@@ -116,8 +121,8 @@ def _plan_options(arguments: Namespace, problem: Problem) -> dict[str, Any]:
     if "" in steps:
         intervals = [factor.name for factor in problem.region.factors if not factor.levels]
         steps = dict.fromkeys(intervals, checks.positive(steps.pop(""), "resolution")) | steps
-    names = "existing", "given", "max_replicates", "restarts", "seed", "prove", "time_limit"
-    options = {name: getattr(arguments, name) for name in names}
+    names = "existing", "given", "groups", "max_replicates", "restarts", "seed", "prove"
+    options = {name: getattr(arguments, name) for name in (*names, "time_limit")}
     return options | {"resolution": steps} | _shared(arguments)
 
 
@@ -141,11 +146,12 @@ def _power(arguments: Namespace) -> None:
     PlannedTest(problem, test, Options(alpha, **sides)).check_effect()
     options, made = _plan_options(arguments, problem), None
     if arguments.plan is not None:
-        if _given(arguments, "existing", "given", "max_replicates", "resolution", "output", "plot"):
+        making = "existing", "given", "groups", "max_replicates", "resolution"
+        if _given(arguments, *making, "output", "plot", "plot_curves"):
             raise OptdesError(
                 "--plan gives the power of a run sheet that is already made, so leave out "
-                "--existing, --given, --max-replicates, --resolution, --output and --plot. To "
-                "plot the sheet, use `optdes evaluate`."
+                "--existing, --given, --groups, --max-replicates, --resolution, --output, --plot "
+                "and --plot-curves. To plot the sheet, use `optdes evaluate`."
             )
     elif not _given(arguments, "power", "standard_error"):
         made = _sized_plan(arguments, problem)

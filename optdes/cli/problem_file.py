@@ -6,6 +6,7 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Iterable, Mapping
+from dataclasses import MISSING
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from optdes.criteria import Criterion
 from optdes.errors import OptdesError, unknown
 from optdes.inputs.expressions import Expression, quote
 from optdes.inputs.tables import read_text
-from optdes.models import FAMILIES, Model, Random
+from optdes.models import FAMILIES, ODE, Dose, Model, Random
 from optdes.problem import Problem
 from optdes.regions import Region
 from optdes.uncertainty import Bayesian, Maximin, Observed, ObservedLaw
@@ -42,6 +43,14 @@ _LISTS = {
     "caveats": "[model]",
     "beta": "[model]",
     **dict.fromkeys(["between", "retention", "sizes"], "[units]"),
+}
+_EXAMPLES = {
+    "sd": "sd = 0.5 or sd = { year = 4 }",
+    "rates": 'rates = { A = "-k*A" }',
+    "time": 'time = "t"',
+    "state": 'state = "A"',
+    "amount": "amount = 100",
+    "at": "at = [0, 24]",
 }
 
 
@@ -108,7 +117,7 @@ class ProblemFile:
         return section
 
     def _units(self, table: Any) -> Units:
-        rules = _section(table, "[units]", [field.name for field in dataclasses.fields(Units)])
+        rules = _arguments(table, "[units]", Units)
         return Units(**self._with_paths(rules, "sequences"))
 
     def _observed(self, table: Any) -> Observed:
@@ -127,7 +136,10 @@ class ProblemFile:
             raise OptdesError("[region] needs a table [region.factors], or candidates.")
         texts = _texts(constraints) + [re.sub(r"\bmean\s*\(", "(", text) for text in _texts(limits)]
         if units is not None:
-            texts += [*map(quote, [*units.between, *units.schedule]), str(units.observation_cost)]
+            texts += [
+                *map(quote, [*units.between, *units.schedule, *units.gap]),
+                str(units.observation_cost),
+            ]
         for name in _misplaced(factors or {}, model, texts):
             home = _LISTS[name.strip().casefold()]
             raise OptdesError(
@@ -198,23 +210,36 @@ def _model(table: Any) -> Model:
     kind = FAMILIES[checks.choice(model.pop("family"), "family", FAMILIES)]
     model = _section(model, f"[model] for the {kind.family} family", options[kind])
     if "random" in model:
-        tables = model["random"] if isinstance(model["random"], list) else [model["random"]]
-        model["random"] = [_random(each) for each in tables]
+        tables = _tables(model["random"])
+        model["random"] = [Random(**_arguments(x, "[[model.random]]", Random)) for x in tables]
+    if "ode" in model:
+        model["ode"] = _ode(model["ode"])
     return kind(**model)
 
 
-def _random(table: Any) -> Random:
-    keys = [field.name for field in dataclasses.fields(Random)]
-    stated = _section(table, "[[model.random]]", keys)
-    if "sd" not in stated:
-        raise OptdesError("[[model.random]] needs `sd`, as in sd = 0.5 or sd = { year = 4 }.")
-    return Random(**stated)
+def _arguments(table: Any, where: str, kind: type) -> dict[str, Any]:
+    """Those of a dataclass. One that has no default must be there."""
+    fields = dataclasses.fields(kind)
+    stated = _section(table, where, [field.name for field in fields])
+    for field in fields:
+        is_optional = field.default is not MISSING or field.default_factory is not MISSING
+        if not is_optional and field.name not in stated:
+            raise OptdesError(f"{where} needs `{field.name}`, as in {_EXAMPLES[field.name]}.")
+    return stated
+
+
+def _tables(given: Any) -> list[Any]:
+    return given if isinstance(given, list) else [given]
+
+
+def _ode(table: Any) -> ODE:
+    stated = _arguments(table, "[model.ode]", ODE)
+    doses = _tables(stated.pop("doses", []))
+    return ODE(**stated, doses=[Dose(**_arguments(x, "[[model.ode.doses]]", Dose)) for x in doses])
 
 
 def _texts(given: Any) -> list[str]:
-    return [
-        text for text in (given if isinstance(given, list) else [given]) if isinstance(text, str)
-    ]
+    return [text for text in _tables(given) if isinstance(text, str)]
 
 
 def _mentioned(model: Model, texts: list[str]) -> list[str]:

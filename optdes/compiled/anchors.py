@@ -84,13 +84,14 @@ def _spanning(regression: Regression, points: Array, theta: Array) -> Array:
 
 
 def spanning_units(regression: Regression, grouping: Grouping, units: Array, theta: Array) -> Array:
-    """At most p of these units that span their information at this guess with a large volume."""
+    """A few of these atoms that span their information at this guess with a large volume."""
     logs = regression.intensity(grouping.settings(units), theta[None])[1]
     shifts = np.clip(logs.max(axis=1), -LOG_RANGE, LOG_RANGE)
-    rows = grouping.stacks(UnitInformation(regression, theta[None], shifts), units, None)[0]
+    columns = np.append(np.arange(len(regression.names)), regression.estimated_variances)
+    information = UnitInformation(regression, theta[None], shifts, columns)
+    rows = grouping.stacks(information, units, None)[0].reshape(-1, len(columns))
     # Rounding that centring leaves in a term must not pass for information.
-    is_reached = grouping.contrasts_at(regression, units, theta).any(axis=0)
-    rows = rows.reshape(-1, rows.shape[2]) * is_reached
+    rows[:, : len(regression.names)] *= grouping.contrasts_at(regression, units, theta).any(axis=0)
     return units[np.unique(prospect(rows)[0] // grouping.stack)]
 
 
@@ -112,7 +113,8 @@ def check_poles(regression: Regression, domain: Domain, theta: Array) -> None:
     """Refuse a term that is infinite between two floats, where evaluating it cannot tell."""
 
     def sizes(points: Array) -> Array:
-        return np.abs(regression.linearise(points, theta[None])[1][0])
+        f = regression.linearise(regression.for_each_response(points), theta[None])[1][0]
+        return np.abs(f).reshape(len(points), regression.responses_per_run, f.shape[1]).max(axis=1)
 
     for axis, roots in domain.breaks.items():
         on_break = domain.grid[np.isin(domain.grid[:, axis], roots)]

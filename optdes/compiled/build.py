@@ -18,7 +18,6 @@ from optdes.compiled.anchors import (
 )
 from optdes.compiled.collinearity import Collinearity, refuse_coded_mixture, terms_beyond_the_region
 from optdes.compiled.domain import Domain
-from optdes.compiled.estimands import refuse_variances
 from optdes.compiled.feasibility import scale_of, slackest_weights, usable_rows
 from optdes.compiled.grouping import Constant, Grouping, IndividualDesign, WholeUnits, single_runs
 from optdes.compiled.identification import Identification
@@ -28,16 +27,18 @@ from optdes.compiled.prediction import Prediction
 from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.row_errors import check_digits, covariance_error
 from optdes.compiled.scenarios import Scenario, scenario_of
+from optdes.compiled.solver_error import accurate_enough, solver_error
 from optdes.compiled.target import Target
 from optdes.compiled.units.domain import UnitDomain
 from optdes.compiled.units.rules import NO_SIZE, UnitRules
+from optdes.compiled.variance_targets import variance_columns, with_variance_targets
 from optdes.compiled.witnesses import find_witnesses
-from optdes.criteria import Criterion, read_targets
+from optdes.criteria import Criterion
 from optdes.errors import OptdesError, listing
 from optdes.models import Model, Regression
 from optdes.regions import Region, grids
 from optdes.uncertainty import Observed, ObservedLaw
-from optdes.units import Units
+from optdes.units import ImpliedUnits, Units
 
 _TRIAL_SETTINGS = 23  # a callable is tried on these; no likely p is this, so a transpose shows
 _CHECKED_PAIRS = 2_000_000  # settings times guesses at which a robust model must be defined
@@ -66,6 +67,10 @@ def compile_problem(
         _refuse_rules_on(law.variables.names, limit_texts, units)
     nodes = None if law is None else law.rule()
     regression = Regression(model, factors, grids.from_unit_cube(factors, trial), nodes=nodes)
+    regression = with_variance_targets(regression, criterion)
+    is_general = regression.has_general_covariance or regression.has_observed
+    if units is None and regression.has_units and is_general:
+        units = ImpliedUnits()  # the paper's individual design can express only one shared effect
     scenario = scenario_of(robust, regression, criterion)
     limits = Limits(limit_texts, factors)
     rules = None if units is None else UnitRules(units, regression, region)
@@ -77,6 +82,7 @@ def compile_problem(
         )
 
     domain = _domain(regression, scenario, limits, rules, region)
+    regression = accurate_enough(regression, domain.grid, scenario.representatives)
     if law is not None:
         regression = shortened(regression, law, domain, scenario.representatives)
     check_poles(regression, domain, scenario.centre)
@@ -92,7 +98,9 @@ def compile_problem(
     target, prediction = _target(predicting, scenario, criterion, region, probe)
     terms = Identification(regression, scenario, target, Grouping(), probe)
     columns, lack = _columns(terms, domain.region, is_restricted=domain.region is not region)
+    error = 0.0
     if lack is None:
+        error = solver_error(regression, anchors, scenario.representatives, columns)
         _check_conditioning(regression, scenario.representatives, anchors_by_guess, columns)
 
     compiled = CompiledProblem(
@@ -109,11 +117,15 @@ def compile_problem(
         lack=lack,
         cost_scale=np.empty(0),
         affordable=anchors[:0],
+        solver_error=error,
         observed=law,
     )
-    if regression.has_units and law is None:
+    if regression.has_units and not regression.has_nodes:
         compiled = _with_individual_design(compiled)
-    compiled = _with_limits(compiled) if rules is None else with_whole_units(compiled, rules)
+    if rules is not None:
+        compiled = with_whole_units(compiled, rules)
+    else:
+        compiled = _with_limits(_with_variances(compiled))
     return replace(compiled, observed_error=compiled.observed_error_at(compiled.anchors))
 
 
@@ -122,7 +134,7 @@ def _refuse_rules_on(observed: list[str], limit_texts: Sequence[str], units: Uni
     texts = {f"The limit '{text}'": str(text) for text in limit_texts}
     if units is not None:
         texts["The observation_cost"] = str(units.observation_cost)
-        texts["A rule of the units"] = " ".join([*units.between, *units.schedule])
+        texts["A rule of the units"] = " ".join([*units.between, *units.schedule, *units.gap])
     for subject, text in texts.items():
         for name in observed:
             if re.search(rf"(?<![\w'\"]){re.escape(name)}(?![\w'\"(])", text):
@@ -150,7 +162,17 @@ def _domain(
     model, parameters = regression.model, dict(zip(regression.names, scenario.centre))
     is_text = not callable(model.formula or model.mean)
     known = {} if model.mean is None else parameters
-    return Domain(region, breaks, known, len(regression.names), all_breaks_known=is_text)
+    stations = _times_of_change(regression, region, scenario.centre)
+    return Domain(region, breaks, known, len(regression.names), is_text, stations)
+
+
+def _times_of_change(regression: Regression, region: Region, theta: Array) -> dict[int, Array]:
+    """An even grid would miss what a solution does within its first moments."""
+    solver, variables = regression.solver, regression.variables
+    if solver is None or solver.equations.time not in np.flatnonzero(region.factors.continuous):
+        return {}
+    middle = grids.from_unit_cube(variables, np.full((1, len(variables)), 1 / 2))[0]
+    return {solver.equations.time: solver.times_of_change(middle, regression.betas(theta))}
 
 
 def _anchors(regression: Regression, domain: Domain, guesses: Array) -> tuple[Array, list[Array]]:
@@ -189,10 +211,8 @@ def _target(
         f = regression.linearise(regression.nodes.completed(probe), scenario.representatives)[1]
         ones = (f == 1).all(axis=(0, 1))
         intercept = int(ones.argmax()) if ones.any() else None
-    is_fixed = regression.has_fixed_blocks
-    if criterion.of is not None:
-        refuse_variances(read_targets(criterion.of, "of"), regression)
-    return Target(criterion, regression.names, intercept, judged, prediction, is_fixed), prediction
+    names = regression.parameters if len(regression.estimated_variances) else regression.names
+    return Target(criterion, names, intercept, judged, prediction, regression), prediction
 
 
 def _columns(
@@ -216,7 +236,7 @@ def _columns(
         terms.check_guesses(columns, where)
         return columns, None
     wider = terms_beyond_the_region(regression, region, probe, theta)
-    targets = terms.target(terms.scenario.representatives)[0][0]
+    targets = terms.targets(terms.scenario.representatives)[0]
     try:
         aliases = estimable_aliases(wider, targets, regression.names, where, advice)
     except OptdesError:  # no runs could help
@@ -258,7 +278,8 @@ def with_whole_units(
     """The problem whose points are these units, each with room for so many different settings."""
     regression, runs = compiled.regression, compiled.by_setting
     rules.observation_costs(runs.domain.grid)  # refuses a negative cost
-    shape = len(compiled.scenario.rule()[0]), len(regression.names)
+    estimated = len(regression.names) + len(regression.estimated_variances)
+    shape = len(compiled.scenario.rule()[0]), estimated
     domain = UnitDomain(rules, runs.domain, runs.anchors, compiled.limits, shape, least_slots)
     domain.coding.prices(domain.grid)  # refuses a unit that costs nothing
     grouping, guesses = WholeUnits(regression, domain.coding), compiled.scenario.representatives
@@ -273,7 +294,7 @@ def with_whole_units(
         affordable=anchors[:0],
         of_settings=runs,
     )
-    whole = _with_contrasts(whole)
+    whole = _with_variances(_with_contrasts(whole))
     if whole.lack is None:
         units = np.vstack([domain.grid, anchors])
         error = covariance_error(regression, grouping, units, guesses, whole.columns)
@@ -296,6 +317,22 @@ def _with_contrasts(compiled: CompiledProblem) -> CompiledProblem:
     columns = terms.columns(where, remedy)
     terms.check_guesses(columns, where)
     return replace(compiled, columns=columns)
+
+
+def _with_variances(compiled: CompiledProblem) -> CompiledProblem:
+    """With columns for the variances that are estimated, and anchors that span those too."""
+    regression, grouping, scenario = compiled.regression, compiled.grouping, compiled.scenario
+    if not len(regression.estimated_variances):
+        return compiled
+    anchors = compiled.anchors
+    if compiled.units is None:  # whole units have been chosen with the variances in mind
+        points = np.vstack([compiled.domain.grid, anchors])
+        more = [spanning_units(regression, grouping, points, x) for x in scenario.representatives]
+        anchors = np.unique(np.vstack([anchors, *more]), axis=0)
+    targets = np.hstack(list(compiled.target(scenario.representatives)[0]))
+    probe = probe_points(compiled.domain, anchors)
+    variances = variance_columns(regression, grouping, probe, scenario.centre, targets)
+    return replace(compiled, anchors=anchors, columns=np.append(compiled.term_columns, variances))
 
 
 def _with_limits(compiled: CompiledProblem) -> CompiledProblem:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class Domain:
         sources: For each coordinate, the place of its factor in the region.
         is_smooth: Whether the model and the boundary are known to have no kink or jump.
         breaks: For some axes, the values at which the model has a kink or a jump.
+        stations: For some axes, further values that every search looks at.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class Domain:
         parameters: Mapping[str, float],
         columns: int,
         all_breaks_known: bool = False,
+        stations: Mapping[int, Array] | None = None,
     ) -> None:
         """The roots of `breaks`, at these `parameters`, cut intervals into cells."""
         self.region, self.factors, self._columns = region, region.factors, columns
@@ -62,8 +65,9 @@ class Domain:
         self.breaks = {
             axis: roots
             for axis, factor in enumerate(self.factors)
-            if not factor.levels and len(roots := _roots(factor, breaks, parameters))
+            if not factor.levels and len(roots := roots_of(factor, breaks, parameters))
         }
+        self.stations = dict(stations or {})
         listed = grids.listed(region, columns)
         if listed is not None and len(listed):
             self.grid, self.is_listed = listed, True
@@ -94,21 +98,22 @@ class Domain:
             vars(self).pop("neighbours", None)
 
     def covering(self, grid: grids.GridSize, columns: int) -> Array:
-        """A grid of the size that the user asks for, with settings on and beside each break."""
+        """A grid of the size that the user asks for, with settings at each axis's `marks`."""
         points = grids.covering(self.region, grid, columns)
         parts = [points]
-        for axis in self.breaks:
+        for axis in sorted({*self.breaks, *self.stations}):
             sample = points[spread_sample(len(points), _SETTINGS_PER_BREAK)]
             copies = np.tile(sample, (len(self.marks(axis)), 1))
             copies[:, axis] = np.repeat(self.marks(axis), len(sample))
             moved, inside = self.pull(copies, self.width * (np.arange(len(self.width)) != axis))
             parts.append(moved[inside])
-        return distinct(np.vstack(parts)) if self.breaks else points
+        return distinct(np.vstack(parts)) if len(parts) > 1 else points
 
     def marks(self, axis: int) -> Array:
-        """Each break on this axis, with a neighbour on either side."""
+        """Each break on this axis, with a neighbour on either side; and its stations."""
         roots = self.breaks.get(axis, np.empty(0))
         marks = (roots[:, None] + _BESIDE * self.width[axis] * np.array([-1, 0, 1])).ravel()
+        marks = np.append(marks, self.stations.get(axis, ()))
         return np.clip(marks, self.factors.low[axis], self.factors.high[axis])
 
     def cell(self, points: Array) -> tuple[Array, Array]:
@@ -230,7 +235,7 @@ class Domain:
         return KDTree(unit).query(unit, list(range(1, count + 1)))[1]
 
 
-def _roots(factor: Factor, breaks: Sequence[Expression], parameters: Mapping[str, float]) -> Array:
+def roots_of(factor: Factor, breaks: Sequence[Expression], parameters: Mapping[str, Any]) -> Array:
     """Where those of `breaks` that depend on this factor alone change sign."""
     roots = [np.empty(0)]
     for expression in breaks:

@@ -1,14 +1,17 @@
 """Functions of the parameters that are to be estimated or tested."""
 
+import ast
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from optdes.common.arrays import Array
+from optdes.compiled.readings import KINDS, Reading
 from optdes.criteria import ReadTarget
 from optdes.errors import OptdesError, listing
-from optdes.inputs.expressions import Expression, differentiate
+from optdes.inputs.expressions import Dual, Expression, differentiate, parse
 from optdes.models import Regression
 from optdes.models.names import position, positions, term_positions
 
@@ -16,8 +19,16 @@ from optdes.models.names import position, positions, term_positions
 class Estimands:
     """Functions of the parameters, with their gradients as the columns of K."""
 
-    def __init__(self, wanted: Sequence[ReadTarget], names: Sequence[str]) -> None:
-        self._names = list(names)
+    def __init__(
+        self,
+        wanted: Sequence[ReadTarget],
+        names: Sequence[str],
+        regression: Regression | None = None,
+    ) -> None:
+        """The `names` start a guess. With the `regression`, a target may be read off its mean."""
+        self._names, self._regression = list(names), regression
+        self._coefficients = len(names if regression is None else regression.names)
+        self._readings: dict[str, Reading] = {}
         self._symbols = [name.replace("`", "") for name in names]  # as an expression can hold them
         self.labels: list[str] = []
         self._parts: list[Array | Expression] = []
@@ -34,12 +45,12 @@ class Estimands:
             vector = np.zeros(len(self._names))
             vector[positions(entry, self._names, "parameter")] = list(entry.values())
             return vector
-        if len(entry) != len(self._names):
+        if len(entry) != self._coefficients:
             raise OptdesError(
                 f"The vector {list(entry)} needs one coefficient for each of "
-                f"{listing(self._names, 100)}."
+                f"{listing(self._names[: self._coefficients], 100)}."
             )
-        return np.array(entry)
+        return np.pad(entry, (0, len(self._names) - len(entry)))
 
     def _add_text(self, text: str) -> None:
         try:
@@ -53,11 +64,42 @@ class Estimands:
                 ) from None
             if "`" not in source and re.search(r"[\[:]", text):
                 raise
-            self._parts.append(Expression(source).check(self._symbols, {}, "parameter"))
+            self._parts.append(self._expression(source))
             self.labels.append(text)
         else:
             self._parts += list(np.eye(len(self._names))[found])
             self.labels += [self._names[j] for j in found]
+
+    def _expression(self, source: str) -> Expression:
+        """With a name in place of each quantity that is read off the mean."""
+        regression, readings = self._regression, self._readings
+        symbols = self._symbols[: self._coefficients]
+
+        class Named(ast.NodeTransformer):
+            def visit_Call(self, node: ast.Call) -> ast.AST:
+                if regression is None or getattr(node.func, "id", None) not in KINDS:
+                    return self.generic_visit(node)
+                name = ast.unparse(node)
+                readings[name] = readings.get(name) or Reading(node, regression, symbols)
+                return ast.Name(name)
+
+        tree = Named().visit(parse(source))
+        is_plain = not readings.keys() & {getattr(node, "id", "") for node in ast.walk(tree)}
+        expression = Expression(source if is_plain else tree)
+        return expression.check([*self._symbols, *readings], {}, "parameter")
+
+    @property
+    def error(self) -> float:
+        """The relative error in the slopes of whatever is read off the mean."""
+        return max((reading.error for reading in self._readings.values()), default=0.0)
+
+    @property
+    def has_readings(self) -> bool:
+        return bool(self._readings)
+
+    def _read(self, thetas: Array) -> dict[str, Any]:
+        found = {name: reading(thetas).T for name, reading in self._readings.items()}
+        return {name: Dual(x[0], dict(zip(self._symbols, x[1:]))) for name, x in found.items()}
 
     def _quoted(self, text: str) -> str:
         """With backticks round names such as lot[T.B] or I(x ** 2), which are not syntax."""
@@ -81,7 +123,7 @@ class Estimands:
     def is_linear(self) -> bool:
         if not any(isinstance(part, Expression) for part in self._parts):
             return True
-        if self.may_have_kinks:
+        if self.may_have_kinks or self._readings:
             return False
         first, second = self(np.random.default_rng(0).random((2, len(self._names))))[1]
         return np.array_equal(first, second)
@@ -90,6 +132,7 @@ class Estimands:
         """Functions x `others`: whether a kink or jump parts it from `beta`."""
         betas = np.vstack([beta, others])
         at, gradients = dict(zip(self._symbols, betas.T)), self(betas)[1]
+        at |= {name: found.value for name, found in self._read(betas).items()}
         crossed = np.zeros((len(self._parts), len(betas)), dtype=bool)
         for j, part in enumerate(self._parts):
             if not isinstance(part, Expression):
@@ -107,10 +150,14 @@ class Estimands:
         betas = thetas[:, : len(self._names)]
         values = np.empty((len(betas), len(self._parts)))
         gradients = np.empty((*betas.shape, len(self._parts)))
+        at, read = dict(zip(self._symbols, betas.T)), self._read(thetas)
         for j, part in enumerate(self._parts):
             if isinstance(part, Expression):
-                at = dict(zip(self._symbols, betas.T))
-                values[:, j], gradients[:, :, j] = differentiate(part, at, (len(betas),))
+                values[:, j], gradients[:, :, j] = differentiate(
+                    lambda own, part=part: part(read | own),  # type: ignore[misc]
+                    at,
+                    (len(betas),),
+                )
             else:
                 values[:, j], gradients[:, :, j] = betas @ part, part
         return values, gradients
@@ -119,21 +166,13 @@ class Estimands:
         values, gradients = self(thetas)
         usable = np.isfinite(values) & np.isfinite(gradients).all(axis=1) & gradients.any(axis=1)
         for node, j in np.argwhere(~usable)[:1]:
+            for reading in self._readings.values():
+                fault = reading.fault(thetas[node])
+                if fault is not None:
+                    raise OptdesError(fault)
             guess = listing(f"{name} = {value:g}" for name, value in zip(self._names, thetas[node]))
             raise OptdesError(
                 f"The target '{self.labels[j]}' is undefined, or does not depend on the "
                 f"parameters, at {guess}. Change the target or the guess."
             )
         return values, gradients
-
-
-def refuse_variances(wanted: Sequence[ReadTarget], regression: Regression) -> None:
-    """Such a name would otherwise be called unknown, though priors take it."""
-    texts = [entry for entry in wanted if isinstance(entry, str)]
-    for name in [v.name for v in regression.variances if v.name not in regression.names]:
-        if any(text.strip(" `") == name for text in texts):
-            raise OptdesError(
-                f"{name} describes the model's variability. A prior or a maximin range may name "
-                "it, but only coefficients can be a target or be tested. Those are "
-                f"{listing(regression.names)}."
-            )

@@ -9,7 +9,7 @@ import numpy as np
 
 from optdes.common.arrays import TINY, Array, squared_norms
 from optdes.common.memory import batches
-from optdes.compiled.information import UnitInformation
+from optdes.compiled.information import UnitInformation, rows_per_slot
 from optdes.compiled.layout import Layout
 from optdes.compiled.units.coding import Coding
 from optdes.models import Regression
@@ -128,11 +128,11 @@ class _Stacked(Grouping):
         return squared_norms(self.stacks(information, points, basis, strict)).sum(axis=(0, 2))
 
 
-class AveragedRuns(_Stacked):
-    """Independent runs with observed variables: a setting has a row for each node of their rule."""
+class StackedRuns(_Stacked):
+    """Independent runs that have rows for several nodes or responses, or for variances."""
 
     def __init__(self, regression: Regression) -> None:
-        self.stack = regression.rows_per_observation
+        self.stack = rows_per_slot(regression, 1)
 
     def stacks(
         self, information: UnitInformation, points: Array, basis: Array | None, strict: bool = True
@@ -140,8 +140,28 @@ class AveragedRuns(_Stacked):
         return information.rows(points[:, None], np.ones((len(points), 1)), basis, strict)[:, :, 0]
 
 
+class _RunsOfUnits(StackedRuns):
+    """Single observations, which cannot tell the variances of their units apart.
+
+    Their rows serve only to condition those of whole units, so a stand-in for the variances will
+    do. It is what each would get from one direct measurement.
+    """
+
+    def __init__(self, regression: Regression) -> None:
+        self.stack = rows_per_slot(regression, 1) + len(regression.estimated_variances)
+
+    def stacks(
+        self, information: UnitInformation, points: Array, basis: Array | None, strict: bool = True
+    ) -> Array:
+        rows, direct = super().stacks(information, points, basis, strict), information.direct(basis)
+        each = np.broadcast_to(direct[:, None], (*rows.shape[:2], *direct.shape[1:]))
+        return np.concatenate([rows, each], axis=2)
+
+
 def single_runs(regression: Regression) -> Grouping:
-    return AveragedRuns(regression) if regression.has_observed else Grouping()
+    if not len(regression.estimated_variances):
+        return StackedRuns(regression) if regression.has_nodes else Grouping()
+    return _RunsOfUnits(regression) if regression.has_units else StackedRuns(regression)
 
 
 class WholeUnits(_Stacked):
@@ -151,7 +171,7 @@ class WholeUnits(_Stacked):
         self._is_fixed = regression.has_fixed_blocks
         self._coding, self._rules = coding, coding.rules
         self.size, self.slots = float(coding.rules.largest), coding.slots
-        self.stack = coding.slots * regression.rows_per_observation
+        self.stack = coding.slots * rows_per_slot(regression, coding.slots)
 
     def settings(self, points: Array) -> Array:
         return self._coding.flat_settings(points)

@@ -52,6 +52,10 @@ class Identification:
     grouping: Grouping
     probe: Array
 
+    def targets(self, thetas: Array) -> Array:
+        """K's rows for the coefficients."""
+        return self.target(thetas)[0][:, : len(self.regression.names)]
+
     def columns(self, where: str, remedy: Remedy) -> Array:
         """A full set of independent terms; collinear ones are refused if the target needs them."""
         thetas, lost = self.scenario.guesses, self._lost
@@ -61,7 +65,7 @@ class Identification:
             thetas = thetas[[lost.argmin()]]
         aliases = estimable_aliases(
             self._contrasts(self.probe, thetas[0]),
-            np.hstack(list(self.target(thetas)[0])),
+            np.hstack(list(self.targets(thetas))),
             self.regression.names,
             self._where(where, thetas[0]),
             remedy,
@@ -77,7 +81,7 @@ class Identification:
             return
         for theta in thetas[self._lost > 0]:
             rows, here = self._contrasts(self.probe, theta), self._where(where, theta)
-            kept, targets = [names[j] for j in columns], self.target(theta[None])[0][0]
+            kept, targets = [names[j] for j in columns], self.targets(theta[None])[0]
             check_full_rank(rows[:, columns], kept, here, _LOSES_A_PARAMETER)
             estimable_aliases(rows, targets, names, here, _LOSES_A_PARAMETER)
 

@@ -149,18 +149,24 @@ class Layout:
             rows = information.rows(self.points[entries], self.counts[entries] * is_used, basis)
             parts.append(rows[:, is_used])
             places.append(entries[is_used])
+        depth = max(part.shape[2] for part in parts)  # a larger unit has more rows for variances
+        parts = [np.pad(x, [(0, 0), (0, 0), (0, depth - x.shape[2]), (0, 0)]) for x in parts]
         added = np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(places))]
         return added if self.seen is None else added * np.sqrt(self.seen)[:, None, None]
 
-    def raw_rows(self, regression: Regression, thetas: Array) -> Array:
+    def raw_rows(
+        self, regression: Regression, thetas: Array, columns: Array | slice = slice(None)
+    ) -> Array:
         """As `information_rows`, in the user's own units."""
-        shifts = regression.intensity(self.points, thetas)[1].max(axis=1)
+        shifts = regression.intensity(regression.for_each_response(self.points), thetas)[1].max(
+            axis=1
+        )
         if np.abs(shifts).max() > LOG_RANGE:
             raise OptdesError(
                 f"The information in one observation is about exp({shifts.max():.0f}), which is "
                 "too extreme to be realistic. Check the intercept and the units of the factors."
             )
-        rows = self.information_rows(UnitInformation(regression, thetas, shifts))
+        rows = self.information_rows(UnitInformation(regression, thetas, shifts, columns))
         return rows * np.exp(shifts / 2)[:, None, None]
 
     def covariance(self, regression: Regression, thetas: Array, columns: Array) -> Array:
@@ -170,6 +176,8 @@ class Layout:
 
     def covariance_root(self, regression: Regression, thetas: Array, columns: Array) -> Array:
         """R such that RR' is that covariance."""
-        root = np.zeros((len(thetas), len(regression.names), len(columns)))
-        root[:, columns] = whitening(self.raw_rows(regression, thetas)[:, :, columns])
+        has_variances = columns.max() >= len(regression.names)
+        size = len(regression.parameters if has_variances else regression.names)
+        root = np.zeros((len(thetas), size, len(columns)))
+        root[:, columns] = whitening(self.raw_rows(regression, thetas, columns))
         return root

@@ -19,6 +19,7 @@ from optdes.compiled.scenarios import Scenario
 from optdes.compiled.target import Target
 from optdes.compiled.units.domain import UnitDomain
 from optdes.compiled.units.rules import UnitRules
+from optdes.compiled.variance_targets import variance_rows_at
 from optdes.criteria import Criterion
 from optdes.errors import OptdesError
 from optdes.models import Regression
@@ -41,9 +42,9 @@ class ExistingRuns:
     def new_share(self) -> float:
         return self.added / (self.added + self.cost)
 
-    def rows(self, regression: Regression, thetas: Array) -> Array:
+    def rows(self, regression: Regression, thetas: Array, columns: Array) -> Array:
         """The root of their information, over the cost of the whole study."""
-        root = triangular_root(self.layout.raw_rows(regression, thetas))
+        root = triangular_root(self.layout.raw_rows(regression, thetas, columns))
         return root / np.sqrt(self.added + self.cost)
 
 
@@ -61,11 +62,13 @@ class CompiledProblem:
         domain: All the points, as the search walks them.
         grouping: How a point's observations make its stack of rows.
         anchors: A few points that span the information at every representative guess.
-        columns: The terms that designs can tell apart; the target needs no others.
+        columns: The places in a guess of the terms that designs can tell apart, and then of any
+            variances that they estimate. The target needs no others.
         lack: Why the region alone cannot estimate the target, or None if it can.
         cost_scale: For each limit, the size of cost that matters.
         affordable: Points on which the limits can be met.
         row_error: The relative error that a general covariance leaves in a unit's information.
+        solver_error: That which solving differential equations leaves in the anchors' rows.
         observed: The distribution of the observed variables, or None.
         observed_error: The relative error of the regression's rule for them, at the anchors.
         existing: Runs already made, or None.
@@ -86,6 +89,7 @@ class CompiledProblem:
     cost_scale: Array
     affordable: Array
     row_error: float = 0.0
+    solver_error: float = 0.0
     observed: ObservedLaw | None = None
     observed_error: float = 0.0
     existing: ExistingRuns | None = None
@@ -122,6 +126,21 @@ class CompiledProblem:
         return self.columns if self.has_fixed_blocks else np.arange(len(self.regression.names))
 
     @property
+    def term_columns(self) -> Array:
+        return self.columns[self.columns < len(self.regression.names)]
+
+    @property
+    def variance_columns(self) -> Array:
+        return self.columns[self.columns >= len(self.regression.names)]
+
+    @property
+    def estimated(self) -> dict[str, int]:
+        """What a study estimates, with the places in a guess: coefficients, and any variances."""
+        regression = self.regression
+        places = [*range(len(regression.names)), *regression.estimated_variances.tolist()]
+        return {regression.parameters[j]: j for j in places}
+
+    @property
     def is_exhaustive(self) -> bool:
         """Whether a bound looks at every setting and every worst case, and so is a proof."""
         scenario = self.scenario
@@ -141,7 +160,7 @@ class CompiledProblem:
         return probe_points(self.domain, self.anchors)
 
     def recorded(self, thetas: Array) -> RecordedModel | None:
-        """The model as a graph for these guesses; None for a callable that cannot be recorded."""
+        """The model as a graph for these guesses; None if it cannot be recorded."""
         return RecordedModel.of(self.regression, self.by_setting.domain.grid, thetas)
 
     def contrasts(self, points: Array) -> Array:
@@ -157,16 +176,18 @@ class CompiledProblem:
 
     def estimable(self, points: Array, targets: Array) -> Array:
         """Which columns of K these points can estimate, at the scenario's centre."""
-        own, columns = self.contrasts(points), self.columns
-        f = np.vstack([own, self.contrasts(self.anchors)])
-        transform = whitening(f[:, columns])
-        _, sizes, axes = np.linalg.svd(triangular_root(own[:, columns] @ transform))
-        loads = axes @ transform.T @ targets[columns]
-        missed = np.linalg.norm(loads[sizes <= _UNREACHED * sizes[0]], axis=0)
-        # A column left out as collinear on the region is estimable only along with its partners.
-        aliased = np.linalg.lstsq(f[:, columns], f)[0].T @ targets[columns]
-        whole = len(columns) == len(targets) or np.isclose(aliased, targets).all(axis=0)
-        return whole & (missed <= _MISSED * np.linalg.norm(loads, axis=0))
+        regression, count = self.regression, len(self.regression.names)
+        rows = self.contrasts(points), self.contrasts(self.anchors)
+        found = _estimable(*rows, self.term_columns, targets[:count])
+        if len(targets) == count:
+            return found
+        places, theta = regression.estimated_variances, self.scenario.centre
+        own, spanning = (
+            variance_rows_at(regression, self.grouping, x, theta, places)
+            for x in (points, self.anchors)
+        )
+        columns = np.searchsorted(places, self.variance_columns)
+        return found & _estimable(own, spanning, columns, targets[places])
 
     def observed_error_at(self, points: Array) -> float:
         """The relative error that the rule for observed variables leaves in these points' M."""
@@ -179,7 +200,7 @@ class CompiledProblem:
         """Whether these are too few to estimate every parameter."""
         if len(settings) >= len(self.fitted_columns):
             return False
-        if not self.regression.has_observed:
+        if not self.regression.has_nodes:
             return True
         return not self.by_setting.estimable(settings, np.eye(len(self.regression.names))).all()
 
@@ -189,7 +210,8 @@ class CompiledProblem:
 
     def check_design(self, points: Array) -> None:
         """Refuse points at which a term that was left out does not repeat the others."""
-        if len(self.columns) < len(self.regression.names) and self.lack is None and len(points):
+        is_short = len(self.term_columns) < len(self.regression.names)
+        if is_short and self.lack is None and len(points):
             self.identification(self.probe()).check_design(points)
 
     def check_estimable(self) -> None:
@@ -203,7 +225,8 @@ class CompiledProblem:
         """The problem of adding new runs that cost so much to runs already made."""
         existing = ExistingRuns(layout, self.grouping.cost(layout), added)
         grouping = self.grouping.beside_existing()
-        return replace(self, grouping=grouping, columns=self.fitted_columns, existing=existing)
+        columns = np.append(self.fitted_columns, self.variance_columns)
+        return replace(self, grouping=grouping, columns=columns, existing=existing)
 
     def as_single_runs(self) -> "CompiledProblem":
         """The bare rows of settings, for those who put them into units themselves."""
@@ -211,3 +234,16 @@ class CompiledProblem:
         return replace(
             self, domain=runs.domain, anchors=runs.anchors, grouping=single_runs(self.regression)
         )
+
+
+def _estimable(own: Array, spanning: Array, columns: Array, targets: Array) -> Array:
+    """Which `targets` the `own` rows can estimate; with the `spanning` ones, the `columns` can."""
+    f = np.vstack([own, spanning])
+    transform = whitening(f[:, columns])
+    _, sizes, axes = np.linalg.svd(triangular_root(own[:, columns] @ transform))
+    loads = axes @ transform.T @ targets[columns]
+    missed = np.linalg.norm(loads[sizes <= _UNREACHED * sizes[0]], axis=0)
+    # A column left out as collinear on the region is estimable only along with its partners.
+    aliased = np.linalg.lstsq(f[:, columns], f)[0].T @ targets[columns]
+    whole = len(columns) == len(targets) or np.isclose(aliased, targets).all(axis=0)
+    return whole & (missed <= _MISSED * np.linalg.norm(loads, axis=0))

@@ -33,6 +33,8 @@ class RecordedModel:
     @classmethod
     def of(cls, regression: Regression, settings: Array, thetas: Array) -> "RecordedModel | None":
         """For these guesses; None if a callable fails on symbols, or at some of `settings`."""
+        if regression.solver is not None:
+            return None
         graph, factors = Graph(), regression.variables
         *guess, shift = (graph.node("parameter", detail=j) for j in range(thetas.shape[1] + 1))
         is_callable = callable(regression.model.formula or regression.model.mean)
@@ -51,6 +53,18 @@ class RecordedModel:
             if trial.shape[1] < len(factors):
                 trial = regression.nodes.completed(trial)
             return model if model._agrees(regression, trial, thetas[0]) else None
+
+    @classmethod
+    def of_all_responses(cls, regression: Regression, thetas: Array) -> "RecordedModel":
+        """Its terms are the rows of several responses end to end, as if they were independent."""
+        graph, terms = Graph(), []
+        *guess, shift = (graph.node("parameter", detail=j) for j in range(thetas.shape[1] + 1))
+        for label in regression.responses:
+            columns = {**regression.factors.symbols(graph), regression.variables.names[-1]: label}
+            with np.errstate(all="ignore"):
+                own, _, log_weight = regression.recorded(graph, columns, guess, thetas)
+                terms += [graph.symbol(x * np.exp((log_weight - shift) / 2)) for x in own]
+        return cls(graph, regression.factors.continuous, terms, graph.symbol(1), graph.symbol(1))
 
     @property
     def has_plain_terms(self) -> bool:

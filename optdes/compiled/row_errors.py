@@ -36,8 +36,8 @@ class RowErrors:
     """The errors of rows at some guesses, each as an array of guesses x settings.
 
     Attributes:
-        model: The regression as a graph, or None if it is a callable that cannot be recorded. Its
-            values then count as exact, but not their differences.
+        model: The regression as a graph, or None if it cannot be recorded. A callable's values
+            then count as exact, but not their differences. A solver is checked by a tighter one.
         shifts: For each guess, the log intensity that is divided out of the rows.
         transform: The whitening, from the terms and then the unit effect's regressor.
     """
@@ -93,6 +93,8 @@ class RowErrors:
         if self.model is not None:
             true = self.model.precise_rows(points, np.c_[self.thetas, self.shifts], jitter)
             return (true - rows).astype(float)
+        if self.regression.solver is not None:
+            return _rows(self.regression.tighter, points, self.thetas, self.shifts) - rows
         errors = np.zeros(rows.shape)
         errors[:, :, :-1] = self.regression.differencing_error(points, self.thetas) * rows[..., -1:]
         return errors

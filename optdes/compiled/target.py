@@ -11,6 +11,7 @@ from optdes.compiled.estimands import Estimands
 from optdes.criteria import Criterion, read_targets
 from optdes.errors import OptdesError, listing
 from optdes.inputs.factors import describe
+from optdes.models import Regression
 from optdes.models.names import positions
 
 _DEPENDENT = 1e-12  # the relative size below which a target adds nothing to the others
@@ -33,18 +34,19 @@ class Target:
         intercept: int | None,
         thetas: Array,
         prediction: Callable[[Array], tuple[Array, Array]] | None = None,
-        fixed_blocks: bool = False,
+        regression: Regression | None = None,
     ) -> None:
         """The ranks are judged at the guesses `thetas`.
 
         For the I criterion, `prediction` maps guesses to K and the log of a factor on C.
-        `fixed_blocks` absorb the intercept, which is then no target by default.
+        Fixed blocks absorb the intercept, which is then no target by default.
         """
         self.criterion, self._prediction = criterion, prediction
+        fixed_blocks = regression is not None and regression.has_fixed_blocks
         skipped = intercept if criterion.name == "Ds" or fixed_blocks else None
         wanted = [name for j, name in enumerate(names) if j != skipped]
         self.estimands = Estimands(
-            wanted if criterion.of is None else read_targets(criterion.of, "of"), names
+            wanted if criterion.of is None else read_targets(criterion.of, "of"), names, regression
         )
         count = len(self.estimands.labels)
         if not count or (criterion.name == "c" and count > 1):

@@ -47,7 +47,7 @@ def _witnesses(regression: Regression, domain: Domain, probe: Array, theta: Arra
         return probe[:0]
     found = np.vstack([breaking(domain.grid[run]) for run in batches(len(domain.grid), size)])
     model = None if domain.is_listed else RecordedModel.of(regression, domain.grid, theta[None])
-    if len(found) or model is None or regression.has_observed:
+    if len(found) or model is None or regression.has_nodes:
         return found[spread_sample(len(found), size)]
 
     program, factors = model.program(np.append(theta, 0.0)[None]), domain.factors

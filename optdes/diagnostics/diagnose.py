@@ -75,6 +75,11 @@ def diagnose_runs(
     problem: Problem, layout: Layout, effect: float = _EFFECT, alpha: float = _ALPHA
 ) -> Diagnostics:
     compiled = problem.compiled
+    if compiled.regression.responses:
+        raise OptdesError(
+            "Diagnostics are for one response, but this model has several. Use `power` for a "
+            "parameter's test, and `evaluate` for the standard errors."
+        )
     with one_thread(), memory.explained():
         _check_estimable(problem, layout)
         terms, space = terms_of(compiled), Space(compiled)

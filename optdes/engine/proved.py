@@ -17,6 +17,9 @@ class Obstacle(Enum):
     COVARIANCE = auto()
     OBSERVED = auto()
     MAXIMIN = auto()
+    SOLVER = auto()
+    VARIANCES = auto()
+    GAP = auto()
 
 
 @dataclass(frozen=True)

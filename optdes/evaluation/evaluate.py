@@ -19,6 +19,7 @@ from optdes.engine.search.optimum import Optimum, efficiency_against
 from optdes.evaluation.result import Evaluation
 from optdes.evaluation.user_design import UserDesign
 from optdes.evaluation.user_population import DesignSource
+from optdes.output import standard_errors
 from optdes.output.digits import printed_design
 from optdes.output.sensitivity import Sensitivity, UnitSensitivity
 from optdes.problem import Problem
@@ -91,6 +92,7 @@ def evaluate(
     if proved is not None and optimum.proof.obstacle is None:
         bound = min(bound, proved)
     is_proof = proved is not None and proved >= bound
+    cost = None if given.runs is None else compiled.grouping.cost(given.runs)
     return Evaluation(
         problem=problem,
         design=printed_design(compiled, given.points, given.weights),
@@ -107,6 +109,7 @@ def evaluate(
         worst_parameters=compiled.scenario.worst_parameters(worst),
         population=None if given.groups is None else given.groups.frame(factors),
         proved_bound=proved,
+        relative_standard_errors=standard_errors.of_design(problem, covariance, given.groups, cost),
         _obstacle=optimum.proof.obstacle,
         _groups=given.groups,
         _layout=given.runs,

@@ -15,6 +15,7 @@ from optdes.output.bounds import Standing
 from optdes.output.digits import printed_settings
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Runs, Sensitivity
+from optdes.output.standard_errors import relative_table
 from optdes.output.summary import Summary
 from optdes.output.wording import criterion_fact, sample_noun, size_text, worst_case_fact
 from optdes.problem import Problem
@@ -42,6 +43,8 @@ class Evaluation(DesignResult):
         units: The number of its units, if the model has them.
         worst_parameters: For maximin, where the design is least efficient.
         population: With `units`, the groups of like units, as in a `Result` or a `Plan`.
+        relative_standard_errors: Those of the targets in percent; None if there is no guess. A
+            design without a size is taken to have 100 units, or else 100 runs.
 
     Example:
         >>> import optdes as od
@@ -65,6 +68,7 @@ class Evaluation(DesignResult):
     worst_parameters: dict[str, float] | None = None
     population: pd.DataFrame | None = None
     proved_bound: float | None = None
+    relative_standard_errors: pd.Series | None = None
     _obstacle: Obstacle | None = field(default=None, kw_only=True)
     _groups: Population | None = field(default=None, kw_only=True)
     _layout: Layout | None = field(default=None, kw_only=True)
@@ -108,8 +112,9 @@ class Evaluation(DesignResult):
         facts, caption = problem.describe(), "Design"
         if self.runs:
             facts["Size"] = size_text(self.runs, self.units) + self._reading
+        errors = relative_table(problem, self.relative_standard_errors, self.runs is None)
         if self._groups is not None:
-            tables = population_table(self._groups, problem.compiled)
+            tables = population_table(self._groups, problem.compiled) | errors
             return Summary(title, facts, tables, findings, notes, lead)
         if self.runs and self.units:
             caption = "All units together"
@@ -121,4 +126,5 @@ class Evaluation(DesignResult):
             )
         elif problem.compiled.regression.has_units:
             caption = "Design, the same for every unit" + self._reading
-        return Summary(title, facts, {caption: self.design._printed()}, findings, notes, lead)
+        tables = {caption: self.design._printed()} | errors
+        return Summary(title, facts, tables, findings, notes, lead)

@@ -11,13 +11,16 @@ from optdes.models.families import (
     PoissonGamma,
 )
 from optdes.models.model import Model
+from optdes.models.ode import ODE, Dose
 from optdes.models.random import Random
 from optdes.models.regression import Regression
 from optdes.models.unit_effect import UnitEffect
 
 __all__ = [
     "FAMILIES",
+    "ODE",
     "Binomial",
+    "Dose",
     "Gamma",
     "Model",
     "NegativeBinomial",

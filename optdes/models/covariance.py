@@ -30,6 +30,8 @@ class Observations:
             unless the covariance `is_exchangeable`. A smaller unit has 0 at its end.
         shifts: The covariance of the predictors' shifts by the model's `Random` effects.
         is_checked: Whether to compute in a second way, which shows the error of the first.
+        error_correlations: At each guess, those among several responses, or else None. A run's
+            responses are then consecutive observations.
     """
 
     settings: Mapping[str, Array]
@@ -38,6 +40,7 @@ class Observations:
     counts: Array
     shifts: Array
     is_checked: bool = False
+    error_correlations: Array | None = None
 
     @property
     def is_made(self) -> Array:

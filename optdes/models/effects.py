@@ -37,6 +37,7 @@ class Effect:
             a regressor that is a function of the settings alone.
         sds: The places of the parameters that scale it.
         decay: That of its decay, or None.
+        places: Those of all its parameters.
     """
 
     def __init__(
@@ -71,6 +72,7 @@ class Effect:
         if random.decay is not None:
             self.decay = first + len(self.variances)
             self.variances.append(Variance(f"decay({random.by})", random.decay, low=0, high=1))
+        self.places = range(first, first + len(self.variances))
 
     @property
     def has_parameters(self) -> bool:
@@ -174,7 +176,7 @@ class Effect:
         """Among the coefficients, at each guess."""
         stated = thetas[:, self._correlations]
         # Without correlations of their own, levels correlate by their decay or not at all.
-        matrix = np.ones((len(thetas), self._size, self._size))
+        matrix = np.ones((len(thetas), self._size, self._size), dtype=thetas.dtype)
         if stated.size:
             rows, columns = np.triu_indices(self._size, 1)
             matrix[:, rows, columns] = matrix[:, columns, rows] = stated
@@ -211,6 +213,26 @@ class Effect:
         z = self.regressors(settings, f, thetas)
         shifts = z @ self.among_coefficients(thetas)[:, None] @ z.mT
         return shifts * self.among_observations(settings, thetas) if self.by else shifts
+
+    def changes(
+        self, settings: Array, f: Array, thetas: Array, moved: Array, whitener: Array
+    ) -> Array:
+        """W (∂S) W' for some of its parameters, along a new last axis.
+
+        Each has guesses in `moved` that give it an imaginary step, by which its result is scaled.
+        """
+        z, among = self.regressors(settings, f, thetas), list(map(self.among_coefficients, moved))
+        if self.by:
+            each = [
+                (z @ g[:, None] @ z.mT * self.among_observations(settings, own)).imag
+                for g, own in zip(among, moved)
+            ]
+            return np.stack([whitener @ change @ whitener.mT for change in each], axis=-1)
+        # As one long product for each guess, which is far quicker than a small one for each unit.
+        z = whitener @ z
+        left = z.reshape(len(z), -1, z.shape[3]) @ np.concatenate(among, axis=2).imag
+        products = left.reshape(*z.shape[:2], -1, z.shape[3]) @ z.mT.copy()
+        return products.reshape(*z.shape[:3], len(moved), -1).mT
 
     def check_guesses(self, thetas: Array) -> None:
         if np.linalg.eigvalsh(self.correlations(thetas)).min() < -TYPING_ERROR:

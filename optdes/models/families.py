@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from optdes.common import checks
@@ -20,6 +22,7 @@ from optdes.models.links import LINKS
 from optdes.models.lognormal import LogNormalCounts
 from optdes.models.model import Model
 from optdes.models.moments import NormalResponses, RandomEffects
+from optdes.models.responses import read_by_response, read_error_correlation
 from optdes.models.unit_effect import GammaEffect, NormalEffect
 
 # Beyond these predictors an observation has long carried no information, and the formulas overflow.
@@ -33,7 +36,9 @@ class Poisson(Model):
     Args:
         formula: The terms, as a formula such as "1 + x". Or a function, as described under `Model`.
         beta: The guess of the coefficients, as a list or by name.
-        mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`.
+        mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`. A
+            mapping of texts by name gives several responses, which every run measures.
+        ode: An `ODE`, whose states the mean may use.
         link: Only "log".
         offset: A number or an expression in the factors, added to the linear predictor. It cannot
             be used with `mean`.
@@ -92,7 +97,9 @@ class PoissonGamma(Model):
             of 1. It then follows the shape under a prior, or in a copy of the model.
         overdispersion: The variance of one more Gamma factor, of mean 1, on each count. The paper
             has 0. With a positive value, the information is that of the quasi-likelihood.
-        mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`.
+        mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`. A
+            mapping of texts by name gives several responses, which every run measures.
+        ode: An `ODE`, whose states the mean may use.
         link: Only "log".
         offset: A number or an expression in the factors, added to the linear predictor. It cannot
             be used with `mean`.
@@ -176,7 +183,9 @@ class NegativeBinomial(Model):
         beta: The guess of the coefficients, as a list or by name.
         shape: The smaller it is, the more the counts vary. If `beta` has statsmodels' NB2 `alpha`,
             the shape is 1 / alpha.
-        mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`.
+        mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`. A
+            mapping of texts by name gives several responses, which every run measures.
+        ode: An `ODE`, whose states the mean may use.
         link: Only "log".
         offset: A number or an expression in the factors, added to the linear predictor. It cannot
             be used with `mean`.
@@ -234,7 +243,9 @@ class Binomial(Model):
     Args:
         formula: The terms, as a formula such as "1 + x". Or a function, as described under `Model`.
         beta: The guess of the coefficients, as a list or by name.
-        mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`.
+        mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`. A
+            mapping of texts by name gives several responses, which every run measures.
+        ode: An `ODE`, whose states the mean may use.
         trials: The independent trials in each observation, as a number or an expression in the
             factors. The mean is still the chance of success in one trial.
         link: "logit" (the default), "probit" or "cloglog".
@@ -325,7 +336,9 @@ class Gamma(Model):
         formula: The terms, as a formula such as "1 + x". Or a function, as described under `Model`.
         beta: The guess of the coefficients, as a list or by name.
         shape: The inverse of the squared coefficient of variation.
-        mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`.
+        mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`. A
+            mapping of texts by name gives several responses, which every run measures.
+        ode: An `ODE`, whose states the mean may use.
         link: "inverse" (the default), "log" or "identity".
         offset: A number or an expression in the factors, added to the linear predictor. It cannot
             be used with `mean`.
@@ -380,9 +393,13 @@ class Normal(Model):
         beta: The guess of the coefficients, as a list or by name.
         sigma: The errors' standard deviation, as a number. If it is known and varies, give an
             expression in the factors. It may be 0 where `cv` or `random` leave each observation
-            some variance of its own.
+            some variance of its own. With several responses, it may be a mapping of numbers.
         cv: A further error in proportion to the mean, for a variance of sigma² + (cv · mean)².
-        mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`.
+            With several responses, it may be a mapping.
+        correlation: Among the errors of several responses in one run, as a number or a matrix.
+        mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`. A
+            mapping of texts by name gives several responses, which every run measures.
+        ode: An `ODE`, whose states the mean may use.
         link: Only "identity".
         offset: A number or an expression in the factors, added to the linear predictor. It cannot
             be used with `mean`.
@@ -406,8 +423,9 @@ class Normal(Model):
         [1.0, 4.0]
     """
 
-    sigma: float | str = _UNSTATED_SIGMA
-    cv: float = 0
+    sigma: float | str | Mapping[str, float] = _UNSTATED_SIGMA
+    cv: float | Mapping[str, float] = 0
+    correlation: float | ArrayLike = 0
 
     family = "normal"
     links = ("identity",)
@@ -417,8 +435,13 @@ class Normal(Model):
     def __post_init__(self) -> None:
         self._take_variances()
         super().__post_init__()
-        if self._stated("cv") is not None:
+        for name in ("sigma", "cv"):
+            if isinstance(getattr(self, name), Mapping | pd.Series):
+                self._set(name, read_by_response(getattr(self, name), name, self._responses))
+        if self._stated("cv") is not None and "cv" not in self._by_response:
             self._set("cv", checks.not_negative(self.cv, "cv"))
+        if self._error_correlation is not None:
+            self._set("correlation", read_error_correlation(self.correlation, self._responses))
         if self._stated("unit_sigma") == np.inf and self._random:
             raise OptdesError(
                 "Fixed blocks (unit_sigma = inf) cannot be combined with `random`. Set unit_sigma "
@@ -427,16 +450,31 @@ class Normal(Model):
             )
         if self._expressions:
             return
-        may_be_zero = self._cv or (self._random and self._lone_intercept is None)
-        if self.sigma == 0 and not may_be_zero:
+        if "sigma" not in self._by_response:
+            self._set("sigma", checks.not_negative(self.sigma, "sigma"))
+        each = [self._with(values) for values in self._sizes_of_each_response()]
+        lacks_errors = any(model.sigma == 0 and not model._cv for model in each)
+        if lacks_errors and not (self._random and self._lone_intercept is None):
             raise OptdesError(
                 "With sigma = 0 the covariance is singular, since no observation has any variance "
                 "of its own. Give a positive sigma, a cv, or a `random` effect for each "
                 "observation."
             )
-        self._set("sigma", checks.not_negative(self.sigma, "sigma"))
         # The intensity only scales the rows of such a model, and has to be finite.
-        self._set("_floor", float(self.sigma == 0 and bool(self._random) and not self._cv))
+        self._set("_floor", float(lacks_errors))
+
+    def _sizes_of_each_response(self) -> list[dict[str, float]]:
+        given = self._by_response.items()
+        return [{name: values[x] for name, values in given} for x in self._responses] or [{}]
+
+    @property
+    def _by_response(self) -> dict[str, Mapping[str, float]]:
+        sizes = {"sigma": self.sigma, "cv": self._stated("cv")}
+        return {name: values for name, values in sizes.items() if isinstance(values, Mapping)}
+
+    @property
+    def _error_correlation(self) -> Any:
+        return self._stated("correlation")
 
     def _take_variances(self) -> None:
         """Those of a mixed model that is given as beta, unless the user states others."""
@@ -487,15 +525,17 @@ class Normal(Model):
     @property
     def variance_parameters(self) -> tuple[str, ...]:
         names = () if self._expressions else ("sigma",)
-        return names if self._stated("cv") is None else (*names, "cv")
+        own = names if self._stated("cv") is None else (*names, "cv")
+        return tuple(name for name in own if name not in self._by_response)
 
     def _variance(self, mean: Array) -> Array:
-        return np.square(self.sigma) + (0 * mean if self._cv is None else (self._cv * mean) ** 2)
+        sigma: Any = self.sigma  # a number or an array, once the settings are known
+        return np.square(sigma) + (0 * mean if self._cv is None else (self._cv * mean) ** 2)
 
     def log_intensity(self, eta: Array, shape: Array) -> Array:
         floor = getattr(self, "_floor", 0)
         if self._cv is None and not floor:
-            return 0 * eta - 2 * np.log(self.sigma)
+            return 0 * eta - 2 * np.log(self.sigma)  # type: ignore[arg-type]
         return -np.log(self._variance(eta) + floor)
 
     def draw(self, rng: np.random.Generator, mean: Array, shape: float) -> Array:

@@ -8,6 +8,7 @@ from inspect import get_annotations
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -20,7 +21,9 @@ from optdes.models.coefficients import Coefficients, is_results, read_coefficien
 from optdes.models.covariance import UnitCovariance
 from optdes.models.formula import FittedFormula, read_formula
 from optdes.models.moments import RandomEffects
+from optdes.models.ode import ODE
 from optdes.models.random import Random, read_random
+from optdes.models.responses import read_means
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,9 @@ class Model:
             written; a mapping or series by name; or the results of a statsmodels fit.
         mean: In place of `formula`, a nonlinear mean, as text or a function `mean(x, beta)`. Its
             derivatives are exact unless the function leaves numpy's elementary operations. They are
-            then found by finite differences, and no bound is proved.
+            then found by finite differences, and no bound is proved. A mapping of texts by name
+            gives several responses, which every run measures.
+        ode: An `ODE`, whose states the mean may use.
         link: One of the family's `links`; by default the first.
         offset: A number or an expression in the factors, added to the linear predictor. It cannot
             be used with `mean`.
@@ -69,7 +74,8 @@ class Model:
     formula: str | Callable[[Mapping[str, Array]], ArrayLike] | None = None
     beta: Coefficients | None = None
     _: KW_ONLY
-    mean: str | Callable[..., ArrayLike] | None = None
+    mean: str | Mapping[str, str] | Callable[..., ArrayLike] | None = None
+    ode: ODE | None = None
     link: str = ""
     offset: str | float | None = None
     exposure: str | float | None = None
@@ -91,11 +97,7 @@ class Model:
     def __post_init__(self) -> None:
         if (self.formula is None) == (self.mean is None):
             raise OptdesError("Give the model either a formula or a mean, and not both.")
-        for text, read in ((self.formula, read_formula), (self.mean, Expression)):
-            if isinstance(text, str):
-                read(text)  # refuse bad text now rather than when a region arrives
-            elif text is not None and not callable(text):
-                raise OptdesError(f"A formula or mean must be text or a callable, not {text!r}.")
+        self._read_function()
         if not self._redeclares("coded"):
             self._read_coded()
         self._set("link", checks.choice(self.link or self.links[0], "link", self.links))
@@ -117,6 +119,51 @@ class Model:
         if self._stated("pilot") is not None:
             self._set("pilot", _estimates(self.pilot))
         self._read_effects()
+
+    def _read_function(self) -> None:
+        function = self.mean if self.formula is None else self.formula
+        if isinstance(self.mean, Mapping | pd.Series):
+            self._set("mean", read_means(self.mean))
+        elif isinstance(function, str):  # refuse bad text now rather than when a region arrives
+            (read_formula if self.mean is None else Expression)(function)
+        elif not callable(function):
+            raise OptdesError(f"A formula or mean must be text or a callable, not {function!r}.")
+        if self._stated("ode") is not None:
+            checks.instance(self.ode, ODE, "ode")
+            if not self._mean_texts:
+                raise OptdesError(
+                    "With `ode`, say what is measured by a `mean` that is written as text, as in "
+                    "mean='A / V'. It may use the states, the parameters and the factors."
+                )
+
+    @property
+    def _responses(self) -> tuple[str, ...]:
+        """Their names, if the mean is given by response."""
+        return tuple(self.mean) if isinstance(self.mean, Mapping) else ()
+
+    @property
+    def _mean_texts(self) -> list[str]:
+        if isinstance(self.mean, Mapping):
+            return list(self.mean.values())
+        return [self.mean] if isinstance(self.mean, str) else []
+
+    @property
+    def _function_text(self) -> str | None:
+        """The formula or the means, for a sentence; None for a Python function."""
+        function = self.formula or self.mean
+        if isinstance(function, Mapping):
+            return ", ".join(f"{name} = {text}" for name, text in function.items())
+        return function if isinstance(function, str) else None
+
+    @property
+    def _by_response(self) -> dict[str, Mapping[str, float]]:
+        """The family's own arguments that have a value for each response."""
+        return {}
+
+    @property
+    def _error_correlation(self) -> Any:
+        """Among the responses of one run; None if the family has no such thing."""
+        return None
 
     def _read_coded(self) -> None:
         if not isinstance(self.coded, bool | np.bool_):
@@ -208,12 +255,15 @@ class Model:
     def _variables(self) -> list[str]:
         """The factors and observed variables that its texts name."""
         names = read_formula(self.formula).names if isinstance(self.formula, str) else []
-        texts = [text for text in (self.mean, self.offset, self.exposure) if isinstance(text, str)]
+        texts = self._mean_texts + [x for x in (self.offset, self.exposure) if isinstance(x, str)]
+        ode, states = self._stated("ode"), ()
+        if ode is not None:
+            names, texts, states = [ode.time], texts + ode._texts, ode.rates
         for expression in [*map(Expression, texts), *self._expressions.values()]:
             names = [*names, *expression.names]
         names = [*names, *(name for random in self._random for name in random._factors)]
         own = self.beta if self.mean is not None and isinstance(self.beta, Mapping) else ()
-        return [name for name in dict.fromkeys(names) if name not in own and name != "pi"]
+        return [name for name in dict.fromkeys(names) if name not in [*own, *states, "pi"]]
 
     def _with(self, values: Mapping[str, Any]) -> Self:
         """A copy with these attributes, which may be arrays and so go unchecked."""

@@ -127,7 +127,13 @@ class NormalResponses(RandomEffects):
         eta = observations.eta
         with np.errstate(divide="ignore"):
             log_own = np.log(self.family._variance(eta[..., None])[..., 0])
-        return Moments(eta, np.zeros(eta.shape), observations.shifts, log_own)
+        shared, correlations = observations.shifts, observations.error_correlations
+        if correlations is not None:
+            size, counts = correlations.shape[1], observations.counts
+            within_runs = np.kron(np.eye(counts.shape[1] // size), correlations - np.eye(size))
+            sds = np.exp(log_own / 2) / np.sqrt(np.where(counts > 0, counts, np.inf))
+            shared = shared + within_runs[:, None] * sds[..., None] * sds[..., None, :]
+        return Moments(eta, np.zeros(eta.shape), shared, log_own)
 
 
 class _Rule(NamedTuple):

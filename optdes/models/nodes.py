@@ -1,15 +1,17 @@
 """The values over which information is averaged, for variables that nobody chooses.
 
 A setting has a value for each factor. It is complete if those of the observed variables follow.
+Several responses are summed over in the same way, as the levels of one such variable.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from optdes.common.arrays import TINY, Array, squared_norms
-from optdes.inputs.factors import Factors
+from optdes.inputs.factors import Factor, Factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,12 @@ class Nodes:
     def none(cls) -> "Nodes":
         """For a problem in which every variable is chosen."""
         return cls(Factors([]), np.empty((1, 0)), np.ones(1))
+
+    @classmethod
+    def of_responses(cls, name: str, labels: Sequence[str]) -> "Nodes":
+        """A run measures them all, so each has the mass 1."""
+        variables, count = Factors([Factor.categorical(name, labels)]), len(labels)
+        return cls(variables, np.arange(count, dtype=float)[:, None], np.ones(count))
 
     def __len__(self) -> int:
         return len(self.masses)

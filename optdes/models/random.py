@@ -58,7 +58,7 @@ class Random:
         sd = _standard_deviations(self.sd)
         checked = {
             "sd": sd,
-            "correlation": _correlation(self.correlation, sd),
+            "correlation": read_correlation(self.correlation, sd),
             "by": _by(self.by),
             "decay": None if self.decay is None else _decay(self.decay),
             "log": checks.flag(self.log, "log"),
@@ -118,23 +118,28 @@ class Random:
 
     def _matrix(self, size: int) -> Array:
         """The correlations among so many terms or levels; refused unless they can be."""
-        matrix = np.array(self.correlation)
-        if not matrix.ndim:
-            matrix = np.where(np.eye(size), 1.0, matrix)
-        if matrix.shape != (size, size):
-            each = "term" if isinstance(self.sd, Mapping) else f"level of '{self.by}'"
-            raise OptdesError(
-                f"The correlation matrix must be {size} x {size}, with a row and a column for each "
-                f"{each}, but it is {matrix.shape[0]} x {matrix.shape[1]}."
-            )
-        least = np.linalg.eigvalsh(matrix)[0]
-        if least < -TYPING_ERROR:
-            raise OptdesError(
-                f"No {size} effects can have these correlations: the correlation matrix is not "
-                f"positive semidefinite (its least eigenvalue is {least:.3g}). Check its entries, "
-                "or give them more digits."
-            )
-        return matrix
+        each = "term" if isinstance(self.sd, Mapping) else f"level of '{self.by}'"
+        return correlation_matrix(self.correlation, size, each)
+
+
+def correlation_matrix(correlation: Any, size: int, each: str) -> Array:
+    """From a number or a matrix, which has a row for `each` of so many things."""
+    matrix = np.array(correlation)
+    if not matrix.ndim:
+        matrix = np.where(np.eye(size), 1.0, matrix)
+    if matrix.shape != (size, size):
+        raise OptdesError(
+            f"The correlation matrix must be {size} x {size}, with a row and a column for each "
+            f"{each}, but it is {matrix.shape[0]} x {matrix.shape[1]}."
+        )
+    least = np.linalg.eigvalsh(matrix)[0]
+    if least < -TYPING_ERROR:
+        raise OptdesError(
+            f"No {size} variables can have these correlations: the correlation matrix is not "
+            f"positive semidefinite (its least eigenvalue is {least:.3g}). Check its entries, "
+            "or give them more digits."
+        )
+    return matrix
 
 
 def read_random(given: Any) -> Random | tuple[Random, ...] | None:
@@ -167,7 +172,7 @@ def _standard_deviations(given: Any) -> float | tuple[float, ...] | Mapping[str,
     return tuple(checks.not_negative(x, "Each standard deviation in sd") for x in listed)
 
 
-def _correlation(given: Any, sd: object) -> float | tuple[tuple[float, ...], ...]:
+def read_correlation(given: Any, sd: object) -> float | tuple[tuple[float, ...], ...]:
     if checks.is_number(given):
         if not -1 <= given <= 1:
             raise OptdesError(f"A correlation must lie between -1 and 1, not {given}.")

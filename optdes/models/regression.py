@@ -13,9 +13,10 @@ from optdes.enclosures.symbols import Graph, Symbol
 from optdes.errors import OptdesError, OptdesWarning, listing
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factors, describe
-from optdes.inputs.sheets import Sheet
+from optdes.inputs.sheets import Sheet, spare_name
 from optdes.inputs.tables import TableSource
 from optdes.models.covariance import Observations, UnitCovariance
+from optdes.models.dynamics import Accuracy, Solver
 from optdes.models.effects import Effect
 from optdes.models.families import Binomial, Normal
 from optdes.models.formula import response_of
@@ -24,12 +25,9 @@ from optdes.models.links import LINKS
 from optdes.models.model import Model
 from optdes.models.names import in_order, parts
 from optdes.models.nodes import Nodes
-from optdes.models.predictors import (
-    CallablePredictor,
-    LinearPredictor,
-    NonlinearPredictor,
-    Predictor,
-)
+from optdes.models.nonlinear import NonlinearPredictor
+from optdes.models.predictors import CallablePredictor, LinearPredictor, Predictor
+from optdes.models.responses import ResponseErrors
 from optdes.models.scaling import Scaling
 from optdes.models.unit_effect import NormalEffect, UnitEffect
 from optdes.models.variances import Variance, of_family
@@ -44,14 +42,17 @@ class Regression:
 
     Attributes:
         factors: Those that a design chooses.
-        variables: The factors, and then any observed variables.
+        variables: The factors, and then any observed variables, or the choice among responses.
         nodes: The rule over which those are averaged.
+        responses: Their names, if the mean is given by response.
         scaling: How the terms take the factors, if the model is `coded`.
         names: Those of the coefficients.
         parameters: Those of all the entries of a guess.
         theta: The model's own guess.
         variances: The entries after the coefficients: the family's own, and then the effects'.
+        errors: Those of the family's own that belong to single responses or pairs of them.
         effects: The model's `Random` effects.
+        estimated_variances: Their places in a guess, if some are among the criterion's targets.
     """
 
     def __init__(
@@ -65,12 +66,17 @@ class Regression:
     ) -> None:
         """`probe` holds settings on which to try a callable; a fit needs no `guess` of beta."""
         self.model, self.factors, self.nodes = model, factors, nodes or Nodes.none()
-        self.variables = variables = Factors([*factors, *self.nodes.variables], most=np.inf)
         given = list(model.beta) if isinstance(model.beta, Mapping) else []
+        self.responses = model._responses
+        if self.responses:
+            self._check_responses()
+            name = spare_name("response", [*factors.names, *given])
+            self.nodes = Nodes.of_responses(name, self.responses)
+        self.variables = variables = Factors([*factors, *self.nodes.variables], most=np.inf)
         self.scaling = Scaling.of(model, factors)
         self._predictor: Predictor
         if model.formula is None:
-            self._predictor = NonlinearPredictor(model, variables)
+            self._predictor = NonlinearPredictor(model, variables, self._whole(probe))
         elif isinstance(model.formula, str):
             self._predictor = LinearPredictor(
                 model.formula, variables, self.scaling, given, len(model._guess)
@@ -82,7 +88,13 @@ class Regression:
         own = [name for name in model.variance_parameters if name not in self.names]
         self._attributes = {name: len(self.names) + j for j, name in enumerate(own)}
         self.variances = [of_family(name, getattr(model, name)) for name in own]
+        first = len(self.names) + len(self.variances)
+        self.errors = ResponseErrors(
+            self.responses, model._by_response, model._error_correlation, first
+        )
+        self.variances += self.errors.variances
         self.effects = self._read_effects()
+        self.estimated_variances = np.zeros(0, dtype=int)
         self.parameters = self.names + [variance.name for variance in self.variances]
         self.theta = np.array([*self._beta(guess), *(v.value for v in self.variances)], float)
         self._expressions = {name: variables.checked(x) for name, x in model._expressions.items()}
@@ -98,6 +110,47 @@ class Regression:
         self.is_smooth_in_observed = not any(observed & set(b.names) for b in self.breaks)
         self.breaks = [b for b in self.breaks if not observed & set(b.names)]
 
+    def _check_responses(self) -> None:
+        model = self.model
+        if len(self.nodes.variables):
+            raise OptdesError(
+                "Several responses cannot be combined with observed variables. If each unit's "
+                "values will be known beforehand, make them factors and give them to `plan` as "
+                "`given`."
+            )
+        if model._redeclares("unit_effect") or model._stated("unit_sigma") == np.inf:
+            raise OptdesError(
+                "Several responses cannot be combined with fixed blocks, or with a covariance of "
+                "your own. State how the units differ by `random`."
+            )
+
+    def with_variances(self, places: Array) -> "Regression":
+        """The same, for a study that also estimates these entries of a guess."""
+        changed = copy.copy(self)
+        changed.estimated_variances = places
+        return changed
+
+    @property
+    def solver(self) -> Solver | None:
+        """That of the model's differential equations, if it has any."""
+        return self._predictor.solver if isinstance(self._predictor, NonlinearPredictor) else None
+
+    def with_accuracy(self, accuracy: Accuracy) -> "Regression":
+        """The same, with other tolerances for its solver."""
+        assert isinstance(self._predictor, NonlinearPredictor)
+        changed = copy.copy(self)
+        changed._predictor = self._predictor.with_accuracy(accuracy)
+        return changed
+
+    @property
+    def tighter(self) -> "Regression":
+        """The same with a tighter solver, if it has one. The difference shows this one's error."""
+        if self.solver is None:
+            return self
+        changed = copy.copy(self)
+        changed._predictor = self._predictor.tighter  # type: ignore[attr-defined]
+        return changed
+
     def with_nodes(self, nodes: Nodes) -> "Regression":
         """The same, with another rule for the same observed variables."""
         changed = copy.copy(self)
@@ -107,15 +160,24 @@ class Regression:
     @property
     def widened(self) -> "Regression":
         """The same with the observed variables as factors, for those who check the terms."""
-        if not self.has_observed:
+        if not self.has_nodes:
             return self
         widened = self.with_nodes(Nodes.none())
         widened.factors = self.variables
         return widened
 
     @property
-    def has_observed(self) -> bool:
+    def has_nodes(self) -> bool:
+        """Whether a setting needs completing, by observed variables or by a response."""
         return len(self.nodes.variables) > 0
+
+    @property
+    def has_observed(self) -> bool:
+        return self.has_nodes and not self.responses
+
+    @property
+    def responses_per_run(self) -> int:
+        return len(self.responses) or 1
 
     def _whole(self, settings: Array) -> Array:
         """With the typical node's values, unless they are complete."""
@@ -125,6 +187,10 @@ class Regression:
             self.nodes.typical, (*settings.shape[:-1], len(self.nodes.typical))
         )
         return np.concatenate([settings, typical], axis=-1)
+
+    def for_each_response(self, settings: Array) -> Array:
+        """Complete settings, one for each response. Observed variables take their typical node."""
+        return self.nodes.completed(settings) if self.responses else self._whole(settings)
 
     def _read_effects(self) -> list[Effect]:
         """Their parameters join the `variances`, numbered where two would have one name."""
@@ -166,19 +232,15 @@ class Regression:
 
     @property
     def has_general_covariance(self) -> bool:
-        """Whether a unit's observations are correlated otherwise than by one shared effect."""
-        return self.has_units and not isinstance(self.model.unit_effect, UnitEffect)
+        """Whether a unit needs its whole covariance, and not only that of one shared effect."""
+        is_shared = isinstance(self.model.unit_effect, UnitEffect) and not self.responses
+        return self.has_units and not (is_shared and not len(self.estimated_variances))
 
     @property
     def is_ordered(self) -> bool:
         """Whether the covariance depends on the order of a unit's observations."""
         covariance = self.model.unit_effect
         return covariance is not None and not covariance.is_exchangeable
-
-    @property
-    def rows_per_observation(self) -> int:
-        covariance = self.model.unit_effect
-        return len(self.nodes) * (1 if covariance is None else covariance.rows_per_observation)
 
     @property
     def is_plain(self) -> bool:
@@ -213,12 +275,12 @@ class Regression:
         """A user's table of runs for this model."""
         response = response_of(self.model.formula)
         sheet = Sheet(source, self.factors, what, response)
-        if isinstance(self.model, Binomial) and self.model._trials != 1 and not self.has_observed:
+        if isinstance(self.model, Binomial) and self.model._trials != 1 and not self.has_nodes:
             self._check_successes(sheet, response or "y")
         if self.scaling.scales:
             self._warn_of_coded_values(sheet)
         recorded = [name for name in self.nodes.variables.names if sheet.table.find(name)]
-        if recorded:
+        if recorded and self.has_observed:
             warnings.warn(
                 f"The values of {listing(recorded)} in {sheet.table.source} are not used, since "
                 "the figures average over the distribution in `observed`. To use the values in "
@@ -297,11 +359,13 @@ class Regression:
         With `points`, its arguments that depend on the factors are arrays over them too.
         """
         values = {name: thetas[..., j][()] for name, j in self._varied(thetas).items()}
-        if points is not None and self._expressions:
-            columns = self.variables.columns(self._whole(points.reshape(-1, points.shape[-1])))
+        if points is not None and (self._expressions or self.model._by_response):
+            flat = self.variables.columns(self._whole(points.reshape(-1, points.shape[-1])))
+            columns = {name: column.reshape(points.shape[:-1]) for name, column in flat.items()}
             for name, expression in self._expressions.items():
-                flat = np.broadcast_to(expression(columns), points[..., 0].size)
-                values[name] = flat.reshape(points.shape[:-1])
+                values[name] = np.broadcast_to(expression(columns), points.shape[:-1])
+            response = columns[self.variables.names[-1]]
+            values |= self.errors.sizes(response, list(np.moveaxis(thetas, -1, 0)))
         return self.model._with(values)
 
     def _varied(self, thetas: Array) -> dict[str, int]:
@@ -319,8 +383,8 @@ class Regression:
                         f"The uncertain {variance.name} reaches {value:g}, but {rule}. Narrow its "
                         "range or its distribution to the values that it can take."
                     )
-        for effect in self.effects:
-            effect.check_guesses(thetas)
+        for part in (self.errors, *self.effects):
+            part.check_guesses(thetas)
         return thetas
 
     def _own_rule(self, variance: Variance, value: float) -> str | None:
@@ -338,10 +402,33 @@ class Regression:
         points = self._whole(points)
         with np.errstate(all="ignore"):
             eta, f = self._predictor(points, self.betas(thetas))
-            for expression, logged in self._offsets:
-                value = expression(self.variables.columns(points))
-                eta = eta + (np.log(value) if logged else value)
+            if self._offsets:
+                eta = eta + self._offset(points)
         return eta, f
+
+    def means(self, points: Array, thetas: Array) -> tuple[Array, Array]:
+        """The mean and its gradient, where each guess has complete settings of its own.
+
+        It is that of a unit whose normal effects are zero. The `points` are guesses x settings x
+        variables.
+        """
+        flat, shape = points.reshape(-1, points.shape[2]), points.shape[:2]
+        betas, link = self.betas(thetas), LINKS[self.model.link]
+        with np.errstate(all="ignore"):
+            shifts = self._offset(flat).reshape(shape) + self.log_unit_mean(thetas)[:, None]
+            if isinstance(self._predictor, NonlinearPredictor):  # whose only offset is an exposure
+                mean, slope, _ = self._predictor.mean(points, betas)
+                return mean * np.exp(shifts), slope * np.exp(shifts)[..., None]
+            f = self._predictor(flat, betas[:1])[1].reshape(*shape, -1)
+            eta = np.vecdot(f, betas[:, None]) + shifts
+            return link.mean(eta), f * link.sign * np.exp(link.log_slope(eta))[..., None]
+
+    def _offset(self, points: Array) -> Array:
+        total = np.zeros(len(points))
+        for expression, logged in self._offsets:
+            value = expression(self.variables.columns(points))
+            total += np.log(value) if logged else value
+        return total
 
     def intensity(self, points: Array, thetas: Array, strict: bool = True) -> tuple[Array, Array]:
         """f and log lambda, so that one observation's information is lambda f f'.
@@ -381,6 +468,7 @@ class Regression:
             value = graph.symbol(expression(columns))
             eta = eta + (np.log(value) if logged else value)
         values = {name: graph.symbol(x(columns)) for name, x in self._expressions.items()}
+        values |= self.errors.sizes(columns[self.variables.names[-1]], theta)
         model = self.model._with(values | {n: theta[j] for n, j in self._varied(thetas).items()})
         shape: Any = graph.symbol(getattr(model, "shape", 1.0))
         log_intensity = model.log_intensity(eta, shape)
@@ -402,8 +490,7 @@ class Regression:
         """That of units whose `settings` are units x observations x factors, at these guesses."""
         model = self.model_at(thetas[:, None, None, None], settings[:, :, None])
         covariance = model.unit_effect
-        assert covariance is not None
-        return model._general_effects() if isinstance(covariance, UnitEffect) else covariance
+        return model._general_effects() if isinstance(covariance, UnitEffect | None) else covariance
 
     def observations(
         self, settings: Array, counts: Array, thetas: Array, strict: bool = False
@@ -436,6 +523,9 @@ class Regression:
         if not broken.any():
             return
         node, row = np.argwhere(broken)[0]
+        failure = self.solver and self.solver.failure(points[row], self.betas(thetas[node]))
+        if failure:
+            raise OptdesError(failure)
         where = f"at {self.variables.describe(points[row])}"
         changed = self.describe(thetas[node])
         if changed:

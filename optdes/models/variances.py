@@ -40,9 +40,10 @@ class Variance:
         )
 
 
-def of_family(name: str, value: float) -> Variance:
+def of_family(kind: str, value: float, name: str | None = None) -> Variance:
     """A family's own parameter. Nothing is known of one that only a user's family has."""
-    match name:
+    name = name or kind
+    match kind:
         case "shape":
             return Variance(name, value, low=0, power=-1, is_open=True)
         case "sigma":

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from optdes.errors import listing
 from optdes.models.effects import Effect
 from optdes.models.families import Normal
 from optdes.models.regression import Regression
@@ -26,3 +27,21 @@ def analysis_of(regression: Regression) -> str | None:
     if any(effect.has_parameters for effect in regression.effects):
         text += "; the mean is linearised in the effects"
     return text
+
+
+def information_of(regression: Regression) -> str | None:
+    """What the information of a population model rests on; None for any other model."""
+    parts, places = [], regression.estimated_variances
+    is_linearised = any(effect.has_parameters for effect in regression.effects)
+    if is_linearised:
+        parts.append("by first-order linearisation, at effects of zero")
+    if is_linearised or len(places):
+        parts.append(
+            "block-diagonal, so the spread of the responses is taken to tell nothing about the "
+            "coefficients"
+        )
+    if len(places):
+        parts.append(
+            f"the study also estimates {listing(regression.parameters[j] for j in places)}"
+        )
+    return "; ".join(parts) or None

@@ -13,7 +13,7 @@ _LEAST_SAVING = 1e-4  # percent; the printed bound has no more digits
 _UNNOTICED_SAVING = 0.01  # percent; it is one observation in ten thousand
 _ALREADY_ROUND = 1e-9  # keeps a figure that is already round from being rounded up
 _WORTH_STATING = 0.01  # a proved bound below this says nothing
-_DESPITE_A_LIST = Obstacle.MAXIMIN, Obstacle.ROUNDING, Obstacle.OPAQUE
+_DESPITE_A_LIST = Obstacle.MAXIMIN, Obstacle.ROUNDING, Obstacle.OPAQUE, Obstacle.SOLVER
 
 _OBSTACLES = {
     Obstacle.NOT_ASKED: "No proof was asked for.",
@@ -37,6 +37,17 @@ _OBSTACLES = {
         "has a few levels."
     ),
     Obstacle.MAXIMIN: "The best design for each parameter value was also found by a search.",
+    Obstacle.SOLVER: (
+        "Differential equations are solved numerically, so no proof is possible. The bound allows "
+        "for the solver's error, which was measured by a tighter solve."
+    ),
+    Obstacle.VARIANCES: (
+        "With a variance among the targets, a proof needs settings that can be listed, as when "
+        "every factor has a few levels or a schedule."
+    ),
+    Obstacle.GAP: (
+        "With a gap, a proof needs units that can be listed, as when every factor has a few levels."
+    ),
 }
 
 

@@ -93,6 +93,12 @@ def _needed_digits(
             trial[:, j] = read[:, j]
             alone[:, j] = is_changed(trial, chosen)
         digits[chosen] += np.where(alone.any(axis=1, keepdims=True), alone, is_blamed)
+    for j in () if compiled.rules is None else compiled.rules.gaps.axes:
+        # With the same decimals, two values that just meet a gap still meet it.
+        leading = np.floor(np.log10(np.where(points[:, j], np.abs(points[:, j]), 1))).astype(int)
+        is_rounded = _read_back(points[:, j], digits[:, j]) != points[:, j]
+        decimals = (digits[:, j] - leading)[is_rounded].max(initial=0)
+        digits[is_rounded, j] = np.minimum(decimals + leading[is_rounded], ALL_DIGITS)
     return digits
 
 

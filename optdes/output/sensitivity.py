@@ -17,7 +17,9 @@ from optdes.engine.search.induced import InducedSpace
 from optdes.inputs.factors import Factors
 from optdes.inputs.sheets import Sheet
 from optdes.inputs.tables import TableSource, as_table
+from optdes.output.mean_curves import MeanCurves
 from optdes.output.summary import Displayed
+from optdes.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -219,6 +221,12 @@ class DesignResult(Displayed):
         @property
         def sensitivity(self) -> Sensitivity: ...
 
+        @property
+        def problem(self) -> Problem: ...
+
+        @property
+        def _groups(self) -> Population | None: ...
+
     _is_given = False  # whether the design is the user's, and so has a sensitivity of its own
 
     def __post_init__(self) -> None:
@@ -255,6 +263,40 @@ class DesignResult(Displayed):
             region, even where runs by factors need only one axes. `np.ravel` takes either form.
         """
         return self._draw(None, ax)
+
+    def plot_curves(
+        self, ax: "Axes | Array | None" = None, along: str | None = None
+    ) -> "Axes | Array":
+        """Draw the mean at the guess, with the design's observations marked on it.
+
+        Each group of units gets a row, and each response a column. There is a curve for each
+        setting of the other factors. At most eight groups and eight curves are shown.
+
+        Args:
+            ax: The matplotlib axes to draw on, or an array with one for each group and response.
+                By default a new figure is made.
+            along: The factor on the horizontal axis. By default it is the time of an `ODE`, or
+                else the first interval that varies within a unit.
+
+        Returns:
+            The axes drawn on. If there are several, they are in an array of groups by responses.
+        """
+        return self._draw_curves(None, ax, along)
+
+    def _draw_curves(
+        self,
+        new_figure: "Callable[..., Figure] | None",
+        ax: "Axes | Array | None" = None,
+        along: str | None = None,
+    ) -> "Axes | Array":
+        from optdes.output.plots.means import plot_means
+
+        compiled, runs = self.problem.compiled, self._drawn_runs
+        shown = self.design.encoded(compiled.regression.factors), self.design.weights
+        if runs is not None:
+            points, totals = pool_equal(runs[0].points, runs[0].totals)
+            shown = points, totals.round().astype(int)
+        return plot_means(MeanCurves.of(compiled, self._groups or shown, along), ax, new_figure)
 
     def _draw(
         self, new_figure: "Callable[..., Figure] | None", ax: "Axes | Array | None" = None

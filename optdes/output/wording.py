@@ -1,7 +1,5 @@
 """Sentences that results share."""
 
-import pandas as pd
-
 from optdes.common.display import counted, number
 from optdes.errors import listing
 from optdes.inputs.factors import describe
@@ -22,12 +20,6 @@ def size_text(runs: int, units: int | None, cost: float | None = None) -> str:
     if cost is not None and cost != runs:
         text += f", at a cost of {cost:,.7g}"
     return text
-
-
-def errors_table(problem: Problem, errors: pd.Series) -> dict[str, pd.DataFrame]:
-    """The coefficients' standard errors in a study of a given size, under their caption."""
-    where = "to expect at the centre of the parameter values" if problem.robust else "to expect"
-    return {f"Standard errors {where}": errors.rename_axis("term").reset_index(name="std. error")}
 
 
 def freedom_fact(problem: Problem) -> dict[str, str]:

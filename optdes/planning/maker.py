@@ -27,6 +27,7 @@ from optdes.errors import OptdesError
 from optdes.inputs.sheets import Sheet, spare_name
 from optdes.inputs.tables import TableSource
 from optdes.output.sensitivity import Sensitivity, UnitSensitivity
+from optdes.output.standard_errors import relative_errors
 from optdes.planning.given import Given
 from optdes.planning.optima import TIGHT, Optima
 from optdes.planning.result import Plan, PlanSource
@@ -62,6 +63,7 @@ class PlanMaker:
         n_jobs: int | None,
         prove: bool | None,
         given: TableSource | None = None,
+        groups: int | None = None,
         unit_sizes: Array | None = None,
     ) -> None:
         """With `unit_sizes`, the only plan to be made has a unit of each of those sizes."""
@@ -87,6 +89,10 @@ class PlanMaker:
         if unit_sizes is not None and np.ptp(unit_sizes):
             self.sizes.units_asked(None, len(unit_sizes))
             fixed = with_sizes(fixed, unit_sizes, units.coding)
+        self._groups = None if groups is None else checks.whole(groups, "groups")
+        if self._groups is not None:
+            self.sizes.check_groups(self._groups)
+            _check_groupable(fixed, units)
         seed = checks.whole(seed, "seed", 0)
         self._options = Options(units, done, restarts, seed, n_jobs, prove, fixed)
         self._optima = Optima(problem, self._options, monitor)
@@ -148,9 +154,9 @@ class PlanMaker:
         cost = budget or 0.0 if count is None else count * sizes.cheapest
         runs = cost / sizes.cheapest * sizes.per_unit
         optimum = self._optima.for_cost(cost, runs)
-        planner = self._planner(self._optima.guide(optimum, cost), count, budget)
         nearest = min(self._made, key=lambda other: abs(other - cost), default=0.0)
-        groups = planner.run(self._monitor, self.time_share, self._made.get(nearest), is_quick)
+        guide, near = self._optima.guide(optimum, cost), self._made.get(nearest)
+        planner, groups = self._planned(guide, count, budget, near, is_quick)
         self._made[cost] = groups
 
         if compiled.rules is not None:
@@ -171,14 +177,38 @@ class PlanMaker:
             proved = None if self.done else proved * spent / (budget or spent)
         return replace(plan, exact_bound=_highest(planner.exact_bound, proved))
 
-    def _planner(self, guide: Optimum, count: int | None, budget: float | None) -> Planner:
-        if self._given is not None and count is None:
-            raise OptdesError(
-                "`given` cannot be used with a budget or a goal while units differ in size or "
-                "cost. Give `plan` the number of units instead."
-            )
+    def _planned(
+        self,
+        guide: Optimum,
+        count: int | None,
+        budget: float | None,
+        near: Population | None,
+        is_quick: bool,
+    ) -> tuple[Planner, Population]:
+        """Where the optimum has few enough groups, the usual search may well keep to them too."""
+        most, monitor, share = self._groups, self._monitor, self.time_share
+        for name, value in (("given", self._given), ("groups", most)):
+            if value is not None and count is None:
+                raise OptdesError(
+                    f"`{name}` cannot be used with a budget or a goal while units differ in size "
+                    "or cost. Give `plan` the number of units instead."
+                )
+        if most is None or most >= (count or 0):
+            planner = self._planner(guide, count, budget, self._options)
+            return planner, planner.run(monitor, share, near, is_quick)
+        if most >= len(guide.design.points):
+            planner = self._planner(guide, count, budget, self._options)
+            near = planner.run(monitor.part(1 / 2), share, near, is_quick)
+            if len(near) <= most:
+                return planner, near
+        planner = self._planner(guide, count, budget, replace(self._options, groups=most))
+        return planner, planner.run(monitor, share, near, is_quick)
+
+    def _planner(
+        self, guide: Optimum, count: int | None, budget: float | None, options: Options
+    ) -> Planner:
         try:
-            return Planner(guide, count, budget, self._options)
+            return Planner(guide, count, budget, options)
         except IncompleteError as error:
             assert self._given is not None
             dials = self._given.settings[error.place, list(self._options.units.dials)]
@@ -186,11 +216,12 @@ class PlanMaker:
             raise self._given.outside(error.place, self._problem.region, is_open) from None
 
     def _plan(self, new: Layout, optimum: Optimum, groups: Population, table: pd.DataFrame) -> Plan:
-        problem, compiled, names = self._problem, self._problem.compiled, self._problem.parameters
+        problem, compiled = self._problem, self._problem.compiled
         done, design = self._options.existing, optimum.design
         optimum = covering(optimum, new.joined(done).points)
         value, bound = self._assess(new, optimum)
         covariance = plan_covariance(compiled, new.joined(done))
+        errors = pd.Series(np.sqrt(np.diag(covariance)), covariance.index)
         has_rules = compiled.rules is not None
         certified = optimum.space, design.certificate, design.value
         return Plan(
@@ -202,8 +233,9 @@ class PlanMaker:
             value=float(optimum.criterion_value(value)),
             efficiency_bound=bound,
             bound_is_proof=optimum.proof.obstacle is None,
-            standard_errors=pd.Series(np.sqrt(covariance.diagonal()), names),
-            covariance=pd.DataFrame(covariance, names, names),
+            standard_errors=errors,
+            relative_standard_errors=relative_errors(problem, errors),
+            covariance=covariance,
             sensitivity=UnitSensitivity(*certified, groups)
             if has_rules
             else Sensitivity(*certified),
@@ -228,6 +260,7 @@ class PlanMaker:
             "the given rows": self._given is not None,
             "the resolution": units.has_resolution,
             "max_replicates": units.max_replicates is not None,
+            "the number of groups": self._groups is not None,
         }
         return tuple(name for name, does in applies.items() if does)
 
@@ -288,6 +321,19 @@ class PlanMaker:
             return table
         rows = self._given.shuffled(self._options.units.places_in(planner.best, groups), rng)
         return table.join(self._given.copied(rows[unshuffled[order] if self._has_units else order]))
+
+
+def _check_groupable(fixed: Array | None, units: UnitSpace) -> None:
+    if fixed is not None:
+        raise OptdesError(
+            "`groups` cannot be combined with `given`, or with runs that fill the units unequally. "
+            "Leave one of them out."
+        )
+    if units.caps_runs:
+        raise OptdesError(
+            "For independent runs, `groups` cannot be combined with max_replicates. Leave one of "
+            "them out."
+        )
 
 
 def _highest(*bounds: float | None) -> float | None:

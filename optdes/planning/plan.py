@@ -6,6 +6,7 @@ from optdes.common import checks
 from optdes.common.monitor import Monitor
 from optdes.engine.exact.lattice import Resolution
 from optdes.inputs.tables import TableSource
+from optdes.output.vanishing import warn_of_vanishing_error
 from optdes.planning.maker import PlanMaker
 from optdes.planning.result import Plan, PlanSource
 from optdes.planning.unequal import with_runs_in_units
@@ -28,6 +29,7 @@ def plan(
     prove: bool | None = None,
     time_limit: float | None = None,
     given: TableSource | None = None,
+    groups: int | None = None,
 ) -> Plan:
     """Make an exact plan of a given size, with its run sheet.
 
@@ -59,6 +61,8 @@ def plan(
             age. Each row is one run, or with `Units` one unit. Factors that it lacks or leaves
             empty are chosen, and its other columns are copied to the run sheet. The size includes
             these rows, and by default is their number.
+        groups: The most different kinds of unit; with 1, all are treated alike. For independent
+            runs, it is the most different settings.
 
     Returns:
         A `Plan`, which estimates every parameter. Among plans that are equally good, it is the
@@ -77,6 +81,8 @@ def plan(
         runs = None
     with Monitor(time_limit, progress).running() as monitor:
         options = existing, max_replicates, resolution, restarts, seed, n_jobs, prove
-        maker = PlanMaker(problem, monitor, *options, given, unit_sizes)
+        maker = PlanMaker(problem, monitor, *options, given, groups, unit_sizes)
         maker.time_share = maker.last_time_share
-        return maker.tighten(maker.as_asked(runs, units, budget))
+        made = maker.tighten(maker.as_asked(runs, units, budget))
+    warn_of_vanishing_error(problem.compiled, made._new.points)
+    return made

@@ -24,11 +24,11 @@ from optdes.output.bounds import Standing
 from optdes.output.digits import printed_design, printed_settings
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity
+from optdes.output.standard_errors import errors_table
 from optdes.output.summary import Summary
 from optdes.output.wording import (
     criterion_fact,
     design_notes,
-    errors_table,
     freedom_fact,
     kind_of,
     size_text,
@@ -63,8 +63,10 @@ class Plan(DesignResult):
         proved_bound: The best bound that is proved, however low; None if no proof was tried.
         exact_bound: The plan is proved to be at least this efficient against the best plan of
             its size, or None. From 0.999999 on, it is called optimal.
-        standard_errors: The standard errors to expect for the coefficients.
-        covariance: The covariance of the estimated coefficients.
+        standard_errors: The standard errors to expect for the coefficients. If a variance is among
+            the targets, those of the variance parameters follow.
+        relative_standard_errors: The same in percent of the guess; None if there is no guess.
+        covariance: The covariance of those estimates.
         sensitivity: The sensitivity function of the optimal design.
         cost: What the new runs cost; without costs, their number.
         population: With `units`, a row for each observation of each group's unit: the `group`,
@@ -97,6 +99,7 @@ class Plan(DesignResult):
     goal: Goal | None = None
     proved_bound: float | None = None
     exact_bound: float | None = None
+    relative_standard_errors: pd.Series | None = None
     _obstacle: Obstacle | None = field(default=None, kw_only=True)
     _new: Layout = field(kw_only=True)
     _existing: Layout | None = field(kw_only=True)
@@ -182,7 +185,8 @@ class Plan(DesignResult):
         """Those of the coefficients, and then of any target that is not one of them."""
         compiled = self.problem.compiled
         theta, estimands = compiled.scenario.centre[None], compiled.target.estimands
-        (covariance,) = self._whole.covariance(compiled.regression, theta, compiled.fitted_columns)
+        columns = np.append(compiled.fitted_columns, compiled.variance_columns)
+        (covariance,) = self._whole.covariance(compiled.regression, theta, columns)
         (gradients,) = estimands(theta)[1]
         errors = pd.Series(np.sqrt(np.diag(gradients.T @ covariance @ gradients)), estimands.labels)
         is_new = ~errors.index.isin(self.standard_errors.index)

@@ -58,11 +58,11 @@ class Sizes:
     def _fewest_units(self) -> int:
         """Each unit tells apart no more than the best of them does."""
         compiled = self._problem.compiled
-        rank = self.per_unit - compiled.has_fixed_blocks
+        rank = self.per_unit * compiled.regression.responses_per_run - compiled.has_fixed_blocks
         if compiled.units is not None:
             grid = compiled.units.grid
             sample = np.vstack([compiled.anchors, grid[spread_sample(len(grid), _SAMPLE)]])
-            rows = compiled.contrasts(sample)[:, compiled.columns]
+            rows = compiled.contrasts(sample)[:, compiled.term_columns]
             stacks = (rows @ whitening(rows)).reshape(len(sample), -1, rows.shape[1])
             rank = int(np.linalg.matrix_rank(stacks, rtol=SPANNED).max())
         return max(1, math.ceil(self._lacking / rank))
@@ -108,6 +108,14 @@ class Sizes:
             if self._noun == "runs"
             else self.units_asked(None, self._given)
         )
+
+    def check_groups(self, groups: int) -> None:
+        if groups < self._fewest_units:
+            kinds = "settings" if self._noun == "runs" else "kinds of unit"
+            raise OptdesError(
+                f"groups = {groups} is too few, since it takes at least {self._fewest_units} "
+                f"different {kinds} to estimate every parameter. Allow that many."
+            )
 
     def check_quotas(self, count: int) -> None:
         if not self._quotas.allow(count):

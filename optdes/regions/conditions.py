@@ -11,7 +11,7 @@ from optdes.common.arrays import Array, Columns
 from optdes.errors import OptdesError
 from optdes.inputs.expressions import Expression, parse
 from optdes.inputs.expressions.syntax import memberships
-from optdes.models.predictors import call_user
+from optdes.models.callables import call_user
 from optdes.regions.counts import spelled_out
 
 

@@ -40,6 +40,11 @@ class Linearisation:
     def take(self, chosen: Array) -> "Linearisation":
         return Linearisation(self.margins[chosen], self.slopes[chosen], self.excess[chosen])
 
+    def beside(self, other: "Linearisation") -> "Linearisation":
+        """With further comparisons at the same settings."""
+        pairs = zip(vars(self).values(), vars(other).values())
+        return Linearisation(*map(np.hstack, pairs))
+
     @property
     def worst(self) -> Array:
         return self.excess.max(axis=1, initial=-np.inf)

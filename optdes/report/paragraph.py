@@ -1,6 +1,6 @@
 """The opening paragraphs, which an ethics committee reads."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -109,7 +109,9 @@ def expected_table(problem: Problem, layout: Layout) -> pd.DataFrame:
     points, totals, expected = _settings(problem, layout)
     table = printed_settings(problem.compiled, points)
     table[spare_name("observations", factors.names)] = totals.astype(int)
-    table[spare_name(expected_noun(problem.model), factors.names)] = list(map(rough, expected))
+    nouns = [f"expected {x}" for x in problem.model._responses] or [expected_noun(problem.model)]
+    for noun, means in zip(nouns, expected.T):
+        table[spare_name(noun, factors.names)] = list(map(rough, means))
     return table
 
 
@@ -186,9 +188,10 @@ def _units(problem: Problem, layout: Layout) -> str:
 
 def _model(problem: Problem) -> str:
     model = problem.model
-    function = model.formula or model.mean
-    text = function if isinstance(function, str) else "of a Python function"
-    form = f"the mean {text}" if model.mean else f"the {model.link} link and the terms {text}"
+    text = model._function_text or "of a Python function"
+    form = f"the {model.link} link and the terms {text}"
+    if model.mean:
+        form = f"the {'means' if model._responses else 'mean'} {text}"
     exposure = "" if model.exposure is None else f"; the exposure is {number(model.exposure)}"
     if isinstance(model, Binomial) and model._trials != 1:
         exposure = f"; each observation has {model._trials} trials"
@@ -196,11 +199,18 @@ def _model(problem: Problem) -> str:
     fitted = "" if analysis is None else f" The analysis is by {analysis}."
     scaling = problem.compiled.regression.scaling
     coded = f" The factors are coded: {scaling.describe()}." if scaling.scales else ""
-    return f"The model is {model.family}, with {form}{exposure}.{coded}{fitted}"
+    facts = {} if model._stated("ode") is None else model._stated("ode")._describe()
+    equations = "".join(f" The {name.lower()} are: {words}." for name, words in facts.items())
+    return f"The model is {model.family}, with {form}{exposure}.{equations}{coded}{fitted}"
 
 
 def _expected(problem: Problem, layout: Layout, outcome: str | None) -> str:
     points, _, expected = _settings(problem, layout)
+    if problem.model._responses:
+        return " ".join(
+            f"The expected {name} ranges from {rough(means.min())} to {rough(means.max())}."
+            for name, means in zip(problem.model._responses, expected.T)
+        )
     subject = f"The {expected_noun(problem.model)} of one observation"
     if outcome is not None and problem.model.counts:
         subject = f"The expected number of {outcome} in one observation"
@@ -209,7 +219,9 @@ def _expected(problem: Problem, layout: Layout, outcome: str | None) -> str:
     if len(points) > _FEW:
         return f"{subject} ranges from {rough(expected.min())} to {rough(expected.max())}."
     named = _named(problem, points)
-    return f"{subject} is {_joined([f'{rough(x)} at {at}' for x, at in zip(expected, named)])}."
+    return (
+        f"{subject} is {_joined([f'{rough(x)} at {at}' for x, at in zip(expected.flat, named)])}."
+    )
 
 
 def _variability(regression: Regression) -> str:
@@ -226,10 +238,14 @@ def _variability(regression: Regression) -> str:
         case Gamma(shape=shape):
             text = f"The coefficient of variation is taken to be {rough(shape**-0.5)}"
         case Normal(sigma=sigma, unit_sigma=between):
-            size = sigma if isinstance(sigma, str) else rough(sigma, 4)
+            size = sigma if isinstance(sigma, str) else _each(sigma, lambda x: rough(x, 4))
             text = f"The residual standard deviation is taken to be {size}"
             if model._cv is not None:
-                text += f", with a further error of {rough(100 * model._cv)}% of the mean"
+                share = _each(model._cv, lambda x: f"{rough(100 * x)}% of the mean")
+                text += f", with a further error of {share}"
+            if model._error_correlation:
+                pairs = [x for x in regression.errors.variances if x.high == 1]
+                text += f", and with {describe({x.name: x.value for x in pairs})} among the errors"
             if between == np.inf:
                 text += ", and the blocks to be fixed"
         case _ if regression.effects:
@@ -246,6 +262,13 @@ def _variability(regression: Regression) -> str:
     if model.source is None:
         return f"{text}. This variability is an assumption, for which no source was given."
     return f"{text}. This variability comes from {model.source.rstrip('.')}."
+
+
+def _each(sizes: float | Mapping[str, float], word: Callable[[float], str]) -> str:
+    """One size, or that of each response."""
+    if not isinstance(sizes, Mapping):
+        return word(sizes)
+    return _joined([f"{word(size)} for {name}" for name, size in sizes.items()])
 
 
 def _uncertainty(problem: Problem) -> list[str]:

@@ -17,8 +17,8 @@ from optdes.evaluation.result import Evaluation
 from optdes.inputs.tables import as_table, write_bytes
 from optdes.output.digits import printed_settings
 from optdes.output.figures import figure_bytes
+from optdes.output.standard_errors import NOMINAL_SIZE, errors_table, is_population_model
 from optdes.output.summary import facts_html
-from optdes.output.wording import errors_table
 from optdes.planning.remarks import exposure_notes, is_allocation, is_trial, needs_concealing
 from optdes.planning.result import Plan
 from optdes.problem import Problem
@@ -36,7 +36,6 @@ _LIMITS = (
     "large-sample variances under this one criterion, and says nothing about how large the study "
     "must be."
 )
-_NOMINAL_SIZE = 100  # for the standard errors of a design that has shares and no size
 
 
 def write_report(
@@ -235,9 +234,19 @@ def _design_sections(result: Result | Plan | Evaluation) -> dict[str, str]:
     sections |= {caption: _table_html(table) for caption, table in tables.items()}
     picture = image(figure_bytes(result._draw, "png"), "A plot of the design")
     sections[shown.caption] = picture + paragraphs([shown.reading])
+    if _has_curves(result.problem):
+        curves = figure_bytes(result._draw_curves, "png")
+        sections["The mean curves"] = image(curves, "The mean curves, with the observations")
     remarks = filter(None, [summary.lead, *summary.notes, _LIMITS])
     bound = facts_html(summary.findings) + paragraphs(remarks)
     return sections | {"What the bound does and does not prove": bound}
+
+
+def _has_curves(problem: Problem) -> bool:
+    regression = problem.compiled.regression
+    is_kinetic = regression.solver is not None or is_population_model(problem)
+    has_range = any(x.low < x.high and not x.labels for x in regression.factors)
+    return is_kinetic and has_range and problem.model.mean is not None
 
 
 def _sheet_sections(tested: Power) -> dict[str, str]:
@@ -253,12 +262,12 @@ def _sheet_sections(tested: Power) -> dict[str, str]:
 
 
 def _real_errors(problem: Problem, layout: Layout) -> dict[str, pd.DataFrame]:
-    variances = plan_covariance(problem.compiled, layout).diagonal()
-    return errors_table(problem, pd.Series(np.sqrt(variances), problem.parameters))
+    covariance = plan_covariance(problem.compiled, layout)
+    return errors_table(problem, pd.Series(np.sqrt(np.diag(covariance)), covariance.index))
 
 
 def _errors(result: Result | Evaluation) -> dict[str, pd.DataFrame]:
-    problem, layout, size = result.problem, _layout(result), float(_NOMINAL_SIZE)
+    problem, layout, size = result.problem, _layout(result), float(NOMINAL_SIZE)
     caption = f"Standard errors with {size:g} observations (four times as many would halve them)"
     if problem.units is not None and problem.units.has_costs:
         caption = f"Standard errors at a cost of {size:g} (four times that cost would halve them)"

@@ -61,10 +61,10 @@ def _cautions(planned: PlannedTest, layout: Layout, signal: Signal) -> list[str]
     notes, hypothesis = [], planned.hypothesis
     cause = _too_small(planned, layout, signal)
     if cause is not None:
-        notes.append(
-            f"This plan may be too small for the large-sample figure: {cause}. Check it by "
-            "simulation, with simulations=1000 (--simulations 1000) in `power`."
-        )
+        check = "Check it by simulation, with simulations=1000 (--simulations 1000) in `power`."
+        if planned.problem.compiled.regression.responses:
+            check = "Simulated power is not offered for several responses, but `simulate` is."
+        notes.append(f"This plan may be too small for the large-sample figure: {cause}. {check}")
     if signal.masses @ (signal.noncentrality < 0).any(axis=(1, 2)) > 1 / 2:
         where = "on the wrong side" if hypothesis.sign else "outside the margins"
         notes.append(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optdes.common.arrays import Array
+from optdes.common.arrays import Array, group_members
 from optdes.common.linalg import semidefinite_root
 from optdes.errors import OptdesError
 from optdes.inference.kinds import Cells
@@ -15,7 +15,7 @@ _LARGEST_COUNT = 1e15  # beyond it, floats no longer hold every whole number
 
 
 def expected_responses(regression: Regression, points: Array, theta: Array) -> Array:
-    """Over all units."""
+    """Over all units, as settings x responses."""
     points = regression.nodes.completed(points)
     mean = _typical_means(regression, points, theta)
     if regression.effects:
@@ -24,7 +24,7 @@ def expected_responses(regression: Regression, points: Array, theta: Array) -> A
         model = regression.model_at(thetas[:, None, None, None], settings[:, :, None])
         mean = model._general_effects().moments(observations).mean[0, :, 0]
     by_node = (mean * regression.trials(points)).reshape(-1, len(regression.nodes))
-    return by_node @ regression.nodes.masses
+    return by_node if regression.responses else by_node @ regression.nodes.masses[:, None]
 
 
 def _typical_means(regression: Regression, points: Array, theta: Array) -> Array:
@@ -43,7 +43,10 @@ def _mean_at(regression: Regression, eta: Array, theta: Array) -> Array:
 
 
 class Responses:
-    """Call it with a generator for a response at each of `points[codes]`, in these `units`."""
+    """Call it with a generator for a response at each of `points[codes]`, in these `units`.
+
+    The settings are complete, and several responses of one run stand next to each other.
+    """
 
     def __init__(
         self, regression: Regression, points: Array, codes: Array, units: Array | None, theta: Array
@@ -60,21 +63,30 @@ class Responses:
             self._observations, self._f = found
 
     def __call__(self, rng: np.random.Generator) -> Array:
-        regression, model, mean, shape = self._regression, self._model, self._mean, self._shape
+        regression, model, mean = self._regression, self._model, self._mean
         shared = model.unit_effect
         if regression.effects:
-            shifted = _mean_at(regression, self._predictor(rng), self._theta)
-            if isinstance(model, Normal):  # whose `cv` goes with the mean at effects of zero
-                return model.draw(rng, mean, shape) + (shifted - mean)
+            own, shifts = self._predictor(rng)
+            mean, shifted = (_mean_at(regression, x, self._theta) for x in (own, own + shifts))
+            if isinstance(model, Normal):  # whose `cv` goes with the curve, before it is shifted
+                return self._draw(rng, mean) + (shifted - mean)
             mean, shared = shifted, model._general_effects().shared
         if shared is None or self._units is None:
-            return model.draw(rng, mean, shape)
+            return self._draw(rng, mean)
         if isinstance(shared, UnitEffect):
-            return model.draw(rng, shared.draw(rng, mean, self._units, shape), shape)
+            return self._draw(rng, shared.draw(rng, mean, self._units, self._shape))
         return mean + self._correlated_errors(rng)
 
-    def _predictor(self, rng: np.random.Generator) -> Array:
-        """With each unit's effects. A nonlinear mean is taken at the unit's own parameters."""
+    def _draw(self, rng: np.random.Generator, mean: Array) -> Array:
+        regression, model = self._regression, self._model
+        if not regression.responses or not isinstance(model, Normal):
+            return model.draw(rng, mean, self._shape)
+        root = np.linalg.cholesky(regression.errors.correlations(self._theta[None])[0])
+        errors = rng.standard_normal((len(mean) // len(root), len(root))) @ root.T
+        return mean + np.sqrt(model._variance(mean)) * errors.ravel()
+
+    def _predictor(self, rng: np.random.Generator) -> tuple[Array, Array | float]:
+        """That at each unit's own parameters, and the shifts by its other effects."""
         regression, cells, thetas = self._regression, self._cells, self._theta[None]
         eta, shifts = cells.at_observations(self._observations.eta[0]), 0.0
         varied = np.tile(self._theta, (len(eta), 1)) if regression.model.mean is not None else None
@@ -90,15 +102,18 @@ class Responses:
                     varied[:, place] += draws[:, column]
         if varied is not None and (varied != self._theta).any():
             guesses, owners = np.unique(varied, axis=0, return_inverse=True)
-            for owner, guess in enumerate(guesses):
-                own = owners == owner
-                eta[own] = regression.linearise(self._points[own], guess[None])[0][0]
+            sizes = np.bincount(owners)
+            members = group_members(owners, sizes, sizes.max())
+            means = regression.means(self._points[members], guesses)[0]
+            with np.errstate(all="ignore"):
+                means /= np.exp(regression.log_unit_mean(thetas))
+                eta[members] = LINKS[regression.model.link].predictor(means)
         if np.isnan(eta).any():
             raise OptdesError(
                 "A simulated unit drew parameters at which the mean is undefined. To keep a "
                 "parameter positive, give its Random log=True."
             )
-        return eta + shifts
+        return eta, shifts
 
     def _coefficients(self, effect: Effect, rng: np.random.Generator) -> Array:
         """This effect's random coefficients at each observation."""

@@ -25,6 +25,8 @@ def freedom_of(
 ) -> Freedom | None:
     """For a test of the functions with these gradients; None if there is nothing to estimate."""
     regression, columns = compiled.regression, compiled.fitted_columns
+    if regression.responses:  # their variances differ, so the test is a large-sample one
+        return None
     if has_own_fit(regression):
         stratum, (runs, units) = Stratum.of(compiled, layout, gradients), layout.expected_size()
         if not stratum.is_between and not regression.model.has_dispersion:

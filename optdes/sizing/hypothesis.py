@@ -10,7 +10,8 @@ import numpy as np
 from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.common.display import rough
-from optdes.compiled.estimands import Estimands, refuse_variances
+from optdes.compiled.estimands import Estimands
+from optdes.compiled.variance_targets import named_variances
 from optdes.criteria import Targets, read_targets
 from optdes.errors import OptdesError, listing
 from optdes.models.names import parts
@@ -63,8 +64,13 @@ class Hypothesis:
         self.statistic = checks.choice(options.statistic, "statistic", _STATISTICS)
         self.joint, self.adjust = checks.flag(options.joint, "joint"), _adjustment(options)
         wanted = read_targets(test, "test")
-        refuse_variances(wanted, problem.compiled.regression)
-        self.estimands = Estimands(wanted, problem.parameters)
+        regression = problem.compiled.regression
+        for name in named_variances(wanted, regression):
+            raise OptdesError(
+                f"{name} describes the model's variability, but only coefficients can be tested or "
+                f"given a goal. Those are {listing(regression.names)}."
+            )
+        self.estimands = Estimands(wanted, problem.parameters, regression)
         self.labels, centre = self.estimands.labels, problem.compiled.scenario.centre
         self.gradients = self.estimands.checked(centre[None])[1][0]
         self._check_together()
@@ -95,6 +101,10 @@ class Hypothesis:
                 f"{kind} test is of one quantity, but `test` names {listing(self.labels)}. For a "
                 "test of each, set joint=False (or --no-joint). A two-sided test of several shows "
                 "only that at least one of them is not zero."
+            )
+        if self.statistic != "wald" and self._problem.compiled.regression.responses:
+            raise OptdesError(
+                "The likelihood-ratio test is not offered for several responses. Use the Wald test."
             )
         if self.statistic != "wald" and self._problem.compiled.regression.has_units:
             raise OptdesError(

@@ -216,6 +216,11 @@ def power(
     seed, regression = checks.whole(seed, "seed", 0), problem.compiled.regression
     if simulations > caps.SIMULATIONS:
         raise OptdesError(f"The number of simulations is beyond the limit of {caps.SIMULATIONS:,}.")
+    if simulations and regression.responses:
+        raise OptdesError(
+            "Simulated power is not offered for several responses. Leave out `simulations` for the "
+            "large-sample figure, or fit studies from `simulate` with your own software."
+        )
     check_jobs(n_jobs)
     if checks.is_number(plan):
         size = "units" if regression.has_units else "runs"

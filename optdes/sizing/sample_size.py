@@ -12,6 +12,7 @@ from optdes.engine.exact.lattice import Resolution
 from optdes.engine.exact.planner import NoPlanError
 from optdes.errors import OptdesError
 from optdes.inputs.tables import TableSource
+from optdes.output.vanishing import warn_of_vanishing_error
 from optdes.planning.maker import PlanMaker
 from optdes.planning.result import Plan, PlanSource
 from optdes.problem import Problem
@@ -54,6 +55,7 @@ def sample_size(
     prove: bool | None = None,
     time_limit: float | None = None,
     given: TableSource | None = None,
+    groups: int | None = None,
 ) -> Plan:
     """Find the smallest plan that reaches a power or a standard error.
 
@@ -86,6 +88,7 @@ def sample_size(
         time_limit: Seconds for the whole search. Any time beyond the usual search is spent on
             better plans, which may allow a smaller size.
         given: Rows that the plan must have, as for `plan`.
+        groups: The most different kinds of unit, as for `plan`.
 
     Returns:
         A `Plan`, with the `goal` and what it reached.
@@ -112,7 +115,7 @@ def sample_size(
 
         def maker_of(stated: Problem) -> PlanMaker:
             planning = existing, max_replicates, resolution, restarts, seed, n_jobs, prove
-            return PlanMaker(stated, monitor, *planning, given)
+            return PlanMaker(stated, monitor, *planning, given, groups)
 
         if units is None:
             maker = maker_of(problem)
@@ -129,6 +132,7 @@ def sample_size(
             tested, _, remarks = assess(planned, plan._whole)
             reached = tested.power
     remarks.warn()
+    warn_of_vanishing_error(problem.compiled, plan._new.points)
     goal = SizeGoal(
         power, standard_error, reached, _planned=planned, _tested=tested, _notes=remarks.texts
     )

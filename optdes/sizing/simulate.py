@@ -24,7 +24,8 @@ def simulate(
         plan: A `Plan`, or a table or file with a row for each run, and its `unit` if the model
             has units.
         seed: Fixes the draws.
-        response: The name of the new column.
+        response: The name of the new column. Several responses each have a column of their own
+            name instead.
 
     Returns:
         The run sheet with a column of responses, which is NaN once a unit has dropped out. Any
@@ -45,10 +46,10 @@ def simulate(
     if sheet.headers.keys() & {"count", "weight"} or unnamed:
         also = " and its `unit`" if regression.has_units else ""
         raise OptdesError(f"Give a plan, or a table with a row for each run{also}.")
-    if sheet.table.find(response):
-        raise OptdesError(
-            f"The plan has a column '{response}' already; name another as `response`."
-        )
+    names = list(regression.responses or [response])
+    for name in filter(sheet.table.find, names):
+        remedy = "rename it" if regression.responses else "name another as `response`"
+        raise OptdesError(f"The plan has a column '{name}' already; {remedy}.")
     points, units = sheet.points(), None
     own = as_frame(source)
     frame = regression.factors.frame(points) if own is None else own.copy()
@@ -68,13 +69,20 @@ def simulate(
                     "values `simulate` draws. Remove the column."
                 )
             frame[name] = values
-    different, codes = np.unique(complete, axis=0, return_inverse=True)
-    frame[response] = Responses(regression, different, codes, units, theta)(rng)
+    different, codes = np.unique(
+        regression.for_each_response(complete), axis=0, return_inverse=True
+    )
+    owners = None if units is None else np.repeat(units, len(names))
+    drawn = Responses(regression, different, codes, owners, theta)(rng).reshape(-1, len(names))
+    for name, values in zip(names, drawn.T):
+        frame[name] = values
     rules = problem.compiled.rules
     if rules is not None and units is not None:
         rules.check(*read_run_sheet(sheet), sheet.table.source, any_size=True)
         if rules.retention is not None:
             visits = pd.Series(units).groupby(units).cumcount().to_numpy()
             seen = rules.seen(Population.of_rows(points, units).settings)[units, visits]
-            frame[response] = frame[response].where(still_seen(seen, units, rng))
+            is_seen = still_seen(seen, units, rng)
+            for name in names:
+                frame[name] = frame[name].where(is_seen)
     return frame

@@ -13,6 +13,7 @@ from optdes.engine.proved import Obstacle
 from optdes.engine.search.assessment import design_covariance
 from optdes.engine.search.optimum import Optimum
 from optdes.errors import NoClosedFormError
+from optdes.output import standard_errors
 from optdes.output.bounds import Standing
 from optdes.output.digits import printed_design
 from optdes.output.population import population_table
@@ -46,11 +47,14 @@ class Result(DesignResult):
         history: The seconds, value and bound after each step.
         sensitivity: The sensitivity function, which you can call on a table of settings.
         integration_error: The relative error of the averages over a prior, over observed
-            variables, and for the I criterion.
+            variables, and for the I criterion. It also holds that of solving differential
+            equations, and of reading a target off the curve.
         worst_parameters: For maximin, where the design is least efficient.
         least_favourable_prior: For maximin, the prior under which it is also Bayesian optimal.
         population: With `units`, a row for each observation of each group's unit, in order:
             the `group`, its `share` of all units, and the factors.
+        relative_standard_errors: Those of the targets in percent, with 100 units, or else with 100
+            runs; None if there is no guess. Four times as many would halve them.
 
     Example:
         >>> import optdes as od
@@ -76,6 +80,7 @@ class Result(DesignResult):
     least_favourable_prior: pd.DataFrame | None = None
     population: pd.DataFrame | None = None
     proved_bound: float | None = None
+    relative_standard_errors: pd.Series | None = None
     _obstacle: Obstacle | None = field(default=None, kw_only=True)
     _groups: Population | None = field(default=None, kw_only=True)
 
@@ -84,11 +89,6 @@ class Result(DesignResult):
         """How `solve` builds it, from an `answer` of the engine, its `tol` and its `history`."""
         problem, optimum = answer
         compiled, found = problem.compiled, optimum.design
-        error = None if problem.robust is None else optimum.integration_error
-        if compiled.prediction is not None:
-            error = (error or 0.0) + compiled.prediction.error
-        if compiled.observed is not None:
-            error = (error or 0.0) + compiled.observed_error_at(found.points)
         factors, pooled, groups = problem.region.factors, (found.points, found.weights), None
         sensitivity = Sensitivity(optimum.space, found.certificate, found.value)
         if compiled.units is not None:
@@ -97,6 +97,7 @@ class Result(DesignResult):
             groups = coding.population(found.points, shares).sorted(factors, coding.rules.between)
             pooled = groups.pooled(factors)
             sensitivity = UnitSensitivity(optimum.space, found.certificate, found.value, groups)
+        covariance = covariance_table(compiled, found.points, found.weights)
         return cls(
             problem=problem,
             design=printed_design(compiled, *pooled),
@@ -105,14 +106,15 @@ class Result(DesignResult):
             converged=optimum.bound >= 1 - tol,
             method=optimum.method,
             bound_is_proof=optimum.proof.obstacle is None,
-            covariance=covariance_table(compiled, found.points, found.weights),
+            covariance=covariance,
             history=history,
             sensitivity=sensitivity,
-            integration_error=error,
+            integration_error=_integration_error(problem, optimum),
             worst_parameters=compiled.scenario.worst_parameters(optimum.worst),
             least_favourable_prior=_least_favourable(optimum),
             population=None if groups is None else groups.frame(factors),
             proved_bound=optimum.proved_bound(optimum.log_information),
+            relative_standard_errors=standard_errors.of_design(problem, covariance, groups),
             _obstacle=optimum.proof.obstacle,
             _groups=groups,
         )
@@ -126,15 +128,14 @@ class Result(DesignResult):
         tables = {caption: design._printed()}
         if self._groups is not None:
             tables = population_table(self._groups, problem.compiled)
+        tables |= standard_errors.relative_table(problem, self.relative_standard_errors)
         standing = Standing.of(self)
         findings = {"Efficiency": standing.figure() + ("" if self.converged else "; not converged")}
         findings |= criterion_fact(problem, self.value) | worst_case_fact(self.worst_parameters)
         if self.least_favourable_prior is not None:
             caption = "Least favourable prior: the parameter values that limit the design most"
             tables[caption] = self.least_favourable_prior
-        if self.integration_error:
-            error = max(self.integration_error, _LEAST_INTEGRATION_ERROR)
-            findings["Integration"] = f"the averages have a relative error below {_ceil(error)}"
+        findings |= self._integration()
         findings |= self._agreement() | {"Method": self.method}
         notes = [f"{standing.meaning()} {standing.basis()}"]
         notes += design_notes(problem)
@@ -145,6 +146,19 @@ class Result(DesignResult):
                 "that estimates every parameter."
             )
         return Summary(f"{kind_of(problem)} design", problem.describe(), tables, findings, notes)
+
+    def _integration(self) -> dict[str, str]:
+        compiled, error = self.problem.compiled, self.integration_error
+        is_averaged = self.problem.robust or compiled.prediction or compiled.observed
+        if compiled.regression.solver is not None:
+            subject = "the solution and the averages have" if is_averaged else "the solution has"
+            error = max(error or 0, _LEAST_DIFFERENCE)
+        elif error and (is_averaged or error > _LEAST_DIFFERENCE):
+            subject = "the averages have" if is_averaged else "what is read off the curve has"
+            error = max(error, _LEAST_INTEGRATION_ERROR)
+        else:
+            return {}
+        return {"Integration": f"{subject} a relative error below {_ceil(error)}"}
 
     def _agreement(self) -> dict[str, str]:
         try:
@@ -162,6 +176,21 @@ class Result(DesignResult):
         if error < _AGREEMENT:
             return {"Closed form": f"agrees to within {_ceil(error)} with {source}"}
         return {"Closed form": f"differs from {source} by up to {_ceil(error)}"}
+
+
+def _integration_error(problem: Problem, optimum: Optimum) -> float | None:
+    compiled, errors = problem.compiled, []
+    if problem.robust is not None and optimum.integration_error is not None:
+        errors.append(optimum.integration_error)
+    if compiled.prediction is not None:
+        errors.append(compiled.prediction.error)
+    if compiled.observed is not None:
+        errors.append(compiled.observed_error_at(optimum.design.points))
+    if compiled.regression.solver is not None:
+        errors.append(optimum.rounding)
+    if compiled.target.estimands.has_readings:
+        errors.append(compiled.target.estimands.error)
+    return sum(errors) if errors else None
 
 
 def _ceil(error: float) -> str:

@@ -8,6 +8,7 @@ from optdes.common.parallel import check_jobs
 from optdes.engine.optimise import DEFAULT_TOL, find_optimum
 from optdes.engine.weights import Method, read_method
 from optdes.errors import OptdesWarning
+from optdes.output.vanishing import warn_of_vanishing_error
 from optdes.problem import Problem
 from optdes.regions.grids import GridSize
 from optdes.solving.convergence import history_table, warn_if_short
@@ -64,6 +65,7 @@ def solve(
         history = history_table(monitor, optimum.space.objective, optimum.criterion_value)
         result = Result.of((problem, optimum), tol, history)
     warn_if_short(result.efficiency_bound, tol, optimum.design.stop, optimum.rounding)
+    warn_of_vanishing_error(problem.compiled, result.design.encoded(problem.region.factors))
     if (result.integration_error or 0) > _ROUGH_AVERAGE:
         warnings.warn(
             "The numerical integration may be off by more than 1%, so the design is optimal only "

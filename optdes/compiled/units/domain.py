@@ -11,6 +11,7 @@ from optdes.compiled.units.choices import ChoiceGrid
 from optdes.compiled.units.coding import Coding
 from optdes.compiled.units.listing import assemble, count_units, draw_units, list_units
 from optdes.compiled.units.rules import UnitRules
+from optdes.errors import OptdesError
 from optdes.regions import grids
 from optdes.regions.constraints import BOUNDARY_SLACK, Boundary, Linearisation
 from optdes.regions.region import distinct
@@ -36,11 +37,10 @@ class CodedDomain(Domain):
         self.coding, self.factors, self.sources = coding, coding.factors, coding.sources
         self.width = (self.factors.high - self.factors.low) * self.factors.continuous
         self.boundary = _UnitBoundary(settings.boundary, coding)
-        self.breaks = {
-            axis: settings.breaks[source]
-            for axis, source in enumerate(coding.sources)
-            if source in settings.breaks
-        }
+        self.breaks, self.stations = (
+            {axis: own[source] for axis, source in enumerate(coding.sources) if source in own}
+            for own in (settings.breaks, settings.stations)
+        )
 
     def cell(self, points: Array) -> tuple[Array, Array]:
         (low, high), used = super().cell(points), self.coding.is_used(points)
@@ -89,6 +89,23 @@ class UnitDomain(CodedDomain):
         most = max(_LARGEST_LISTING // (slots * shape[0] * shape[1]), _ALWAYS_LISTED)
         self.is_listed = settings.is_listed and count_units(coding, self.choice_grid) <= most
         self.grid = list_units(coding, self.choice_grid) if self.is_listed else self._sample(limits)
+        if not len(self.grid):
+            raise OptdesError(
+                "The region cannot hold the gap: no unit was found whose observations are far "
+                "enough apart and meet its constraints. Give a smaller gap or fewer observations."
+            )
+
+    def within_gaps(self, atoms: Array) -> tuple[Array, Array]:
+        """Units that were moved apart, now back within the region; and which are allowed."""
+        if not len(self._rules.gaps):
+            return atoms, np.ones(len(atoms), dtype=bool)
+        atoms, is_allowed = self.pull(atoms, self.width)
+        if self.region.candidates is not None:
+            points, places = np.unique(
+                self.coding.flat_settings(atoms), axis=0, return_inverse=True
+            )
+            is_allowed &= self.region.allows(points)[places].reshape(len(atoms), -1).all(axis=1)
+        return atoms, is_allowed
 
     @cached_property
     def choice_grid(self) -> ChoiceGrid:
@@ -110,9 +127,9 @@ class UnitDomain(CodedDomain):
         for cost in costs.T:
             cheapest = cost.reshape(choices.settings.shape[:3]).argmin(axis=2)[:, None, visits]
             kinds.append(np.broadcast_to(cheapest, counts.shape))
-        return distinct(
-            np.vstack([assemble(coding, grid, choices, picks, counts) for picks in kinds])
-        )
+        atoms = np.vstack([assemble(coding, grid, choices, picks, counts) for picks in kinds])
+        atoms, is_allowed = self.within_gaps(distinct(atoms))
+        return atoms[is_allowed]
 
     def covering(self, grid: grids.GridSize, columns: int) -> Array:
         self.settings.covering(grid, columns)  # refuses a bad size; exchange makes any size moot
@@ -133,11 +150,13 @@ class UnitDomain(CodedDomain):
 
 
 class _UnitBoundary:
-    """The region's constraints at each slot of a unit, on the atom's coordinates."""
+    """The region's constraints at each slot of a unit and then its gaps, on its coordinates."""
 
     def __init__(self, boundary: Boundary, coding: Coding) -> None:
         self._boundary, self._coding = boundary, coding
-        self.equalities = np.tile(boundary.equalities, coding.slots)
+        self._gaps = coding.rules.gaps
+        of_gaps = np.zeros(len(self._gaps) * (coding.slots - 1), dtype=bool)
+        self.equalities = np.append(np.tile(boundary.equalities, coding.slots), of_gaps)
         self.has_opaque_callable, self.is_curved = boundary.has_opaque_callable, boundary.is_curved
         self.has_alternatives = boundary.has_alternatives
 
@@ -145,15 +164,31 @@ class _UnitBoundary:
         return len(self.equalities)
 
     def margins(self, points: Array) -> Array:
-        settings = self._coding.flat_settings(points)
-        return self._boundary.margins(settings).reshape(len(points), len(self))
+        own = self._boundary.margins(self._coding.flat_settings(points))
+        own = own.reshape(len(points), self._coding.slots * len(self._boundary))
+        return np.hstack([own, self._of_gaps(points).margins]) if len(self._gaps) else own
 
     def sort(self, points: Array) -> tuple[Array, Array]:
-        surely, may = self._boundary.sort(self._coding.flat_settings(points))
-        shape = len(points), self._coding.slots  # an unused slot repeats the first
-        return np.all(surely.reshape(shape), axis=1), np.all(may.reshape(shape), axis=1)
+        coding = self._coding
+        surely, may = self._boundary.sort(coding.flat_settings(points))
+        is_apart = ~self._gaps.crowded(coding.settings(points), coding.counts(points))
+        shape = is_apart.shape  # an unused slot repeats the first
+        surely, may = surely.reshape(shape) & is_apart, may.reshape(shape) & is_apart
+        return np.all(surely, axis=1), np.all(may, axis=1)
 
     def linearise(self, points: Array) -> Linearisation:
+        if not len(self._gaps):
+            return self._of_region(points)
+        if not len(self._boundary):
+            return self._of_gaps(points)
+        return self._of_region(points).beside(self._of_gaps(points))
+
+    def _of_gaps(self, points: Array) -> Linearisation:
+        coding = self._coding
+        units = coding.settings(points), coding.counts(points)
+        return self._gaps.linearise(*units, coding.places, points.shape[1])
+
+    def _of_region(self, points: Array) -> Linearisation:
         coding, local = self._coding, self._boundary.linearise(self._coding.flat_settings(points))
         shape = len(points), coding.slots, len(self._boundary)
         own = local.slopes.reshape(*shape, coding.places.shape[1])
@@ -163,7 +198,7 @@ class _UnitBoundary:
         excess = np.where(
             coding.counts(points)[:, :, None] > 0, local.excess.reshape(shape), -np.inf
         )
-        flat = len(points), len(self)
+        flat = len(points), coding.slots * len(self._boundary)
         return Linearisation(
             local.margins.reshape(flat),
             slopes.reshape(*flat, points.shape[1]),

@@ -42,11 +42,14 @@ def list_units(coding: Coding, grid: ChoiceGrid) -> Array:
         alike = grid.choices.take(kinds == kind)
         shape = len(alike), *picks.shape
         atoms.append(
-            assemble(
-                coding, grid, alike, np.broadcast_to(picks, shape), np.broadcast_to(amounts, shape)
+            coding.encode(
+                *_picked(
+                    grid, alike, np.broadcast_to(picks, shape), np.broadcast_to(amounts, shape)
+                )
             )
         )
-    return np.vstack(atoms)
+    listed = np.vstack(atoms)
+    return listed[~rules.gaps.crowded(coding.settings(listed), coding.counts(listed)).any(axis=1)]
 
 
 def _multisets(choices: int, size: int) -> tuple[Array, Array]:
@@ -76,7 +79,12 @@ def draw_units(
 def assemble(
     coding: Coding, grid: ChoiceGrid, choices: Choices, picks: Array, counts: Array
 ) -> Array:
-    """The atoms whose slots take these `picks` of the choices so many times."""
+    """The atoms whose slots take these `picks` of the choices, moved apart to meet any gaps."""
+    settings, counts = _picked(grid, choices, picks, counts)
+    return coding.encode(coding.rules.gaps.separated(settings, counts), counts)
+
+
+def _picked(grid: ChoiceGrid, choices: Choices, picks: Array, counts: Array) -> tuple[Array, Array]:
     slots = picks.shape[2]
     settings = choices.settings[np.arange(len(choices))[:, None, None], grid.visits[:slots], picks]
-    return coding.encode(settings.reshape(-1, *settings.shape[2:]), counts.reshape(-1, slots))
+    return settings.reshape(-1, *settings.shape[2:]), counts.reshape(-1, slots)

@@ -8,6 +8,7 @@ import numpy as np
 from optdes.common import caps
 from optdes.common.arrays import Array
 from optdes.compiled.layout import Layout
+from optdes.compiled.units.gaps import Gaps
 from optdes.compiled.units.population import Population
 from optdes.compiled.units.reading import read_sequences
 from optdes.errors import OptdesError, listing, unknown
@@ -21,6 +22,8 @@ from optdes.regions.region import distinct
 from optdes.units import Units
 
 Value = TypeVar("Value")
+
+_TYPED_GAP = 1e-4  # of a gap: the distance of two typed values has fewer digits than they do
 
 NO_SIZE = (
     "The size of a unit is not given. Give the model m, the number of observations per unit, as a "
@@ -38,6 +41,7 @@ class UnitRules:
         retention: The share of the units seen at each of them, or None if all are. It has one row,
             or one for each level of the between factor.
         sequences: The only units allowed, or None.
+        gaps: The least distances between a unit's observations.
         is_ordered: Whether the order of a unit's observations matters.
         needs_all_slots: Whether a unit may gain from having no two settings alike.
     """
@@ -67,11 +71,12 @@ class UnitRules:
         in_order = stated.retention is not None or self.sequences is not None
         self.is_ordered = bool(scheduled) or in_order or regression.is_ordered
         levels = [j for each in regression.effects for j in each.by]
-        self.needs_all_slots = bool(np.isin(levels, self.free).any())
+        self.needs_all_slots = bool(np.isin(levels, self.free).any()) or bool(stated.gap)
         self._check_fresh_effects(regression)
         self.sizes = self._sizes(1 if effect is None else effect.size)
         if is_stated:
             self._check_largest()
+        self.gaps = Gaps(stated.gap, factors, self.free, self.largest)
         self.retention = self._retention()
         self.schedule = np.empty((self.largest, len(scheduled)))
         for j, (name, values) in enumerate(stated.schedule.items()):
@@ -287,6 +292,9 @@ class UnitRules:
                 found, due = self.factors.setting(points[i, j])[name], self.stated.schedule[name][j]
                 fault = f"has {describe({name: found})} at observation {j + 1}"
                 raise refuse(i, f"{fault}, where the schedule has {describe({name: due})}")
+        for i, j in np.argwhere(self.gaps.crowded(points, units.counts, _TYPED_GAP))[:1]:
+            where_in_unit = self.factors.describe(points[i, j])
+            raise refuse(i, f"has another observation closer to {where_in_unit} than `gap` allows")
         allowed = self.sequences
         if allowed is not None:
             for i in np.flatnonzero(~_are_among(units, allowed, reach, any_size))[:1]:

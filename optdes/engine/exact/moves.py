@@ -42,6 +42,12 @@ class SlotChanges:
         own = coding.settings(atoms)[:, self.slots, None]
         changed, is_allowed = self._units.pulled(self._changes(own, self._rng))
         is_allowed &= coding.counts(atoms)[:, self.slots, None] > 0
+        if len(self._units.rules.gaps):
+            others = coding.counts(atoms)[:, None] * (self.slots[:, None] != range(coding.slots))
+            near = self._units.rules.gaps.shortfalls(
+                changed, coding.settings(atoms)[:, None], others
+            )
+            is_allowed &= ~near.any(axis=3)
         return np.where(is_allowed[..., None], changed, own)
 
     def written(self, atoms: Array, settings: Array) -> Array:
@@ -144,7 +150,9 @@ def _needs_a_list(units: UnitSpace) -> bool:
 def _units_of(units: UnitSpace, settings: Array, counts: Array, atoms: Array) -> Array:
     """Offers from their slots' settings and counts. One that leaves the region stays as it was."""
     settings, is_allowed = units.pulled(settings)
-    counts = np.broadcast_to(counts, is_allowed.shape).reshape(-1, settings.shape[2])
+    counts = np.broadcast_to(counts, is_allowed.shape)
+    is_allowed &= ~units.rules.gaps.crowded(settings, counts)
+    counts = counts.reshape(-1, settings.shape[2])
     offers = units.coding.written(settings.reshape(-1, *settings.shape[2:]), counts)
     offers = offers.reshape(*settings.shape[:2], -1)
     return np.where(is_allowed.all(axis=2, keepdims=True), offers, atoms[:, None])

@@ -15,6 +15,7 @@ from optdes.compiled.units.population import Population
 from optdes.engine.exact.branching import branch_and_bound, listed_units
 from optdes.engine.exact.candidates import Candidates
 from optdes.engine.exact.conditions import Conditions
+from optdes.engine.exact.groups import GroupedStarts, reallocated
 from optdes.engine.exact.local_search import Found, LocalSearch
 from optdes.engine.exact.polish import polished
 from optdes.engine.exact.space import Effort, PlanSpace
@@ -46,6 +47,7 @@ _SAME_VALUE = 1e-6
 _TYPICAL_PER_TERM = 8  # units, by which the rows are whitened
 _RANKED, _FINALISTS = 6, 3  # plans that are ranked on the fine rule, and the most that are polished
 _MOST_WORST_CASES = 4
+_MOST_ALLOCATIONS = 10  # rounds in which groups change size and then move; three are usual
 
 
 class NoPlanError(OptdesError):
@@ -63,6 +65,7 @@ class Options:
     n_jobs: int | None
     prove: bool | None
     fixed: Array | None = None
+    groups: int | None = None
 
 
 class Planner:
@@ -81,6 +84,10 @@ class Planner:
         if not self._candidates.suffice:
             raise self._failure()
         self._starts = Starts(self._units, self._candidates, count, budget, options.fixed)
+        self._size = self._starts.filled
+        if options.groups is not None:
+            assert count is not None
+            self._starts = GroupedStarts(self._units, self._candidates, count, options.groups)
         self._goal = max(optimum.log_information - _MET, optimum.ceiling - _NEARLY_MET)
         if optimum.lacks_guesses:
             self._goal = np.inf
@@ -95,7 +102,7 @@ class Planner:
         """Plans are searched on a cheap rule and chosen on a fine one, with these worst cases."""
         units, existing, compiled = self._units, self._options.existing, self._optimum.compiled
         atoms, shares = self._candidates.typical(_TYPICAL_PER_TERM * len(compiled.columns))
-        typical = atoms, shares * max(self._starts.filled, 1)
+        typical = atoms, shares * max(self._size, 1)
         conditions = Conditions(units, compiled, typical, self._budget, existing)
         fine, cheap = self._optimum.spaces_for_plans(worst)
         self._worst, self._fine = worst, PlanSpace(fine, units, conditions, typical, existing)
@@ -126,7 +133,7 @@ class Planner:
         if spare.deadline.is_set and not spare.deadline.expired and not self._is_optimal():
             self._improve(work, math.inf, spare.part(_BEFORE_CHOOSING))
             self._choose(monitor.deadline)
-        if not is_quick:
+        if not is_quick and self._options.groups is None:
             leading = self._leader().score - _SAME_VALUE
             rivals = [found.plan for found in self._found if found.score > leading]
             self._best = least_aliased(
@@ -215,9 +222,10 @@ class Planner:
 
     def _choose(self, deadline: Deadline) -> None:
         """Polish the best few plans, and keep the best of them."""
-        scores = np.array([found.score for found in self._found])
-        different = np.unique(-(scores / _SAME_VALUE).round(), return_index=True)[1]
-        plans = [self._found[i].plan for i in different[:_RANKED]]
+        for _ in range(0 if self._options.groups is None else _MOST_ALLOCATIONS):
+            if not self._reallocate(deadline):
+                break
+        plans = self._leading_plans()
         if self._fine is not self._cheap:
             plans.sort(key=lambda plan: -self._fine.scores_of(plan)[0])
         # At a kink or a limit, gradient search stops further from the optimum.
@@ -233,6 +241,21 @@ class Planner:
                 start, Effort(_STARTING_WORK, deadline), self._rng
             )
             self._keep(polished(self._fine, self._leader().plan, deadline))
+
+    def _leading_plans(self) -> list[Plans]:
+        scores = np.array([found.score for found in self._found])
+        different = np.unique(-(scores / _SAME_VALUE).round(), return_index=True)[1]
+        return [self._found[i].plan for i in different[:_RANKED]]
+
+    def _reallocate(self, deadline: Deadline) -> bool:
+        """Share the units out anew among the leading plans' groups; whether that has gained."""
+        before = self._leader().score
+        for plan in self._leading_plans():
+            changed = reallocated(self._cheap, plan)
+            if not np.array_equal(changed.copies, plan.copies):
+                effort = Effort(_STARTING_WORK, deadline)
+                self._found += self._search.from_starts(changed, effort, self._rng)
+        return self._leader().score > before + _SAME_VALUE
 
     def _keep(self, plan: Plans) -> None:
         value = self._fine.value(plan)
@@ -261,7 +284,7 @@ class Planner:
         """By branch and bound, where the units can be listed and the criterion has no kink."""
         optimum, options, space = self._optimum, self._options, self._fine
         is_provable = optimum.proof.obstacle is None and optimum.compiled.is_exactly_averaged
-        is_wanted = options.prove is not False and options.fixed is None
+        is_wanted = options.prove is not False and options.fixed is None and options.groups is None
         if not (is_provable and is_wanted and space.objective.smooth):
             return
         listed = None if self._value >= optimum.ceiling + math.log(OPTIMAL) else listed_units(space)
@@ -283,6 +306,8 @@ class Planner:
             conditions.append(f"max_replicates = {units.max_replicates}")
         if units.has_resolution:
             conditions.append("the resolution")
+        if self._options.groups is not None:
+            conditions.append(f"groups = {self._options.groups}")
         size = f"of {self._count} {'runs' if units.are_runs else 'units'}"
         if self._budget is not None:
             size = f"within the budget of {self._budget:g}"

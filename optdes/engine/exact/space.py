@@ -7,6 +7,7 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
 from optdes.common.linalg import triangular_root, whitening
+from optdes.compiled.information import rows_per_slot
 from optdes.compiled.layout import Layout
 from optdes.engine.exact.conditions import Conditions
 from optdes.engine.exact.units import Plans, UnitSpace
@@ -83,7 +84,7 @@ class PlanSpace:
         regression, has_dropout = settings.compiled.regression, units.rules.retention is not None
         self.has_short_cut = self._information.precision is not None and not has_dropout
         guesses, size = self.objective.guesses, self.objective.size
-        self.depth = units.coding.slots * regression.rows_per_observation
+        self.depth = units.coding.slots * rows_per_slot(regression, units.coding.slots)
         self.unit_size = guesses * self.depth * size
         self.unit_work = self.unit_size * (_WORK_PER_ENTRY + size / 20)
         self.unit_work *= _GENERAL_COVARIANCE if regression.has_general_covariance else 1

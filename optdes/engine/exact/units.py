@@ -136,7 +136,8 @@ class UnitSpace:
             rounded[todo], is_found[todo] = self.domain.pull(moved, self.width)
             # Only the slots that lie outside are rounded anew, and ever more freely.
             is_inside = self.domain.settings.contains(self.coding.flat_settings(rounded[todo]))
-            unit, slot = np.nonzero(~is_inside.reshape(len(todo), -1))
+            is_crowded = self._crowded(rounded[todo])
+            unit, slot = np.nonzero(~is_inside.reshape(len(todo), -1) | is_crowded)
             reach = 0.5 + attempt / _ROUNDINGS
             steps[todo[unit, None], places[slot]] = rng.uniform(-reach, reach, places[slot].shape)
         return rounded, is_found
@@ -150,7 +151,11 @@ class UnitSpace:
 
     def contains(self, atoms: Array) -> Array:
         is_allowed = self._allows(self.coding.flat_settings(atoms))
-        return np.all(is_allowed.reshape(len(atoms), self.coding.slots), axis=1)
+        is_allowed = is_allowed.reshape(len(atoms), self.coding.slots) & ~self._crowded(atoms)
+        return np.all(is_allowed, axis=1)
+
+    def _crowded(self, atoms: Array) -> Array:
+        return self.rules.gaps.crowded(self.coding.settings(atoms), self.coding.counts(atoms))
 
     def _allows(self, settings: Array) -> Array:
         """Whether each meets the constraints, and is a row of the region's table if it has one."""

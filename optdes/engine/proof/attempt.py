@@ -6,6 +6,7 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
+from optdes.compiled.problem import CompiledProblem
 from optdes.enclosures.enclosure import MOST_QUADRATIC
 from optdes.enclosures.program import Program
 from optdes.engine.objective import CertifiedDesign
@@ -36,12 +37,9 @@ def attempt(
 ) -> Attempt:
     """Try to prove this `ceiling` by the design's certificate; unless `thorough`, only briefly."""
     certificate, nothing = design.certificate, design.points[:0]
-    if space.compiled.regression.has_observed:
-        return Attempt(Proof(None, Obstacle.OBSERVED), nothing)
-    if not space.compiled.has_short_cuts:
-        return Attempt(Proof(None, Obstacle.COVARIANCE), nothing)
-    if space.domain.region.candidates is not None:  # units from a table, too many to list
-        return Attempt(Proof(None, Obstacle.TOO_LARGE), nothing)
+    obstacle = _known_obstacle(space.compiled)
+    if obstacle is not None:
+        return Attempt(Proof(None, obstacle), nothing)
     program = record(space, certificate)
     if program is None:
         return Attempt(Proof(None, Obstacle.OPAQUE), nothing)
@@ -60,6 +58,20 @@ def attempt(
         proved = proved if other is None else min(proved, other)
     leads = [points for part in found for points in (part.violations, part.leads) if len(points)]
     return Attempt(Proof(proved, _obstacle(found, budget)), np.vstack([nothing, *leads]))
+
+
+def _known_obstacle(compiled: CompiledProblem) -> Obstacle | None:
+    regression = compiled.regression
+    stands = {
+        Obstacle.SOLVER: regression.solver is not None,
+        Obstacle.OBSERVED: regression.has_observed,
+        Obstacle.VARIANCES: len(regression.estimated_variances) > 0,
+        Obstacle.COVARIANCE: not compiled.has_short_cuts,
+        Obstacle.GAP: compiled.rules is not None and bool(compiled.rules.stated.gap),
+        # Units from a table, too many to list.
+        Obstacle.TOO_LARGE: compiled.domain.region.candidates is not None,
+    }
+    return next((obstacle for obstacle, does in stands.items() if does), None)
 
 
 def _landscapes(

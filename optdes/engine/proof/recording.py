@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from optdes.compiled.recorded import RecordedModel
 from optdes.enclosures.program import Program
 from optdes.engine.objective import Certificate
 from optdes.engine.search.induced import InducedSpace
@@ -18,6 +19,8 @@ def record(space: InducedSpace, certificate: Certificate) -> Program | None:
     region = compiled.by_setting.domain.region
     if model is None or (any(map(callable, region.constraints)) and cells.record(region) is None):
         return None
+    if compiled.regression.responses:
+        model = RecordedModel.of_all_responses(compiled.regression, space.thetas)
     graph, guesses = model.graph, np.c_[space.thetas, space.shifts]
     columns = compiled.regression.factors.symbols(graph)
     row = graph.node("stack", *model.terms, *[model.divisor] * compiled.grouping.nuisance)

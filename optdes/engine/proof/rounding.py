@@ -27,9 +27,16 @@ def allowing_for_rounding(optimum: Optimum) -> Optimum:
     compiled, points = space.compiled, design.points[: 0 if optimum.is_rough else None]
     compiled.check_design(points)
     optimum = covering(optimum, compiled.grouping.settings(np.vstack([space.reference, points])))
-    if not compiled.domain.is_listed:
-        return optimum
-    grid, certificate = compiled.domain.grid, _certificate(optimum)
+    if compiled.domain.is_listed:
+        return _covering_rivals(optimum, compiled.domain.grid)
+    if compiled.regression.solver is not None and len(space.last_peaks):
+        return _covering_rivals(optimum, space.last_peaks)
+    return optimum
+
+
+def _covering_rivals(optimum: Optimum, grid: Array) -> Optimum:
+    """For the points that could set the ceiling, if their rows were exact."""
+    space, compiled, certificate = optimum.space, optimum.compiled, _certificate(optimum)
     heights = space.sensitivity(certificate, grid)
     traces = np.maximum(heights + space.costs(grid) @ certificate.multipliers, 0.0)
     if compiled.units is None:
@@ -55,7 +62,10 @@ def covering(
     space, compiled = optimum.space, optimum.compiled
     errors, weights = _row_errors(space), _guess_weights(optimum)
     nodes = compiled.regression.nodes
-    if compiled.regression.has_observed:  # a stack errs by no more than its worst node
+    if compiled.regression.responses:  # their errors add up, and their correlation stretches them
+        across = compiled.regression.errors.whitener(space.thetas)
+        weights = weights * len(nodes) * np.linalg.norm(across, 2, axis=(1, 2)) ** 2
+    if compiled.regression.has_nodes:  # a stack errs by no more than its worst node
         traces, room = (nodes.repeated(np.broadcast_to(x, len(settings))) for x in (traces, room))
         settings = nodes.completed(settings)
 
@@ -70,13 +80,14 @@ def covering(
     worst = doubtful[np.argsort(-bounds[doubtful])[: errors.affordable]]
     if len(worst):
         lengths[:, worst] = errors.measured(settings[worst])
-    loss, target = losses(lengths), _target_error(space, errors.transform[:, :-1])
+    loss, target = losses(lengths), _target_error(space)
     allowance, proof = loss.max(initial=0.0) + target, optimum.proof
     if space.objective.rounding + allowance > _PROVABLE:
         # With no proof to keep, a loose bound on an error need not count.
         allowance, proof = loss[worst].max(initial=0.0) + target, Proof(None, Obstacle.ROUNDING)
     if errors.model is None and compiled.regression.model.mean is not None:
-        proof = Proof(None, Obstacle.OPAQUE)
+        is_solved = compiled.regression.solver is not None
+        proof = Proof(None, Obstacle.SOLVER if is_solved else Obstacle.OPAQUE)
     return replace(optimum, proof=proof, allowance=max(float(allowance), optimum.allowance))
 
 
@@ -97,20 +108,22 @@ def _guess_weights(optimum: Optimum) -> Array:
 
 def _row_errors(space: InducedSpace) -> RowErrors:
     compiled, terms = space.compiled, len(space.compiled.regression.names)
-    used = np.append(compiled.columns, terms + np.arange(compiled.grouping.nuisance))
+    used = np.append(compiled.term_columns, terms + np.arange(compiled.grouping.nuisance))
     transform = np.zeros((len(space.thetas), terms + 1, space.objective.size))
-    transform[:, used] = space.transform
+    transform[:, used] = space.transform[:, : len(used)]
     return RowErrors(
         compiled.regression, compiled.recorded(space.thetas), space.thetas, space.shifts, transform
     )
 
 
-def _target_error(space: InducedSpace, transform: Array) -> float:
+def _target_error(space: InducedSpace) -> float:
     """The share of the whitened target that was left out as rounding, at the worst guess."""
     target = space.compiled.target
     left_out = target.left_out(space.thetas)
     if not left_out.size:
         return 0.0
-    parts = [transform.mT @ part for part in (left_out, target(space.thetas)[0])]
+    columns = space.compiled.columns
+    transform = space.transform[:, : len(columns)]
+    parts = [transform.mT @ part[:, columns] for part in (left_out, target(space.thetas)[0])]
     lost, kept = (squared_norms(part).sum(axis=1) for part in parts)
     return float((lost / kept).max())

@@ -34,6 +34,12 @@ class SettingLandscape:
         self._matrix[:, :, used] = (transform @ directions).mT
         self._doubt[:, :, used] = (np.abs(transform) @ np.abs(directions)).mT
         self._doubt *= 2 * directions.shape[1] * EPS
+        if compiled.regression.responses:  # their rows lie end to end, and are yet to be whitened
+            across = compiled.regression.errors.whitener(space.thetas)
+            error = across.shape[1] * EPS * np.linalg.cond(across)[:, None, None] ** 2
+            doubt = self._doubt + error * np.abs(self._matrix)
+            self._matrix = np.array(list(map(np.kron, across, self._matrix)))
+            self._doubt = np.array(list(map(np.kron, np.abs(across) + error, doubt)))
 
     def _layout(self) -> tuple[Frame, Array]:
         """The coordinates, and which of them each factor of each setting is."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from optdes.common.arrays import Array, within_groups
 from optdes.compiled.layout import Layout
@@ -38,14 +39,20 @@ def plan_information(compiled: CompiledProblem, layout: Layout) -> LogInformatio
     return log_information
 
 
-def plan_covariance(compiled: CompiledProblem, layout: Layout) -> Array:
-    """Of the coefficients, at the scenario's centre; inf for those that fixed blocks absorb."""
-    regression, columns = compiled.regression, compiled.fitted_columns
-    covariance = layout.covariance(regression, compiled.scenario.centre[None], columns)[0]
-    if not compiled.has_fixed_blocks:
-        return covariance
-    lost = ~compiled.estimable(compiled.anchors, np.eye(len(regression.names)))
-    return np.where(lost[:, None] | lost, np.inf, covariance)
+def plan_covariance(compiled: CompiledProblem, layout: Layout) -> pd.DataFrame:
+    """Of the estimates, at the scenario's centre.
+
+    It is inf for a coefficient that fixed blocks absorb, and for a variance that repeats others.
+    """
+    columns = np.append(compiled.fitted_columns, compiled.variance_columns)
+    covariance = layout.covariance(compiled.regression, compiled.scenario.centre[None], columns)[0]
+    lost = np.zeros(len(covariance), dtype=bool)
+    if compiled.has_fixed_blocks or len(compiled.variance_columns):
+        lost = ~compiled.estimable(compiled.anchors, np.eye(len(covariance)))
+        lost[compiled.fitted_columns] &= compiled.has_fixed_blocks  # existing runs may supply them
+    names, places = list(compiled.estimated), list(compiled.estimated.values())
+    covariance = np.where(lost[:, None] | lost, np.inf, covariance)
+    return pd.DataFrame(covariance[np.ix_(places, places)], names, names)
 
 
 def design_covariance(compiled: CompiledProblem, points: Array, weights: Array) -> Array:

@@ -79,13 +79,14 @@ class InducedSpace:
 
     @cached_property
     def noise(self) -> float:
-        """The relative rounding error of a row, with what cancels within the predictor."""
+        """The relative error of a row, with a solver's and what cancels within the predictor."""
         regression = self.compiled.regression
+        noise = self.objective.rounding + self.compiled.solver_error
         if regression.model.link == "identity":
-            return self.objective.rounding
+            return noise
         f = regression.linearise(self._grouping.settings(self.reference), self.thetas[:1])[1][0]
         terms = float((np.abs(f) @ np.abs(regression.betas(self.thetas[0]))).max())
-        return self.objective.rounding + EPS * terms
+        return noise + EPS * terms
 
     def _fixed_rows(self) -> Array:
         """What is known before any new run: of the unit effect, and from existing runs."""
@@ -95,10 +96,8 @@ class InducedSpace:
         if existing is None:
             return rows
         scale = np.exp(-self.shifts / 2) / np.sqrt(existing.new_share)
-        done = (
-            existing.rows(compiled.regression, self.thetas)[:, :, compiled.columns]
-            * scale[:, None, None]
-        )
+        done = existing.rows(compiled.regression, self.thetas, compiled.columns)
+        done *= scale[:, None, None]
         return np.concatenate([rows, self._grouping.padded(done)], axis=1)
 
     def observations(self, points: Array, strict: bool = True) -> tuple[Array, Array]:

@@ -149,7 +149,7 @@ def _check_bounded(space: InducedSpace, points: Array) -> None:
 def _is_bounded(space: InducedSpace, point: Array, reach: Array) -> bool:
     """Whether an enclosure shows the rows to be finite around this point, as they are at a cusp."""
     model = space.compiled.recorded(space.thetas)
-    if model is None or space.compiled.regression.has_observed:
+    if model is None or space.compiled.regression.has_nodes:
         return False
     low, high = space.domain.cell(point[None])
     corners = np.maximum(point - reach, low), np.minimum(point + reach, high)

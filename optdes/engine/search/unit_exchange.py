@@ -19,6 +19,7 @@ from optdes.engine.search.induced import InducedSpace
 _BLOCK = 1_000_000  # numbers in the scores of the units that are taken at a time
 _MOST_SWEEPS = 20
 _BATCH_GROWTH = 4  # a few sweeps then move any number of replicates
+_CROWDING = 1e3  # in the sensitivity, for missing a whole gap: far more than that could gain
 _WORTHWHILE = 1e-9  # in the sensitivity, which is near 1: far below any tolerance
 
 
@@ -31,7 +32,9 @@ def exchange(
     if choices.settings.shape[2] > 1 and len(coding.rules.free):
         kind = _BySums if space.compiled.has_short_cuts else _ByWholeStacks
         picks, counts = kind(space, certificate, coding, grid.visits).run(choices, picks, counts)
-    return assemble(coding, grid, choices, picks, counts)
+    atoms = assemble(coding, grid, choices, picks, counts)
+    atoms, is_allowed = space.compiled.units.within_gaps(atoms)
+    return np.where(is_allowed[:, None], atoms, space.domain.grid[0])
 
 
 class _Exchange(ABC):
@@ -96,6 +99,10 @@ class _Exchange(ABC):
         own, rest, amounts = (x[groups[:, None], units] for x in (picks, counts, amounts))
         rest[:, :, slot] -= amounts
         scores = self._scores(groups, own, rest, slot, amounts)
+        if len(self._rules.gaps):
+            offered = self._settings[groups, None, self._visits[slot]]
+            others = self._settings[groups[:, None, None], self._visits, own]
+            scores -= _CROWDING * self._rules.gaps.shortfalls(offered, others, rest).sum(axis=3)
         best = scores.argmax(axis=2)
         now, top = (
             np.take_along_axis(scores, x[:, :, None], 2)[:, :, 0] for x in (own[:, :, slot], best)
@@ -118,7 +125,10 @@ class _Exchange(ABC):
 
 
 class _ByWholeStacks(_Exchange):
-    """For any covariance: each choice is scored by the rows of the whole unit."""
+    """For any covariance: each choice is scored by the rows of the whole unit.
+
+    That is dear, and most starts soon come to the same few units, so their scores are remembered.
+    """
 
     def __init__(
         self, space: InducedSpace, certificate: Certificate, coding: Coding, visits: Array
@@ -127,30 +137,44 @@ class _ByWholeStacks(_Exchange):
         self._numbers_per_score = space.stack * space.objective.size
         self._directions = space.transform @ certificate.directions
 
+    def _offer(self, settings: Array) -> None:
+        super()._offer(settings)
+        self._known: dict[bytes, Array] = {}
+
     def _scores(self, groups: Array, picks: Array, rest: Array, slot: int, amounts: Array) -> Array:
-        grouping, offered = self._space.compiled.grouping, self._settings.shape[2]
-        assert isinstance(grouping, WholeUnits)
         group, unit = np.nonzero(amounts)
-        visits, picks, counts = self._visits, picks[group, unit], rest[group, unit]
+        picks, counts = picks[group, unit], rest[group, unit]
+        picks = picks * (counts > 0)
         if not self._rules.is_ordered:  # they get a slot of their own, and unused slots can go
-            used = np.argsort(counts == 0, axis=1, kind="stable")
+            used = np.lexsort([picks, counts == 0], axis=1)
             used = used[:, : np.count_nonzero(counts, axis=1).max()]
             picks, counts = (
                 np.pad(np.take_along_axis(x, used, 1), [(0, 0), (1, 0)]) for x in (picks, counts)
             )
-            visits, slot = visits[0], 0
+            slot = 0
         counts[:, slot] += amounts[group, unit]
+        moves = np.column_stack([np.full(len(unit), slot), groups[group], picks, counts])
+        keys = [move.tobytes() for move in moves]
+        new = list({key: j for j, key in enumerate(keys) if key not in self._known}.values())
+        if new:
+            heights = self._heights(groups[group[new]], picks[new], counts[new], slot)
+            self._known |= zip([keys[j] for j in new], heights)
+        scores = np.zeros((*amounts.shape, self._settings.shape[2]))
+        scores[group, unit] = [self._known[key] for key in keys]
+        return scores
+
+    def _heights(self, groups: Array, picks: Array, counts: Array, slot: int) -> Array:
+        """Units x choices: the sensitivity with each choice in this slot."""
+        grouping, offered = self._space.compiled.grouping, self._settings.shape[2]
+        assert isinstance(grouping, WholeUnits)
+        visits = self._visits if self._rules.is_ordered else self._visits[0]
         trials, counts = (np.repeat(x, offered, axis=0) for x in (picks, counts))
-        trials[:, slot] = np.tile(np.arange(offered), len(unit))
-        own = np.repeat(groups[group], offered)[:, None], visits, trials
+        trials[:, slot] = np.tile(np.arange(offered), len(groups))
+        own = np.repeat(groups, offered)[:, None], visits, trials
         rows = grouping.rows(self._space.information, self._settings[own], counts, self._directions)
         prices = self._rules.stated.cost + np.vecdot(counts, self._prices[own])
-        heights = (
-            squared_norms(rows).sum(axis=(0, 2)) - np.vecdot(counts, self._charges[own]) / prices
-        )
-        scores = np.zeros((*amounts.shape, offered))
-        scores[group, unit] = heights.reshape(len(unit), offered)
-        return scores
+        charges = np.vecdot(counts, self._charges[own]) / prices
+        return (squared_norms(rows).sum(axis=(0, 2)) - charges).reshape(len(groups), offered)
 
 
 class _BySums(_Exchange):
