@@ -7,6 +7,7 @@ beforehand, so those are Chebyshev points on panels that each span a few steps.
 """
 
 import threading
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,9 @@ _FORCED_STEP = 1 / 256  # where the rates depend on time, lest the solver step o
 _MOST_CALLS = 100_000  # of the rates; they take a few seconds
 _STALL_CALLS, _STALL = 200, 1e-10  # a solver that gains a smaller share in so many has met a pole
 _SHORT_OF_FAILURE = 0.999  # of the time at which a system failed; up to there it can be solved
+# A trial step may overshoot to where a rate is undefined. The penalty then makes LSODA try a
+# shorter step, but only so many calls in a row.
+_PENALTY, _MOST_UNDEFINED = 1e100, 8
 _STAY_STIFF = 1e100
 _ONE_AT_A_TIME = threading.Lock()  # before scipy 1.17, LSODA keeps its state in globals
 
@@ -88,16 +92,17 @@ class Integration:
         return self._solve(np.union1d(steps[::_STEPS_PER_PANEL], [0.0, 1.0]))
 
     def _solve(self, edges: Array) -> Stretch:
-        from scipy.integrate import odeint
+        from scipy.integrate import ODEintWarning, odeint
 
-        shape, self._calls = self.unknowns.shape, []
+        shape, self._calls, self._undefined = self.unknowns.shape, [], 0
         if not self.lengths.any():
             values = np.broadcast_to(self.unknowns, (1, NODES, *shape))
             return Stretch(self.lengths, np.array([0.0, 1.0]), values, self.unknowns)
         self._factors = self.lengths[:, None, None]
         self._idle = np.flatnonzero(self.lengths == 0)
         nodes = chebyshev.nodes(edges[:-1], edges[1:], NODES)
-        with _ONE_AT_A_TIME:
+        with _ONE_AT_A_TIME, warnings.catch_warnings():
+            warnings.simplefilter("ignore", ODEintWarning)  # the report is read below
             found, report = odeint(
                 self._rates,
                 self.unknowns.ravel(),
@@ -124,11 +129,14 @@ class Integration:
         rates = self.rates(unknowns, self.starts + share * self.lengths) * self._factors
         if len(self._idle):
             rates[self._idle] = 0.0
+        self._undefined = 0 if np.isfinite(rates.sum()) else self._undefined + 1
+        if self._undefined:
+            is_undefined = ~(np.abs(rates) < _PENALTY)
+            if self._undefined > _MOST_UNDEFINED:
+                earlier = max((x for x in calls if x < share), default=0.0)
+                raise _BreakdownError(is_undefined.any(axis=(1, 2)), earlier)
+            rates[is_undefined] = _PENALTY
         self._last = unknowns, rates
-        if not np.isfinite(rates.sum()):
-            failed = ~np.isfinite(rates.sum(axis=(1, 2)))
-            earlier = max((x for x in calls if x < share), default=0.0)
-            raise _BreakdownError(failed, earlier) if failed.any() else self._stall(earlier)
         if len(calls) > _STALL_CALLS and abs(share - calls[-_STALL_CALLS]) <= _STALL * share:
             raise self._stall(share)
         if len(calls) > _MOST_CALLS:

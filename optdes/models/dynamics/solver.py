@@ -1,6 +1,8 @@
 """The states at any settings and guesses. A system is solved once, and then read at any time."""
 
+from collections import Counter
 from collections.abc import Collection
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,15 @@ import numpy as np
 from optdes.common.arrays import Array
 from optdes.common.memory import batches
 from optdes.errors import OptdesError
-from optdes.inputs.factors import describe
+from optdes.inputs.factors import Factor, describe
 from optdes.models.dynamics.equations import Equations
 from optdes.models.dynamics.integration import NODES, TooManyStepsError
+from optdes.models.dynamics.interpolation import SYSTEMS, Interpolation, spanning_values
 from optdes.models.dynamics.trajectories import Accuracy, Trajectories
 
 _BATCH = 4000  # unknowns; up to there, most of a step's time goes to Python's calls
 _BATCH_WITH_KINKS = 16  # systems; each one's kinks cost steps for all
+_SOLVES_FIRST = 2  # at one guess; they cost as much as the batch that allows interpolation
 _REMEMBERED = 30_000_000  # numbers in the solutions that are kept
 _MOST_TIMES = 100  # of change; each is copied into a grid
 _FINEST = 1e-9  # of the range of time: a shorter panel only shows the solver starting up
@@ -32,6 +36,8 @@ class Solver:
         self.states = [state for state in equations.states if state in needed]
         self._solved: dict[bytes, tuple[Trajectories, int]] = {}
         self._edges: dict[int, Array] = {}
+        self._interpolations: dict[bytes, Interpolation] = {}
+        self._solves: Counter[bytes] = Counter()
         self._size = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -45,6 +51,8 @@ class Solver:
         """
         rows, systems = self._systems(points, betas)
         times = np.broadcast_to(points[..., self.equations.time], systems.shape).ravel()
+        if len(betas) == 1:  # for many guesses, the batches are full without it
+            self._interpolate(rows)
         found = np.empty((systems.size, 1 + betas.shape[1], len(self.states)))
         # Systems go in lots that can all be remembered, and are read in lots that fit in memory.
         lots = systems.ravel() // self._batch
@@ -97,11 +105,47 @@ class Solver:
         if new:
             solution = self._solve(np.array(list(new.values())))
             found |= {key: (solution, place) for place, key in enumerate(new)}
-            if self._size + solution.size > _REMEMBERED:
-                self._solved, self._size = {}, 0
-            self._solved |= {key: (solution, place) for place, key in enumerate(new)}
-            self._size += solution.size
+            self._remember(list(new), solution)
         return [found[key] for key in keys]  # type: ignore[misc]
+
+    def _remember(self, keys: list[bytes], solution: Trajectories) -> None:
+        if self._size + solution.size > _REMEMBERED:
+            self._solved, self._interpolations, self._size = {}, {}, 0
+        self._solved |= {key: (solution, place) for place, key in enumerate(keys)}
+        self._size += solution.size
+
+    @cached_property
+    def _second_factor(self) -> Factor | None:
+        """The only continuous one on which the solution depends, besides time."""
+        factors, events = self.equations.factors, self.equations.events
+        names = [factors.names[j] for j in self.equations.others if factors.continuous[j]]
+        # An observation at the time of a jump must fall after it, so that time has to be exact.
+        timing = {name for event in events if event.is_of_state for name in event.time.names}
+        return factors[names[0]] if len(names) == 1 and names[0] not in timing else None
+
+    def _interpolate(self, rows: Array) -> None:
+        """Remember those of these systems that can be had without solving them."""
+        factor = self._second_factor
+        if factor is None or self._batch < SYSTEMS:
+            return
+        place = self.equations.factors.names.index(factor.name)
+        rows = rows[[row.tobytes() not in self._solved for row in rows]]
+        rests, kinds = np.unique(np.delete(rows, place, axis=1), axis=0, return_inverse=True)
+        for kind, rest in enumerate(rests):
+            key, own = rest.tobytes(), rows[kinds == kind]
+            self._solves[key] += 1
+            if self._solves[key] <= _SOLVES_FIRST:
+                continue
+            if key not in self._interpolations:
+                spanning = np.tile(own[0], (SYSTEMS, 1))
+                spanning[:, place] = spanning_values(factor)
+                solution = self._solve(spanning)
+                self._remember([], solution)
+                self._interpolations[key] = Interpolation(factor, solution)
+            interpolation = self._interpolations[key]
+            own = own[interpolation.covers(own[:, place])]
+            if len(own):
+                self._remember([row.tobytes() for row in own], interpolation(own[:, place]))
 
     def _solve(self, rows: Array) -> Trajectories:
         equations = self.equations

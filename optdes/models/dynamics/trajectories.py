@@ -3,6 +3,7 @@
 A state travels with its slopes in the parameters, as systems x (1 + parameters) x states.
 """
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -44,7 +45,6 @@ class Trajectories:
         edges: For each stretch between events, those of its panels.
         reached: The time up to which each system could be solved.
         has_possible_doses: For each, whether none lies before the start or has no duration.
-        size: How many numbers it holds.
     """
 
     def __init__(
@@ -74,7 +74,8 @@ class Trajectories:
         self._keys = self._low + np.repeat(np.arange(len(counts)), counts)
         self._lasts = np.cumsum(counts) - 1
         self.reached, self.has_possible_doses = course.reached, course.has_possible_doses
-        self.size = self._coefficients.size
+        self._is_whole = course.reached == points[:, equations.time]
+        self._noise = accuracy.noise
         # Below these, a state and its slopes are nothing but the solver's error.
         scales = np.column_stack([np.ones(len(betas)), _GROWTH / np.abs(parameter_steps(betas))])
         self._least = _GROWTH * course.absolute[:, :, kept] * scales[:, :, None]
@@ -93,6 +94,35 @@ class Trajectories:
         found = found.reshape(len(times), *self._least.shape[1:])
         found *= (np.abs(found) > self._least[systems]).any(axis=1, keepdims=True)
         found[~((times >= 0) & (times <= self.reached[systems]))] = np.nan
+        return found
+
+    @property
+    def size(self) -> int:
+        """How many numbers it holds."""
+        return self._coefficients.size
+
+    def cancel(self, systems: Array, weights: Array) -> bool:
+        """Whether each row of `weights` sums these systems to no more than the solver's noise."""
+        if not self._is_whole[systems].all():
+            return False
+        coefficients, lengths = self._coefficients[systems], self._lengths[systems]
+        sums = np.abs(np.tensordot(weights, coefficients, 1)).sum(axis=(0, 2))
+        sizes = np.abs(coefficients).sum(axis=2).min(axis=0)
+        absolute = self._least[systems].min(axis=0).ravel() / _GROWTH
+        has_like_events = np.abs(weights @ lengths).max() <= _CANCELLED * lengths.max()
+        return bool(has_like_events and (sums <= self._noise * sizes + absolute).all())
+
+    def combined(self, weights: Array) -> "Trajectories":
+        """A system for each row of `weights`, which averages systems that `cancel` has passed."""
+        found, nearest = copy.copy(self), weights.argmax(axis=1)
+        # Changes from the nearest system are averaged, so that a shared time stays exact.
+        for name in ("_starts", "_lengths"):
+            times = getattr(self, name)
+            changes = np.einsum("ns,nsk->nk", weights, times - times[nearest, None])
+            setattr(found, name, times[nearest] + changes)
+        found._coefficients = np.tensordot(weights, np.nan_to_num(self._coefficients), 1)
+        found._least, found.reached = self._least[nearest], self.reached[nearest]
+        found.has_possible_doses = self.has_possible_doses[nearest]
         return found
 
     def panel_times(self, system: int) -> Array:
