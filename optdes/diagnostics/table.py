@@ -1,5 +1,7 @@
 """Each term's standard error, variance inflation and power."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -24,7 +26,7 @@ def sigma_of(problem: Problem) -> float | None:
     model = compiled.regression.model_at(compiled.scenario.centre)
     if not isinstance(model, Normal) or model.mean is not None or model._cv is not None:
         return None
-    return None if isinstance(model.sigma, str) else float(model.sigma) or None
+    return None if isinstance(model.sigma, str | Mapping) else float(model.sigma) or None
 
 
 class TermTable:

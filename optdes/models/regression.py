@@ -383,8 +383,9 @@ class Regression:
                         f"The uncertain {variance.name} reaches {value:g}, but {rule}. Narrow its "
                         "range or its distribution to the values that it can take."
                     )
-        for part in (self.errors, *self.effects):
-            part.check_guesses(thetas)
+        self.errors.check_guesses(thetas)
+        for effect in self.effects:
+            effect.check_guesses(thetas)
         return thetas
 
     def _own_rule(self, variance: Variance, value: float) -> str | None:

@@ -78,7 +78,7 @@ def _root(errors: Array) -> Array:
     """A run with no error of its own, or an undefined one, has no replicates that count."""
     if errors.shape[-1] == 1:
         return np.sqrt(errors)
-    is_regular = (errors.diagonal(axis1=-2, axis2=-1) > 0).all(axis=-1)[..., None, None]
+    is_regular = errors.diagonal(axis1=-2, axis2=-1).min(axis=-1)[..., None, None] > 0
     return np.linalg.cholesky(np.where(is_regular, errors, np.eye(errors.shape[-1])))
 
 

@@ -46,7 +46,23 @@ class GroupedStarts(Starts):
         return Plans(atoms, copies, np.zeros(atoms.shape[1:], dtype=bool))
 
 
-def reallocated(space: PlanSpace, plan: Plans) -> Plans:
+def resized_groups(space: PlanSpace, plans: list[Plans]) -> list[Plans]:
+    """Starts with other sizes of the groups, from some plans of which the first is the best.
+
+    A smaller group may pay only once its settings change too, so the best plan also tries that.
+    """
+    pairs = [(plan, _reallocated(space, plan)) for plan in plans]
+    starts = [new for old, new in pairs if not np.array_equal(new.copies, old.copies)]
+    best = plans[0]
+    smallest, *others = np.argsort(best.copies, kind="stable")
+    if others and best.copies[smallest] > 1:
+        copies = best.copies.copy()
+        copies[[smallest, others[-1]]] += [-1, 1]
+        starts.append(Plans(best.atoms, copies, best.is_fixed))
+    return starts
+
+
+def _reallocated(space: PlanSpace, plan: Plans) -> Plans:
     """With units moved from group to group while that gains. Each group keeps at least one."""
     copies, rows = plan.copies.copy(), space.rows(plan.atoms[0])
     each, costs = rows.mT @ rows, space.conditions.costs(plan.atoms[0])

@@ -15,7 +15,7 @@ from optdes.compiled.units.population import Population
 from optdes.engine.exact.branching import branch_and_bound, listed_units
 from optdes.engine.exact.candidates import Candidates
 from optdes.engine.exact.conditions import Conditions
-from optdes.engine.exact.groups import GroupedStarts, reallocated
+from optdes.engine.exact.groups import GroupedStarts, resized_groups
 from optdes.engine.exact.local_search import Found, LocalSearch
 from optdes.engine.exact.polish import polished
 from optdes.engine.exact.space import Effort, PlanSpace
@@ -250,11 +250,9 @@ class Planner:
     def _reallocate(self, deadline: Deadline) -> bool:
         """Share the units out anew among the leading plans' groups; whether that has gained."""
         before = self._leader().score
-        for plan in self._leading_plans():
-            changed = reallocated(self._cheap, plan)
-            if not np.array_equal(changed.copies, plan.copies):
-                effort = Effort(_STARTING_WORK, deadline)
-                self._found += self._search.from_starts(changed, effort, self._rng)
+        for start in resized_groups(self._cheap, self._leading_plans()):
+            effort = Effort(_STARTING_WORK, deadline)
+            self._found += self._search.from_starts(start, effort, self._rng)
         return self._leader().score > before + _SAME_VALUE
 
     def _keep(self, plan: Plans) -> None:

@@ -94,7 +94,8 @@ class Integration:
     def _solve(self, edges: Array) -> Stretch:
         from scipy.integrate import ODEintWarning, odeint
 
-        shape, self._calls, self._undefined = self.unknowns.shape, [], 0
+        self._calls: list[float] = []  # the share of the way at each
+        shape, self._undefined = self.unknowns.shape, 0
         if not self.lengths.any():
             values = np.broadcast_to(self.unknowns, (1, NODES, *shape))
             return Stretch(self.lengths, np.array([0.0, 1.0]), values, self.unknowns)
@@ -137,7 +138,7 @@ class Integration:
                 raise _BreakdownError(is_undefined.any(axis=(1, 2)), earlier)
             rates[is_undefined] = _PENALTY
         self._last = unknowns, rates
-        if len(calls) > _STALL_CALLS and abs(share - calls[-_STALL_CALLS]) <= _STALL * share:
+        if len(calls) % _STALL_CALLS == 0 and np.ptp(calls[-_STALL_CALLS:]) <= _STALL * share:
             raise self._stall(share)
         if len(calls) > _MOST_CALLS:
             place = self._fastest()
@@ -157,7 +158,7 @@ class Integration:
         """Each system is a block of its own, with nothing above the states' own band."""
         unknowns = flat.reshape(self.unknowns.shape)
         blocks = self.rates.jacobian(unknowns, self.starts + share * self.lengths) * self._factors
-        size, above = blocks.shape[1], unknowns.shape[2]
+        size, above = blocks.shape[1], self.unknowns.shape[2]
         rows, columns = np.tril_indices(size, above)
         bands = np.zeros((size + above, len(blocks), size))
         bands[above + rows - columns, :, columns] = blocks[:, rows, columns].T

@@ -83,7 +83,7 @@ class Solver:
         # A later time, as of a run that is already made, doubles the range until that holds it.
         end = equations.factors.high[time] or 1.0
         settings[..., time] = end * 2 ** np.ceil(np.log2(np.fmax(points[..., time] / end, 1)))
-        flat = settings.reshape(-1, settings.shape[2])
+        flat = settings.reshape(-1, len(equations.factors))
         different, codes = flat[:1], np.zeros(len(flat), dtype=int)
         if (flat != different).any():
             different, codes = np.unique(flat, axis=0, return_inverse=True)

@@ -202,7 +202,8 @@ class _Course:
 
     def stretches(self, edges: dict[int, Array]) -> list[tuple[Array, Stretch]]:
         """Each with the times at which it starts."""
-        found, systems = [], np.arange(len(self._betas))
+        found: list[tuple[Array, Stretch]] = []
+        systems = np.arange(len(self._betas))
         for order in np.argsort(self._times[:, :, 0], axis=0, kind="stable"):
             times = self._times[order, systems]
             if (times[:, 0] > self.reached).all():

@@ -11,7 +11,7 @@ from optdes.output.mean_curves import Curve, MeanCurves
 from optdes.output.plots.axes import plain
 
 _MOST_LABELS = 14  # in a panel; more would cover each other
-_NEAR = 0.13, 0.09  # of a panel's width and height: labels that are closer would overlap
+_NEAR = 0.22, 0.09  # of a panel's width and height: labels that are closer would overlap
 _PLACES = (7, "bottom"), (-7, "top"), (19, "bottom"), (-19, "top")  # for a label, in points
 
 
