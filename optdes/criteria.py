@@ -22,7 +22,7 @@ Vector: TypeAlias = ArrayLike | Mapping[str, float]
 Targets: TypeAlias = str | Sequence[str | Vector] | Vector
 ReadTarget: TypeAlias = str | tuple[float, ...] | Mapping[str, float]
 
-_ORDERS = {"D": 0, "Ds": 0, "DA": 0, "A": 1, "c": 1, "L": 1, "I": 1, "E": np.inf}
+_ORDERS = {"D": 0, "Ds": 0, "DA": 0, "A": 1, "c": 1, "L": 1, "I": 1, "E": np.inf, "phi": None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,8 @@ class Criterion:
 
     Args:
         name: D, Ds or DA for the determinant of C; A, c or L for its trace; I for the mean
-            variance of the prediction; E for its largest eigenvalue.
+            variance of the prediction; E for its largest eigenvalue; phi for Kiefer's power
+            mean of its eigenvalues.
         of: The targets. Each is a parameter, a whole term, an expression in the parameters, or a
             vector of coefficients. A vector may be a mapping such as {"a": 1, "b": -1}, and a data
             frame has one vector in each row. By default the targets are all the parameters, and for
@@ -41,6 +42,8 @@ class Criterion:
             or a table of settings with an optional `weight`. It may also be a mapping that gives
             some factors other ranges or single values, and keeps the rest of the region. A mapping
             that could be read either way, such as two pairs of numbers, is read as ranges.
+        p: For phi, the order of that mean. At 1 it gives A's design, and it tends to D's as p
+            falls to 0 and to E's as p grows.
 
     Example:
         >>> import optdes as od
@@ -54,14 +57,17 @@ class Criterion:
     of: Targets | None = None
     B: ArrayLike | None = None
     over: Region | Mapping[str, FactorSpec | float | str] | TableSource | None = None
+    p: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", checks.choice(self.name, "criterion", _ORDERS))
-        for option, owner in (("B", "L"), ("over", "I")):
+        for option, owner in (("B", "L"), ("over", "I"), ("p", "phi")):
             if getattr(self, option) is not None and self.name != owner:
                 raise OptdesError(f"Only the {owner} criterion takes `{option}`; leave it out.")
         if self.name == "I" and self.of is not None:
             raise OptdesError("The I criterion takes `over`, not `of`.")
+        if self.name == "phi":
+            object.__setattr__(self, "p", _read_order(self.p))
         if self.of is not None:
             object.__setattr__(self, "of", read_targets(self.of, "of"))
         if self.B is not None:
@@ -76,7 +82,7 @@ class Criterion:
     @property
     def order(self) -> float:
         """Which power mean of the information's eigenvalues the criterion is."""
-        return float(_ORDERS[self.name])
+        return float(self.p or _ORDERS[self.name] or 0)
 
     @property
     def meaning(self) -> str:
@@ -88,6 +94,11 @@ class Criterion:
             return "-log det of the covariance; higher is better"
         if self.name == "E":
             return "the least eigenvalue of the information; higher is better"
+        if self.name == "phi":
+            return (
+                f"the power mean of order {self.p:g} of the covariance's eigenvalues, times "
+                f"{size}; lower is better"
+            )
         variance = {"c": "the variance", "I": "the mean prediction variance"}.get(self.name)
         if variance is None:
             variance = (
@@ -101,7 +112,18 @@ class Criterion:
         with np.errstate(over="ignore"):
             if self.order == 0:
                 return rank * log_information
+            if self.name == "phi":
+                return np.exp(-log_information)
             return rank * np.exp(-log_information) if self.order == 1 else np.exp(log_information)
+
+
+def _read_order(given: Any) -> float:
+    if given is None or (checks.is_number(given) and given in (0, np.inf)):
+        raise OptdesError(
+            "The phi criterion needs an order `p` between 0 and infinity, as in "
+            "Criterion('phi', p=2). For p = 0 use the D criterion, and for infinity the E criterion."
+        )
+    return checks.positive(given, "p")
 
 
 def read_targets(given: Any, name: str) -> tuple[ReadTarget, ...]:

@@ -95,7 +95,9 @@ class ProblemFile:
                 raise OptdesError(f"The table [{name}] is missing; add it.")
         model = _model(file["model"])
         limits = _section(file.get("weights", {}), "[weights]", ["limits"]).get("limits", [])
-        options = _section(file.get("criterion", {}), "[criterion]", ["name", "of", "B", "over"])
+        options = _section(
+            file.get("criterion", {}), "[criterion]", ["name", "of", "B", "over", "p"]
+        )
         criterion = Criterion(**self._with_paths(options, "over"))
         units = self._units(file["units"]) if "units" in file else None
         observed = self._observed(file["observed"]) if "observed" in file else None

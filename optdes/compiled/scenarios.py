@@ -59,7 +59,7 @@ def scenario_of(robust: object, regression: Regression, criterion: Criterion) ->
     if robust is None:
         return LocalScenario(regression)
     if criterion.name == "E":
-        raise OptdesError("Robust designs take the criteria D, Ds, DA, A, c, L and I, not E.")
+        raise OptdesError("Robust designs take the criteria D, Ds, DA, A, c, L, I and phi, not E.")
     if isinstance(robust, Maximin):
         return MaximinScenario(robust, regression)
     if isinstance(robust, Bayesian):

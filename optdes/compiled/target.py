@@ -64,7 +64,7 @@ class Target:
         self.rank, self.least_rank = int(ranks.max()), int(ranks.min())
         if not self.least_rank:
             raise OptdesError("The criterion is zero for every design; check `B` or `over`.")
-        if self.least_rank < self.rank and criterion.order != 1:
+        if self.least_rank < self.rank and (criterion.order != 1 or criterion.p):
             guess = describe(dict(zip(names, thetas[ranks.argmin()])))
             raise OptdesError(
                 f"The targets {listing(self.estimands.labels)} depend on each other at {guess}, "

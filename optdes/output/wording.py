@@ -40,7 +40,7 @@ def design_notes(problem: Problem) -> list[str]:
 
 def _notes_on_scale(problem: Problem) -> list[str]:
     criterion = problem.compiled.criterion
-    if criterion.name not in ("A", "E") or criterion.of is not None:
+    if criterion.name not in ("A", "E", "phi") or criterion.of is not None:
         return []
     far = away_from_zero(problem.compiled.regression)
     if not far:

@@ -12,8 +12,8 @@ from optdes.engine.weights.newton import newton_weights
 
 PARTS = [
     (order, pooling, guesses, rank, fixed)
-    for order in (0, 1, np.inf)
-    for pooling, guesses in ((min(order, 1), 1), (min(order, 1), 3), (np.inf, 3))
+    for order in (0, 0.4, 1, 2.5, np.inf)
+    for pooling, guesses in ((float(order > 0), 1), (float(order > 0), 3), (np.inf, 3))
     for rank, fixed in ((4, 0), (4, 1), (2, 1))
 ]
 # A Bayesian D, an A for two of three columns, and an E on two columns.
@@ -21,6 +21,7 @@ MIXED = [(0, 0, 2, 4, 0), (1, 1, 1, 2, 1, 3), (np.inf, 1, 1, 2, 0, 2)]
 SHAPES = [([part], 0, stack) for part in PARTS for stack in (1, 3)]
 POOLS = [(MIXED, pooling, stack) for pooling in (0, 1, np.inf) for stack in (1, 2)]
 POOLS += [([(0, 0, 1, 4, 0), (1, 1, 2, 3, 0, 3)], 0, 1)]  # smooth and regular
+POOLS += [([(0.4, 1, 1, 4, 0), (2.5, 1, 1, 2, 1, 3)], 0, 1)]
 SHAPES += POOLS
 
 

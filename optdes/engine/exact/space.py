@@ -89,7 +89,7 @@ class PlanSpace:
         self.unit_work = self.unit_size * (_WORK_PER_ENTRY + size / 20)
         self.unit_work *= _GENERAL_COVARIANCE if regression.has_general_covariance else 1
         self.assessing_work = guesses * (1000 + 8 * size**2 + size**3 / 25)
-        self.assessing_work *= _EIGENVALUES if self.objective.is_least_eigenvalue else 1
+        self.assessing_work *= _EIGENVALUES if self.objective.needs_eigenvalues else 1
 
     def rows(self, atoms: Array) -> Array:
         """Guesses x the axes of `atoms` x rows x columns; zero where the model is undefined."""

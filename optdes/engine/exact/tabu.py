@@ -87,7 +87,7 @@ class _Search:
         self._tenures = min(max(longest // 3, 3), longest - 1), longest
         self._prices = np.exp(rng.uniform(-1, 1, self._totals.shape))
         self._trials = 1
-        if space.objective.is_least_eigenvalue:
+        if space.objective.needs_eigenvalues:
             self._trials = min(_TRIALS, len(window) * len(moves.touches))
         each = len(window) * moves.scoring_work + moves.offering_work
         each += _WORK_PER_KEY * len(whole.copies) * space.units.caps_runs

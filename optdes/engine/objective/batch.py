@@ -59,7 +59,7 @@ class Assessment:
             softened = exact = -np.log(trace / rank)
         else:
             axes, sizes, _ = np.linalg.svd(root.mT @ targets, full_matrices=False)
-            logs, order = -2 * np.log(sizes), min(objective.order, sharpness)
+            logs, order = -2 * np.log(sizes), means.softened(objective.order, sharpness)
             slope = root @ (axes * np.sqrt(means.shares(logs, 1.0, order))[..., None, :])
             softened, exact = (means.log_mean(logs, 1 / rank, x) for x in (order, objective.order))
         offsets = objective.offsets[:, None]
@@ -87,13 +87,13 @@ class Assessment:
         return self._pooled(self.softened)
 
     def _pooled(self, values: Array) -> Array:
-        order = min(self.objective.pooling, self.sharpness)
+        order = means.softened(self.objective.pooling, self.sharpness)
         return means.log_mean(np.moveaxis(values, 0, -1), self.objective.masses, order)
 
     @property
     def gradient(self) -> Array:
         """The derivative of the merit by each guess's M."""
-        order = min(self.objective.pooling, self.sharpness)
+        order = means.softened(self.objective.pooling, self.sharpness)
         shares = means.shares(self.softened.T, self.objective.masses, order).T
         return shares[..., None, None] * (self.slope @ self.slope.mT)
 
@@ -102,7 +102,7 @@ class Assessment:
 
         `old` is guesses x plans x places x rows x columns, and `new` has the choices before its
         rows; a list that all places share has length 1 on their axes. The result is exact for a
-        determinant or a trace. For E it is that of a trace weighted towards the least eigenvalue.
+        determinant or a trace. For E and Φp it is that of a trace with their gradient.
         """
         objective, update = self.objective, _of_rows if old.shape[3] == 1 else _of_stacks
         with np.errstate(all="ignore"):

@@ -18,12 +18,27 @@ def log_mean(logs: Array, masses: Any, order: float) -> Array:
         return (logs * masses).sum(axis=-1)
     if order == np.inf:
         return logs.min(axis=-1)
+    if abs(order) < 1:
+        return _log_mean_of_low_order(logs, masses, order)
     least = np.maximum(logs.min(axis=-1), -1 / TINY)
     with np.errstate(over="ignore"):
         return (
             least
             - np.log((masses * np.exp(order * (least[..., None] - logs))).sum(axis=-1)) / order
         )
+
+
+def _log_mean_of_low_order(logs: Array, masses: Any, order: float) -> Array:
+    """It keeps its digits as the order tends to 0, from either side. The masses sum to 1."""
+    leading = np.maximum(logs.min(axis=-1) if order > 0 else logs.max(axis=-1), -1 / TINY)
+    with np.errstate(over="ignore", divide="ignore"):
+        excess = (masses * np.expm1(order * (leading[..., None] - logs))).sum(axis=-1)
+        return leading - np.log1p(np.maximum(excess, -1)) / order
+
+
+def softened(order: float, sharpness: float) -> float:
+    """A minimum becomes a mean of order `sharpness`. Any other mean is smooth as it is."""
+    return sharpness if order == np.inf else order
 
 
 def shares(logs: Array, masses: Any, order: float) -> Array:
@@ -53,4 +68,6 @@ def log_polar(logs: Array, masses: Any, order: float) -> Array:
         return ((logs - np.log(masses)) * masses).sum(axis=-1)
     if order == 1:
         return 2 * np.logaddexp.reduce((logs + np.log(masses)) / 2, axis=-1)
-    return np.logaddexp.reduce(logs, axis=-1)
+    if order == np.inf:
+        return np.logaddexp.reduce(logs, axis=-1)
+    return log_mean(logs - np.log(masses), masses, -order / (1 + order))  # Hölder's inequality

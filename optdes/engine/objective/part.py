@@ -1,6 +1,7 @@
 """One criterion for one model, as a function of weights on information rows.
 
-D, A and E are Kiefer's matrix means of the information, of order 0, 1 and infinity.
+D, A and E are Kiefer's matrix means of the information, of order 0, 1 and infinity, and Φp is that
+of order p.
 """
 
 from dataclasses import dataclass, replace
@@ -56,6 +57,11 @@ class Part:
     def is_least_eigenvalue(self) -> bool:
         """Whether the criterion is E, which has a kink wherever eigenvalues tie."""
         return self.order == np.inf
+
+    @property
+    def needs_eigenvalues(self) -> bool:
+        """Whether it is neither a determinant nor a trace, which have cheap updates."""
+        return self.order not in (0, 1)
 
     @property
     def smooth(self) -> bool:

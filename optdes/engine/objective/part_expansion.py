@@ -24,8 +24,8 @@ class PartExpansion:
 
     def __init__(self, part: Part, rows: Array, weights: Array, softness: float) -> None:
         self.part, self._rows = part, rows
-        self._order = min(part.order, 1 / softness)
-        self._pooling = min(part.pooling, 1 / softness)
+        self._order = means.softened(part.order, 1 / softness)
+        self._pooling = means.softened(part.pooling, 1 / softness)
         self._plain = part.is_whole_determinant
         self.value = -np.inf
         factors = _factorised(part, rows, weights)
@@ -73,13 +73,13 @@ class PartExpansion:
     def hessian(self) -> Array:
         """Second derivatives in the weights."""
         guesses, count, stack, _ = self._rows.shape
-        if guesses == stack == 1 and self._order <= 1:
+        if guesses == stack == 1 and self._order in (0, 1):
             hessian, slopes = self._pair_terms(0)
             if self._order == 1:
                 hessian += np.outer(slopes, slopes)
             return hessian
         # `curvature` takes all guesses at once, but holds a matrix for every atom.
-        if self._order > 1 or not stacks.needs_pairs(self._rows):
+        if self._order not in (0, 1) or not stacks.needs_pairs(self._rows):
             return self.curvature(self._rows, self._rows / 2)
         hessian, slopes = np.zeros((count, count)), np.zeros((guesses, count))
         for node in np.flatnonzero(self.shares > _IDLE).tolist():
@@ -146,7 +146,7 @@ class PartExpansion:
         slopes = 2 * np.vecdot(a, b).sum(axis=2)
         if self._order == 0:
             hessian += a.shape[3] * gram(packed(a * scale, b))
-        elif self._order > 1:
+        elif self._order != 1:
             a, b = stacks.times(left, self._axes[nodes]), stacks.times(right, self._axes[nodes])
             shares, logs = self._eigenvalue_shares[nodes], self._logs[nodes]
             i, j = np.triu_indices(a.shape[3])
@@ -154,7 +154,8 @@ class PartExpansion:
             # first, since with a high order its two terms nearly cancel.
             apart = np.maximum(logs[:, j] - logs[:, i], _TIED)
             mixing = shares[:, i] * np.expm1((1 - self._order) * apart) / -np.expm1(apart)
-            hessian -= gram(packed(a * scale, b) * np.sqrt(mixing * (i != j))[:, None, :])
+            mixed = packed(a * scale, b) * np.sqrt(np.abs(mixing) * (i != j))[:, None, :]
+            hessian -= np.sign(self._order - 1) * gram(mixed)
             diagonal, scales = (2 * a * b).sum(axis=2), scale[..., 0] * np.sqrt(shares)[:, None, :]
             hessian += gram(diagonal * scales)
             hessian -= self._order * gram((diagonal - slopes[:, :, None]) * scales)

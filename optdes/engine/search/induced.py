@@ -66,7 +66,7 @@ class InducedSpace:
             offsets=offsets if standards is None else offsets - standards,
             masses=np.full(len(thetas), 1 / len(thetas)) if masses is None else masses,
             order=order,
-            pooling=min(order, 1) if standards is None else np.inf,
+            pooling=float(order > 0) if standards is None else np.inf,
             partial=compiled.target.least_rank < len(compiled.columns),
             rounding=compiled.row_error,
         )

@@ -58,10 +58,15 @@ def conic_weights(
 
 def inequality_entries(objective: Objective) -> int:
     """About how many entries the program's matrices have, which sets the time to solve it."""
-    return sum(
-        part.guesses * (part.size if part.is_determinant else part.size + part.rank) ** 2
-        for part in objective.parts
-    )
+    return sum(part.guesses * _entries(part) for part in objective.parts)
+
+
+def _entries(part: Part) -> int:
+    if part.is_determinant:
+        return part.size**2
+    if part.order in (1, np.inf):
+        return (part.size + part.rank) ** 2
+    return part.size**2 + 2 * part.rank**3
 
 
 def _log_mean(logs: list[Any], masses: Array, order: float) -> Any:
@@ -112,10 +117,10 @@ class _Program:
         rank = part.rank
         if part.is_whole_determinant and not self._needs_duals:
             return cp.log_det(information) / rank
-        if part.is_determinant:
+        if part.order not in (1, np.inf):
             precision = cp.Variable((rank, rank), symmetric=True)
             matrix = information - targets @ precision @ targets.T
-            value = cp.log_det(precision) / rank
+            value = self._log_matrix_mean(precision, part)
         else:
             # With K of length 1 and P near the identity, this keeps the variable near 1.
             mean = cp.Variable()
@@ -131,6 +136,20 @@ class _Program:
         if self._needs_duals:
             self._loewner.append((self._constraints[-1], part.size))
         return value
+
+    def _log_matrix_mean(self, precision: Any, part: Part) -> Any:
+        """A symmetric concave function of eigenvalues, by majorisation (Ben-Tal and Nemirovski)."""
+        import cvxpy as cp
+
+        rank = part.rank
+        if part.is_determinant:
+            return cp.log_det(precision) / rank
+        floors = cp.Variable(rank)
+        self._constraints.append(cp.trace(precision) >= cp.sum(floors))
+        for k in range(1, rank):
+            self._constraints.append(floors[k - 1] <= floors[k])
+            self._constraints.append(cp.lambda_sum_smallest(precision, k) >= cp.sum(floors[:k]))
+        return _log_mean([cp.log(x) for x in floors], np.full(rank, 1 / rank), part.order)
 
     def answers(
         self, accuracy: float, deadline: Deadline

@@ -105,8 +105,9 @@ class _Updates:
         )
         self._gradient = design.certificate.directions[0] @ design.certificate.directions[0].T
         self._rank, self._plain = self._part.rank, self._part.is_whole_determinant
-        # A prior has no cheap update, and near a singular design it would lose every digit.
-        self._exact_only = len(design.root) > 1 or np.abs(self._inverse).max() > _ILL_CONDITIONED
+        # A prior and Φp have no cheap update, and near a singular design it would lose every digit.
+        has_update = len(design.root) == 1 and not self._part.needs_eigenvalues
+        self._exact_only = not has_update or np.abs(self._inverse).max() > _ILL_CONDITIONED
 
     def best_length(self, row: int, limit: float) -> float:
         """The step between 0 and `limit` that gains most."""
@@ -133,6 +134,12 @@ class _Updates:
                 axes = np.linalg.qr(loads / np.sqrt(growth)[:, :, None])[0]
                 return float(part.masses @ (squared_norms(axes) * rates / growth).sum(axis=1))
             variances = squared_norms(loads) / growth
+            if part.needs_eigenvalues:  # the trace that has the same value and gradient
+                spread = loads / np.sqrt(growth)[:, :, None]
+                axes, sizes, _ = np.linalg.svd(spread, full_matrices=False)
+                logs, each = -2 * np.log(sizes), 1 / part.rank
+                variances = np.vecdot(axes**2, means.shares(logs, each, part.order)[:, None])
+                variances *= np.exp(-means.log_mean(logs, each, part.order))[:, None]
             traces = variances.sum(axis=1)
             shares = means.shares(part.offsets - np.log(traces), part.masses, 1)
             return float(shares @ ((variances * rates / growth).sum(axis=1) / traces))
