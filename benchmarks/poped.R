@@ -25,5 +25,5 @@ study <- create.poped.database(
 )
 
 set.seed(0)
-seconds <- system.time(found <- poped_optim(study, opt_xt = TRUE, trace = FALSE))[["elapsed"]]
+seconds <- system.time(found <- poped_optim(study, opt_xt = TRUE))[["elapsed"]]
 writeBin(c(seconds, found$poped.db$design$xt), file.path(commandArgs(TRUE)[1], "answer"))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from optdes.cli.problem_file import load
+    from optdes.compound import Compound
     from optdes.criteria import Criterion
     from optdes.design import Design
     from optdes.diagnostics.diagnose import diagnose
@@ -65,6 +66,7 @@ __all__ = [
     "ODE",
     "Bayesian",
     "Binomial",
+    "Compound",
     "ConvergenceWarning",
     "Criterion",
     "Design",
@@ -115,6 +117,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "compound": "Compound",
     "criteria": "Criterion",
     "design": "Design",
     "diagnostics.diagnose": "diagnose",

@@ -15,6 +15,7 @@ from optdes.common.labelled import are_names, as_frame, by_label, snapshot
 from optdes.errors import OptdesError
 from optdes.inputs.factors import FactorSpec
 from optdes.inputs.tables import TableSource
+from optdes.models import Model
 from optdes.regions import Region
 
 Vector: TypeAlias = ArrayLike | Mapping[str, float]
@@ -22,7 +23,19 @@ Vector: TypeAlias = ArrayLike | Mapping[str, float]
 Targets: TypeAlias = str | Sequence[str | Vector] | Vector
 ReadTarget: TypeAlias = str | tuple[float, ...] | Mapping[str, float]
 
-_ORDERS = {"D": 0, "Ds": 0, "DA": 0, "A": 1, "c": 1, "L": 1, "I": 1, "E": np.inf, "phi": None}
+_ORDERS = {
+    "D": 0,
+    "Ds": 0,
+    "DA": 0,
+    "A": 1,
+    "c": 1,
+    "L": 1,
+    "I": 1,
+    "E": np.inf,
+    "phi": None,
+    "T": 1,
+}
+_OWNERS = {"B": "L", "over": "I", "p": "phi", "rival": "T", "ranges": "T"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +45,7 @@ class Criterion:
     Args:
         name: D, Ds or DA for the determinant of C; A, c or L for its trace; I for the mean
             variance of the prediction; E for its largest eigenvalue; phi for Kiefer's power
-            mean of its eigenvalues.
+            mean of its eigenvalues. T is for telling the model from a `rival`.
         of: The targets. Each is a parameter, a whole term, an expression in the parameters, or a
             vector of coefficients. A vector may be a mapping such as {"a": 1, "b": -1}, and a data
             frame has one vector in each row. By default the targets are all the parameters, and for
@@ -44,6 +57,9 @@ class Criterion:
             that could be read either way, such as two pairs of numbers, is read as ranges.
         p: For phi, the order of that mean. At 1 it gives A's design, and it tends to D's as p
             falls to 0 and to E's as p grows.
+        rival: For T, a model of the same family. The value is its least mean deviance from the
+            problem's model. Only a nonlinear rival needs a `beta`, around which its fits start.
+        ranges: For T, (low, high) for any of the rival's parameters. The others are free.
 
     Example:
         >>> import optdes as od
@@ -58,14 +74,18 @@ class Criterion:
     B: ArrayLike | None = None
     over: Region | Mapping[str, FactorSpec | float | str] | TableSource | None = None
     p: float | None = None
+    rival: Model | None = None
+    ranges: Mapping[str, tuple[float, float]] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", checks.choice(self.name, "criterion", _ORDERS))
-        for option, owner in (("B", "L"), ("over", "I"), ("p", "phi")):
+        for option, owner in _OWNERS.items():
             if getattr(self, option) is not None and self.name != owner:
                 raise OptdesError(f"Only the {owner} criterion takes `{option}`; leave it out.")
         if self.name == "I" and self.of is not None:
             raise OptdesError("The I criterion takes `over`, not `of`.")
+        if self.name == "T":
+            self._read_rival()
         if self.name == "phi":
             object.__setattr__(self, "p", _read_order(self.p))
         if self.of is not None:
@@ -73,6 +93,18 @@ class Criterion:
         if self.B is not None:
             object.__setattr__(self, "B", _read_matrix(self.B))
         object.__setattr__(self, "over", snapshot(self.over))
+
+    def _read_rival(self) -> None:
+        if self.of is not None or not isinstance(self.rival, Model):
+            raise OptdesError(
+                "The T criterion takes no `of`, but needs a model as its `rival`, as in "
+                "Criterion('T', rival=Normal('x'))."
+            )
+        named = {} if self.ranges is None else by_label(self.ranges)
+        if named is None:
+            raise OptdesError("`ranges` must be given by parameter, as in {'k': (0.1, 5)}.")
+        ranges = {name: checks.interval(x, f"the range of {name}") for name, x in named.items()}
+        object.__setattr__(self, "ranges", FrozenDict(ranges))
 
     @classmethod
     def read(cls, criterion: "str | Criterion") -> "Criterion":
@@ -94,6 +126,8 @@ class Criterion:
             return "-log det of the covariance; higher is better"
         if self.name == "E":
             return "the least eigenvalue of the information; higher is better"
+        if self.name == "T":
+            return "the closest rival's deviance for each observation; higher is better"
         if self.name == "phi":
             return (
                 f"the power mean of order {self.p:g} of the covariance's eigenvalues, times "
@@ -114,7 +148,9 @@ class Criterion:
                 return rank * log_information
             if self.name == "phi":
                 return np.exp(-log_information)
-            return rank * np.exp(-log_information) if self.order == 1 else np.exp(log_information)
+            if self.name in ("E", "T"):
+                return np.exp(log_information)
+            return rank * np.exp(-log_information)
 
 
 def _read_order(given: Any) -> float:

@@ -1,5 +1,6 @@
 """The frozen problem that every verb is a function of."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from optdes.common.threads import one_thread
 from optdes.compiled.build import compile_problem
 from optdes.compiled.problem import CompiledProblem
 from optdes.criteria import Criterion
-from optdes.errors import OptdesWarning, listing
+from optdes.errors import OptdesError, OptdesWarning, listing
 from optdes.inputs.factors import describe
 from optdes.models import Model, Normal
 from optdes.models.formula import FittedFormula
@@ -112,6 +113,22 @@ class Problem:
             )
 
     @property
+    def _searched(self) -> "Problem":
+        """What `solve`, `evaluate` and `plan` work on. For a linear rival, T is a c criterion."""
+        return self if self.compiled.extended is None else self._with(self.compiled.extended)
+
+    def _with(self, compiled: CompiledProblem) -> "Problem":
+        changed = copy.copy(self)
+        object.__setattr__(changed, "compiled", compiled)
+        return changed
+
+    def _refuse_rival(self, verb: str) -> None:
+        if self.compiled.rival is not None:
+            raise OptdesError(
+                f"The T criterion works in solve, evaluate and plan, but not in {verb}."
+            )
+
+    @property
     def parameters(self) -> list[str]:
         """The coefficients' names, in the order of `beta`."""
         return list(self.compiled.regression.names)
@@ -137,6 +154,13 @@ class Problem:
         information = information_of(compiled.regression)
         if information is not None:
             facts["Information"] = information
+        if criterion.rival is not None:
+            noun = "mean " if criterion.rival.mean else ""
+            ranges = [f"{x} in [{a:g}, {b:g}]" for x, (a, b) in (criterion.ranges or {}).items()]
+            text = criterion.rival._function_text or "a Python function"
+            if len(criterion.rival.links) > 1:
+                text += f" ({criterion.rival.link} link)"
+            facts["Rival"] = "; ".join([noun + text, *ranges])
         facts["Region"] = repr(self.region)
         if compiled.observed is not None:
             facts["Observed"] = compiled.observed.describe()

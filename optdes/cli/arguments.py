@@ -268,6 +268,7 @@ def _outputs(command: ArgumentParser, table: str | None) -> None:
         metavar="FILE",
         help="draw the mean curves, with the design's times on them",
     )
+    add("--plot-efficiencies", metavar="FILE", help="draw a compound's efficiency for each part")
     add("--report", metavar="FILE", help="write a report or a trial's protocol, as one HTML page")
     add(
         "--run-sheet",

@@ -21,6 +21,7 @@ from optdes.inference.fit import fit
 from optdes.inference.problem_text import escaped
 from optdes.inputs.expressions import Expression
 from optdes.inputs.tables import check_outputs, table_format, write_bytes, write_table
+from optdes.output.comparison import check_has_parts, single_model, with_one_curve
 from optdes.output.figures import FORMATS, figure_bytes
 from optdes.output.json_result import to_json
 from optdes.output.mean_curves import curve_axis
@@ -34,6 +35,8 @@ from optdes.sizing.power import Power, power
 from optdes.sizing.sample_size import sample_size
 from optdes.solving.result import Result
 from optdes.solving.solve import solve
+
+_PLOTS = {"plot": "_draw", "plot_curves": "_draw_curves", "plot_efficiencies": "_draw_efficiencies"}
 
 
 def run(arguments: Namespace) -> int:
@@ -57,16 +60,20 @@ def _given(arguments: Namespace, *names: str) -> list[Any]:
     return [value for name in names if (value := getattr(arguments, name, None)) is not None]
 
 
-def _problem(arguments: Namespace) -> Problem:
+def _problem(arguments: Namespace) -> Any:
     file = ProblemFile(arguments.problem)
     inputs = file.paths + _given(arguments, "design", "existing", "given", "plan")
-    check_outputs(_given(arguments, "output", "plot", "plot_curves", "report"), inputs)
+    check_outputs(_given(arguments, "output", *_PLOTS, "report"), inputs)
     for path in _given(arguments, "output"):
         table_format(path)
-    for path in _given(arguments, "plot", "plot_curves"):
+    for path in _given(arguments, *_PLOTS):
         checks.choice(Path(path).suffix[1:], "plot format", FORMATS)
     if _given(arguments, "plot_curves"):
-        curve_axis(file.problem.compiled, None)  # refuses a problem that has no curve
+        curve_axis(with_one_curve(file.problem).compiled, None)  # refuses one that has no curve
+    if _given(arguments, "plot_efficiencies"):
+        check_has_parts(file.problem)
+    if _given(arguments, "report"):
+        single_model(file.problem)
     return file.problem
 
 
@@ -86,10 +93,9 @@ def _deliver(
                 result.save(path)
             else:
                 write_table(_table(result), path)
-        for path in _given(arguments, "plot"):
-            write_bytes(path, figure_bytes(result._draw, Path(path).suffix[1:]))
-        for path in _given(arguments, "plot_curves"):
-            write_bytes(path, figure_bytes(result._draw_curves, Path(path).suffix[1:]))
+        for name, method in _PLOTS.items():
+            for path in _given(arguments, name):
+                write_bytes(path, figure_bytes(getattr(result, method), Path(path).suffix[1:]))
         for path in _given(arguments, "report"):
             words = {"outcome": arguments.outcome, "units": arguments.unit_name}
             write_report(tested or result, path, run_sheet=arguments.run_sheet, **words)
@@ -147,7 +153,7 @@ def _power(arguments: Namespace) -> None:
     options, made = _plan_options(arguments, problem), None
     if arguments.plan is not None:
         making = "existing", "given", "groups", "max_replicates", "resolution"
-        if _given(arguments, *making, "output", "plot", "plot_curves"):
+        if _given(arguments, *making, "output", *_PLOTS):
             raise OptdesError(
                 "--plan gives the power of a run sheet that is already made, so leave out "
                 "--existing, --given, --groups, --max-replicates, --resolution, --output, --plot "

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from optdes.common import caps, checks
+from optdes.compound import Compound
 from optdes.criteria import Criterion
 from optdes.errors import OptdesError, unknown
 from optdes.inputs.expressions import Expression, quote
@@ -32,6 +33,7 @@ _SECTIONS = (
     "observed",
     "bayesian",
     "maximin",
+    "compound",
 )
 _DISTRIBUTION = ("uniform", "normal", "draws", "seed")
 # Keys whose values could pass for a factor's, with their tables. In TOML a line belongs to the last
@@ -47,6 +49,7 @@ _LISTS = {
 _EXAMPLES = {
     "sd": "sd = 0.5 or sd = { year = 4 }",
     "rates": 'rates = { A = "-k*A" }',
+    "problems": 'problems = { emax = "emax.toml", linear = "linear.toml" }',
     "time": 'time = "t"',
     "state": 'state = "A"',
     "amount": "amount = 100",
@@ -54,14 +57,15 @@ _EXAMPLES = {
 }
 
 
-def load(path: str | os.PathLike[str]) -> Problem:
+def load(path: str | os.PathLike[str]) -> Any:
     """Read a problem file.
 
     Args:
-        path: A TOML file with the tables [model] and [region]; see docs/files.md.
+        path: A TOML file with the tables [model] and [region], or else [compound]; see
+            docs/files.md.
 
     Returns:
-        The `Problem`, checked.
+        The `Problem` or the `Compound`, checked.
 
     Example:
         >>> import optdes as od
@@ -74,42 +78,66 @@ def load(path: str | os.PathLike[str]) -> Problem:
 class ProblemFile:
     """A file's `problem`, and the `paths` of every file that went into it."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], is_part: bool = False) -> None:
         if not isinstance(path, str | os.PathLike):
             raise OptdesError(f"Give the path of a problem file, not {type(path).__name__}.")
-        self.paths = [Path(path)]
+        self.paths, self._is_part = [Path(path)], is_part
         text = unicodedata.normalize("NFC", read_text(path, caps.PROBLEM_FILE_BYTES))
         try:
             self.problem = self._read(_section(_parse(text), "the file", _SECTIONS))
         except OptdesError as error:
             raise type(error)(f"{os.fspath(path)}: {error}") from None
 
-    def _read(self, file: dict[str, Any]) -> Problem:
+    def _read(self, file: dict[str, Any]) -> Problem | Compound:
         if file.get("format", _FORMAT) != _FORMAT:
             raise OptdesError(
                 f"This version of optdes reads format {_FORMAT}, not {file['format']}; upgrade "
                 "optdes."
             )
+        if "compound" in file:
+            return self._compound(file)
         for name in ("model", "region"):
             if name not in file:
                 raise OptdesError(f"The table [{name}] is missing; add it.")
         model = _model(file["model"])
         limits = _section(file.get("weights", {}), "[weights]", ["limits"]).get("limits", [])
-        options = _section(
-            file.get("criterion", {}), "[criterion]", ["name", "of", "B", "over", "p"]
-        )
-        criterion = Criterion(**self._with_paths(options, "over"))
+        criterion = self._criterion(file.get("criterion", {}))
+        models = [model] if criterion.rival is None else [model, criterion.rival]
         units = self._units(file["units"]) if "units" in file else None
         observed = self._observed(file["observed"]) if "observed" in file else None
         return Problem(
             model,
-            self._region(file["region"], model, limits, units, observed),
+            self._region(file["region"], models, limits, units, observed),
             criterion,
             limits,
             self._robust(file),
             units,
             observed=observed,
         )
+
+    def _criterion(self, table: Any) -> Criterion:
+        options = _arguments(table, "[criterion]", Criterion)
+        if "rival" in options:
+            options["rival"] = _model(options["rival"], "criterion.rival")
+        return Criterion(**self._with_paths(options, "over"))
+
+    def _compound(self, file: dict[str, Any]) -> Compound:
+        if self._is_part:
+            raise OptdesError("A part of a compound cannot itself be a compound. List its parts.")
+        for name in (name for name in file if name not in ("format", "compound")):
+            raise OptdesError(
+                f"A file with [compound] cannot also have [{name}]. State that in each part's file."
+            )
+        stated = _arguments(file["compound"], "[compound]", Compound)
+        named = stated.pop("problems")
+        if not isinstance(named, Mapping) or not all(isinstance(x, str) for x in named.values()):
+            raise OptdesError(f"`problems` names a file for each part: {_EXAMPLES['problems']}.")
+        problems: dict[str, Any] = {}
+        for name in named:
+            part = ProblemFile(self._with_paths(dict(named), name)[name], is_part=True)
+            problems[name] = part.problem
+            self.paths += part.paths[1:]
+        return Compound(problems, **stated)
 
     def _with_paths(self, section: dict[str, Any], key: str) -> dict[str, Any]:
         """A table named by its file lies beside the problem file."""
@@ -127,7 +155,12 @@ class ProblemFile:
         return Observed(**self._with_paths(parts, "draws"))
 
     def _region(
-        self, table: Any, model: Model, limits: Any, units: Units | None, observed: Observed | None
+        self,
+        table: Any,
+        models: list[Model],
+        limits: Any,
+        units: Units | None,
+        observed: Observed | None,
     ) -> Region:
         region = _section(table, "[region]", ["factors", "constraints", "candidates"])
         constraints = region.get("constraints", [])
@@ -137,6 +170,8 @@ class ProblemFile:
         elif "candidates" not in region or factors is not None:
             raise OptdesError("[region] needs a table [region.factors], or candidates.")
         texts = _texts(constraints) + [re.sub(r"\bmean\s*\(", "(", text) for text in _texts(limits)]
+        model, *rivals = models
+        texts += [quote(name) for rival in rivals for name in rival._variables]
         if units is not None:
             texts += [
                 *map(quote, [*units.between, *units.schedule, *units.gap]),
@@ -202,15 +237,15 @@ def _factor(name: str, spec: Any) -> Any:
     return _section(spec, f"the factor {name}", ["levels"]) if isinstance(spec, Mapping) else spec
 
 
-def _model(table: Any) -> Model:
+def _model(table: Any, name: str = "model") -> Model:
     options = {kind: kind._arguments() for kind in FAMILIES.values()}
     model = _section(
-        table, "[model]", ["family", *(key for keys in options.values() for key in keys)]
+        table, f"[{name}]", ["family", *(key for keys in options.values() for key in keys)]
     )
     if "family" not in model:
-        raise OptdesError(f"[model] needs a family: {', '.join(FAMILIES)}.")
+        raise OptdesError(f"[{name}] needs a family: {', '.join(FAMILIES)}.")
     kind = FAMILIES[checks.choice(model.pop("family"), "family", FAMILIES)]
-    model = _section(model, f"[model] for the {kind.family} family", options[kind])
+    model = _section(model, f"[{name}] for the {kind.family} family", options[kind])
     if "random" in model:
         tables = _tables(model["random"])
         model["random"] = [Random(**_arguments(x, "[[model.random]]", Random)) for x in tables]
@@ -221,7 +256,7 @@ def _model(table: Any) -> Model:
 
 def _arguments(table: Any, where: str, kind: type) -> dict[str, Any]:
     """Those of a dataclass. One that has no default must be there."""
-    fields = dataclasses.fields(kind)
+    fields = [field for field in dataclasses.fields(kind) if field.init]
     stated = _section(table, where, [field.name for field in fields])
     for field in fields:
         is_optional = field.default is not MISSING or field.default_factory is not MISSING

@@ -136,4 +136,5 @@ def choice(value: Any, kind: str, known: Iterable[str]) -> str:
 
 def instance(value: Any, kind: type, name: str) -> None:
     if not isinstance(value, kind):
-        raise OptdesError(f"{name} must be an optdes.{kind.__name__}, not {type(value).__name__}.")
+        given, remedy = type(value).__name__, getattr(value, "_elsewhere", "")
+        raise OptdesError(f"{name} must be an optdes.{kind.__name__}, not {given}.{remedy}")

@@ -25,6 +25,7 @@ from optdes.compiled.limits import Limits
 from optdes.compiled.observed import shortened
 from optdes.compiled.prediction import Prediction
 from optdes.compiled.problem import CompiledProblem
+from optdes.compiled.rival import Extension, Rival
 from optdes.compiled.row_errors import check_digits, covariance_error
 from optdes.compiled.scenarios import Scenario, scenario_of
 from optdes.compiled.solver_error import accurate_enough, solver_error
@@ -35,7 +36,7 @@ from optdes.compiled.variance_targets import variance_columns, with_variance_tar
 from optdes.compiled.witnesses import find_witnesses
 from optdes.criteria import Criterion
 from optdes.errors import OptdesError, listing
-from optdes.models import Model, Regression
+from optdes.models import Model, Normal, Regression
 from optdes.regions import Region, grids
 from optdes.uncertainty import Observed, ObservedLaw
 from optdes.units import ImpliedUnits, Units
@@ -126,7 +127,36 @@ def compile_problem(
         compiled = with_whole_units(compiled, rules)
     else:
         compiled = _with_limits(_with_variances(compiled))
+    if criterion.rival is not None:
+        compiled = _with_rival(compiled, criterion.rival, limit_texts)
     return replace(compiled, observed_error=compiled.observed_error_at(compiled.anchors))
+
+
+def _with_rival(
+    compiled: CompiledProblem, model: Model, limit_texts: Sequence[str]
+) -> CompiledProblem:
+    ranges, runs = compiled.criterion.ranges or {}, compiled.by_setting
+    rival = Rival(model, ranges, compiled.regression, runs.domain.grid, runs.anchors)
+    # The rival's kinks may move with its parameters, so only those that do not are marked.
+    is_text = not callable(model.formula or model.mean)
+    own = Domain(runs.domain.region, rival.regression.breaks, {}, len(rival.overall), is_text)
+    compiled = replace(compiled, rival=rival, domain=compiled.domain.joined([own]))
+    if not rival.is_linear:
+        return compiled
+    return replace(compiled, extended=extended_problem(compiled, rival.overall, limit_texts))
+
+
+def extended_problem(
+    compiled: CompiledProblem, beta: Array, limit_texts: Sequence[str]
+) -> CompiledProblem:
+    """The c criterion that is T for the rival, once that is linearised at these coefficients."""
+    assert compiled.rival is not None
+    terms = Extension(compiled.rival, beta)
+    first = Criterion("c", of=[np.eye(len(terms.names))[0]])
+    model, region = Normal(terms), compiled.domain.region  # type: ignore[arg-type]
+    extended = compile_problem(model, region, first, limit_texts, None, None, None)
+    extended.target.criterion = compiled.criterion
+    return replace(extended, domain=compiled.domain.joined([extended.domain]))
 
 
 def _refuse_rules_on(observed: list[str], limit_texts: Sequence[str], units: Units | None) -> None:

@@ -91,6 +91,18 @@ class Domain:
         vars(domain).pop("neighbours", None)
         return domain
 
+    def joined(self, others: Sequence["Domain"]) -> "Domain":
+        """One for the models of all these domains, which have the same region."""
+        domain, every = copy.copy(self), [self, *others]
+        vars(domain).pop("neighbours", None)
+        domain.is_smooth = all(x.is_smooth for x in every)
+        domain.breaks = _united([x.breaks for x in every])
+        domain.stations = _united([x.stations for x in every])
+        domain.is_listed = all(x.is_listed for x in every)
+        if not domain.is_listed:
+            domain.grid = distinct(np.vstack([x.grid for x in every if not x.is_listed]))
+        return domain
+
     def include(self, points: Array) -> None:
         """Add these settings of the region to the grid."""
         if not self.is_listed:
@@ -233,6 +245,11 @@ class Domain:
         # The point itself, two along each axis, and in a plane or more two diagonal ones.
         count = min(len(unit), 3 if size == 1 else 2 * size + 3)
         return KDTree(unit).query(unit, list(range(1, count + 1)))[1]
+
+
+def _united(marks: Sequence[Mapping[int, Array]]) -> dict[int, Array]:
+    axes = sorted({axis for own in marks for axis in own})
+    return {j: np.unique(np.concatenate([own.get(j, ()) for own in marks])) for j in axes}
 
 
 def roots_of(factor: Factor, breaks: Sequence[Expression], parameters: Mapping[str, Any]) -> Array:

@@ -15,6 +15,7 @@ from optdes.compiled.limits import Limits
 from optdes.compiled.observed import integration_error
 from optdes.compiled.prediction import Prediction
 from optdes.compiled.recorded import RecordedModel
+from optdes.compiled.rival import Rival
 from optdes.compiled.scenarios import Scenario
 from optdes.compiled.target import Target
 from optdes.compiled.units.domain import UnitDomain
@@ -72,6 +73,8 @@ class CompiledProblem:
         observed: The distribution of the observed variables, or None.
         observed_error: The relative error of the regression's rule for them, at the anchors.
         existing: Runs already made, or None.
+        rival: That of the T criterion, or None.
+        extended: If that rival is linear, the problem of estimating what it lacks of the model.
         of_settings: If the points are whole units, the same problem with settings for its points.
     """
 
@@ -93,6 +96,8 @@ class CompiledProblem:
     observed: ObservedLaw | None = None
     observed_error: float = 0.0
     existing: ExistingRuns | None = None
+    rival: Rival | None = None
+    extended: "CompiledProblem | None" = None
     of_settings: "CompiledProblem | None" = None
 
     @property

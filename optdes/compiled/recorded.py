@@ -35,18 +35,13 @@ class RecordedModel:
         """For these guesses; None if a callable fails on symbols, or at some of `settings`."""
         if regression.solver is not None:
             return None
-        graph, factors = Graph(), regression.variables
-        *guess, shift = (graph.node("parameter", detail=j) for j in range(thetas.shape[1] + 1))
+        factors = regression.variables
         is_callable = callable(regression.model.formula or regression.model.mean)
         with np.errstate(all="ignore"):
             try:
-                terms, divisor, log_weight = regression.recorded(
-                    graph, factors.symbols(graph), guess, thetas
-                )
-                outputs = [graph.symbol(x) for x in (*terms, divisor, np.exp(log_weight - shift))]
+                model = cls.on(Graph(), 0, regression, thetas)
             except Exception:  # users' code fails on symbols in every way there is
                 return None
-            model = cls(graph, factors.continuous, outputs[:-2], *outputs[-2:])
             if not is_callable:
                 return model
             trial = settings[spread_sample(len(settings), _TRIAL_SETTINGS)]
@@ -55,10 +50,22 @@ class RecordedModel:
             return model if model._agrees(regression, trial, thetas[0]) else None
 
     @classmethod
-    def of_all_responses(cls, regression: Regression, thetas: Array) -> "RecordedModel":
+    def on(cls, graph: Graph, first: int, regression: Regression, thetas: Array) -> "RecordedModel":
+        """On a graph that other models may share. Its own parameters start at the `first`."""
+        factors, (*guess, shift) = regression.variables, _parameters(graph, first, thetas)
+        with np.errstate(all="ignore"):
+            terms, divisor, log_weight = regression.recorded(
+                graph, factors.symbols(graph), guess, thetas
+            )
+            outputs = [graph.symbol(x) for x in (*terms, divisor, np.exp(log_weight - shift))]
+        return cls(graph, factors.continuous, outputs[:-2], *outputs[-2:])
+
+    @classmethod
+    def of_all_responses(
+        cls, graph: Graph, first: int, regression: Regression, thetas: Array
+    ) -> "RecordedModel":
         """Its terms are the rows of several responses end to end, as if they were independent."""
-        graph, terms = Graph(), []
-        *guess, shift = (graph.node("parameter", detail=j) for j in range(thetas.shape[1] + 1))
+        terms, (*guess, shift) = [], _parameters(graph, first, thetas)
         for label in regression.responses:
             columns = {**regression.factors.symbols(graph), regression.variables.names[-1]: label}
             with np.errstate(all="ignore"):
@@ -115,3 +122,7 @@ class RecordedModel:
         is_sharp = is_sharp & (weight.error <= _AGREED * weight.size)
         size = np.sqrt(squared_norms(expected))[..., None]
         return not ((np.abs(found - expected) > 4 * _AGREED * size) & is_sharp[..., None, :]).any()
+
+
+def _parameters(graph: Graph, first: int, thetas: Array) -> list[Symbol]:
+    return [graph.node("parameter", detail=first + j) for j in range(thetas.shape[1] + 1)]

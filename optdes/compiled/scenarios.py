@@ -58,8 +58,10 @@ class Scenario(Protocol):
 def scenario_of(robust: object, regression: Regression, criterion: Criterion) -> Scenario:
     if robust is None:
         return LocalScenario(regression)
-    if criterion.name == "E":
-        raise OptdesError("Robust designs take the criteria D, Ds, DA, A, c, L, I and phi, not E.")
+    if criterion.name in ("E", "T"):
+        raise OptdesError(
+            f"Robust designs take the criteria D, Ds, DA, A, c, L, I and phi, not {criterion.name}."
+        )
     if isinstance(robust, Maximin):
         return MaximinScenario(robust, regression)
     if isinstance(robust, Bayesian):

@@ -97,7 +97,7 @@ def _step(node: Node, found: dict[int, Any], points: Array, guesses: Array) -> A
         case "stack", entries:
             return entries
         case "predictor", [terms]:
-            return sum(guesses[:, j, None] * term for j, term in enumerate(terms))
+            return sum(guesses[:, j, None] * x for j, x in enumerate(terms, node.detail))
         case "lookup", [column]:
             return numbers(np.interp(column.astype(float), *node.detail))
         case "function", [a] if node.detail.exponent is not None:

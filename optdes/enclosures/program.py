@@ -189,8 +189,8 @@ class Program:
                 return arithmetic.apply(node.detail, *operands)
             case "stack":
                 return arithmetic.stack(operands)
-            case "predictor":  # the first parameters are the coefficients of this stack
-                betas = self._guesses[:, None, : operands[0].centre.shape[-2]]
+            case "predictor":  # the parameters from its detail on multiply this stack
+                betas = self._guesses[:, None, node.detail :][..., : operands[0].centre.shape[-2]]
                 return arithmetic.entry(arithmetic.transform(betas, operands[0]))
             case "lookup":
                 levels, values = map(np.array, node.detail)

@@ -1,11 +1,13 @@
 """The way into the engine: the optimum of a compiled problem, in any scenario."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.common.monitor import Monitor
+from optdes.compiled.pooling import Aims
 from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import CertifiedDesign, Smoothing, means
 from optdes.engine.objective.expansion import FIRMEST
@@ -14,21 +16,26 @@ from optdes.engine.proof.rounding import allowing_for_rounding
 from optdes.engine.proved import Obstacle, Proof
 from optdes.engine.search.assessment import design_information
 from optdes.engine.search.certify import certify_briefly
+from optdes.engine.search.compound import SOLVED, Pool, compound_design
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.local_optima import LocalOptima
 from optdes.engine.search.maximin import maximin_optimum
 from optdes.engine.search.optimum import Optimum
 from optdes.engine.search.polish import Iterate
+from optdes.engine.search.rivals import rival_optimum
 from optdes.engine.search.rough import rough_design
 from optdes.engine.search.route import COARSE_GUESSES, find_design
 from optdes.engine.stopping import gap_for
 from optdes.engine.weights import Method
+from optdes.errors import OptdesError
 from optdes.regions.grids import GridSize
 
 DEFAULT_TOL = 1e-6
 _INTEGRATION_MARGIN = 10  # a rule this much finer than the tolerance needs no refining
 _MOST_NODES = 1500  # beyond that, a design would take longer than its last digits are worth
 _MOST_RULES = 5
+_STANDARDS = 0.25  # of the tolerance, for the parts' own optima; a worst case inherits their gap
+_POOLED_TIME = 2  # under a time limit, the compound itself gets as much as so many parts
 
 
 def find_optimum(
@@ -48,8 +55,10 @@ def find_optimum(
     `prove` is True for a proof at any cost, and None for one that is within modest reach.
     `simplify` asks for a small support.
     """
-    compiled.check_estimable()
     gap = gap_for(tol)
+    if compiled.rival is not None:
+        return rival_optimum(compiled, gap, monitor, method, grid)
+    compiled.check_estimable()
     box = compiled.scenario.parameter_set
     if box is None:
         optimum = _mean_optimum(compiled, gap, monitor, method, grid, prove, simplify)
@@ -60,6 +69,51 @@ def find_optimum(
     if compiled.is_exhaustive:
         optimum = replace(optimum, proof=Proof(optimum.design.ceiling, None))
     return allowing_for_rounding(optimum)
+
+
+def own_optima(
+    parts: Sequence[CompiledProblem],
+    aims: Aims,
+    monitor: Monitor,
+    tol: float = DEFAULT_TOL,
+    prove: bool | None = False,
+) -> list[Optimum]:
+    """Those of a compound's parts, which set its standards."""
+    optima = []
+    for place, (name, part) in enumerate(zip(aims.names, parts)):
+        share = 1 / (len(parts) - place + _POOLED_TIME)
+        try:
+            optima.append(find_optimum(part, monitor.part(share), _STANDARDS * tol, prove=prove))
+        except OptdesError as error:
+            raise type(error)(f"In the part '{name}': {error}") from None
+    return optima
+
+
+def compound_optimum(
+    pool: Pool,
+    monitor: Monitor,
+    tol: float = DEFAULT_TOL,
+    method: Method = "newton",
+    grid: GridSize = None,
+    prove: bool | None = False,
+) -> Optimum:
+    """As `find_optimum`. Its bound is proved only if those of the parts' own optima are too."""
+    optimum = compound_design(pool, gap_for(tol), monitor, method, grid)
+    space, design, proof = optimum.space, optimum.design, Proof()
+    obstacles = [x.proof.obstacle for x in pool.optima if x.proof.obstacle is not None]
+    if obstacles:
+        proof = Proof(None, obstacles[0])
+    elif space.compiled.is_exhaustive:
+        proof = Proof(design.ceiling, None)
+    elif prove is not False:
+        gap = gap_for(tol) * (SOLVED if len(pool.aims.guaranteed) else 1 - SOLVED)
+        proved, proof = proofs.prove(space, design, gap, bool(prove), monitor.inner())
+        if not np.array_equal(proved.points, design.points) and len(pool.aims.guaranteed):
+            # A better design has been found, so the level that it can reach is higher too.
+            pool.landmarks = space.landmarks
+            return compound_optimum(pool, monitor, tol, method, grid, prove)
+        design = proved
+    return allowing_for_rounding(replace(optimum, design=design, proof=proof))
 
 
 def rough_optimum(

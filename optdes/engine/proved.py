@@ -20,6 +20,7 @@ class Obstacle(Enum):
     SOLVER = auto()
     VARIANCES = auto()
     GAP = auto()
+    RIVAL = auto()
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,20 @@ from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
 from optdes.compiled.build import with_whole_units
 from optdes.compiled.problem import CompiledProblem
+from optdes.compound import Compound, check_problem
 from optdes.engine.objective import Certificate, Expansion, Smoothing
-from optdes.engine.optimise import find_optimum
+from optdes.engine.optimise import compound_optimum, find_optimum, own_optima
 from optdes.engine.proof.rounding import covering
 from optdes.engine.search.certify import certify
+from optdes.engine.search.compound import Pool
 from optdes.engine.search.optimum import Optimum, efficiency_against
+from optdes.engine.search.space import Space
+from optdes.errors import OptdesError
 from optdes.evaluation.result import Evaluation
-from optdes.evaluation.user_design import UserDesign
+from optdes.evaluation.user_design import TYPED, UserDesign
 from optdes.evaluation.user_population import DesignSource
 from optdes.output import standard_errors
+from optdes.output.comparison import NO_COVARIANCE, comparison_fields, parts_of
 from optdes.output.digits import printed_design
 from optdes.output.sensitivity import Sensitivity, UnitSensitivity
 from optdes.problem import Problem
@@ -30,7 +35,7 @@ _SOFTNESS = 1e-8  # firm enough to point at what the design lacks, and nothing e
 
 
 def evaluate(
-    problem: Problem,
+    problem: Problem | Compound,
     design: DesignSource,
     *,
     n_jobs: int | None = None,
@@ -40,7 +45,7 @@ def evaluate(
     """Find the efficiency of any design that lies in the region, and what it lacks most.
 
     Args:
-        problem: The model, region and criterion to judge it by.
+        problem: The model, region and criterion to judge it by, or a `Compound`.
         design: A `Design`, `Result` or `Plan`, or a table or file with a column per factor and
             maybe `weight`, `count` or `unit`. A run sheet with units is judged by its exact
             information. Of a `Plan`, only the new runs count. With `units` it must say who gets
@@ -58,31 +63,42 @@ def evaluate(
         >>> round(od.evaluate(problem, od.Design([-1, 0.5])).efficiency, 6)
         0.75
     """
-    checks.instance(problem, Problem, "The problem")
+    check_problem(problem)
     check_jobs(n_jobs)
     prove = checks.optional_flag(prove, "prove")
+    stated, problem = problem, problem._searched
     compiled, factors = problem.compiled, problem.region.factors
     with Monitor(progress=progress).running() as monitor:
         given = UserDesign.read(compiled, design).pooled()
         given.check_allowed(compiled)
         rivals, points, weights = _as_approximate(compiled, given)
-        optimum = find_optimum(
-            rivals, monitor.inner(), n_jobs=n_jobs, standard=compiled, prove=prove
-        )
-        rivals.check_design(points)
-        optimum = covering(optimum, given.points)
-        value, worst = optimum.assess(given.information(compiled))
-        certificate, own, peak, ceiling = _equivalence(optimum, points, weights, value)
-        if given.groups is not None:
-            covariance = covariance_table(rivals, points, weights)
-            sensitivity: Sensitivity = UnitSensitivity(
-                optimum.space, certificate, own, given.groups
-            )
+        if isinstance(stated, Compound):
+            optimum = _of_compound(stated, given, monitor.inner(), prove)
         else:
-            covariance, lacks = _covariance(compiled, given, value), _falls_short(optimum, value)
-            sensitivity = Sensitivity(optimum.space, certificate, own, peak if lacks else None)
+            optimum = find_optimum(
+                rivals, monitor.inner(), n_jobs=n_jobs, standard=compiled, prove=prove
+            )
+        for member in optimum.space.members:
+            member.compiled.check_design(points)
+        optimum = covering(optimum, given.points)
+        value, worst = optimum.assess(given)
+        space, compared = optimum.space_for(given), comparison_fields(stated, optimum, given)
+        certificate, own, peak, ceiling = _equivalence(optimum, space, points, weights, value)
+        if given.groups is not None:
+            sensitivity: Sensitivity = UnitSensitivity(space, certificate, own, given.groups)
+        else:
+            lacks = _falls_short(optimum, value)
+            sensitivity = Sensitivity(space, certificate, own, peak if lacks else None)
             if given.units is not None:
                 ceiling = optimum.ceiling  # the pooled design's gradient is not the sheet's
+        covariance, relative = NO_COVARIANCE, None
+        if not compared:
+            if given.groups is None:
+                covariance = _covariance(compiled, given, value)
+            else:
+                covariance = covariance_table(rivals, points, weights)
+            cost = None if given.runs is None else compiled.grouping.cost(given.runs)
+            relative = standard_errors.of_design(problem, covariance, given.groups, cost)
     efficiency = efficiency_against(value, optimum.log_information)
     bound = min(efficiency_against(value, ceiling), efficiency)
     # The design's own ceiling may rest on a search, but what the optimum's proves needs none.
@@ -92,10 +108,9 @@ def evaluate(
     if proved is not None and optimum.proof.obstacle is None:
         bound = min(bound, proved)
     is_proof = proved is not None and proved >= bound
-    cost = None if given.runs is None else compiled.grouping.cost(given.runs)
     return Evaluation(
-        problem=problem,
-        design=printed_design(compiled, given.points, given.weights),
+        problem=stated,
+        design=printed_design(parts_of(stated), given.points, given.weights),
         value=float(optimum.criterion_value(value)),
         efficiency=efficiency,
         efficiency_bound=bound,
@@ -109,12 +124,29 @@ def evaluate(
         worst_parameters=compiled.scenario.worst_parameters(worst),
         population=None if given.groups is None else given.groups.frame(factors),
         proved_bound=proved,
-        relative_standard_errors=standard_errors.of_design(problem, covariance, given.groups, cost),
+        relative_standard_errors=relative,
         _obstacle=optimum.proof.obstacle,
         _groups=given.groups,
         _layout=given.runs,
         _reading=given.reading,
+        **compared,
     )
+
+
+def _of_compound(
+    compound: Compound, given: UserDesign, monitor: Monitor, prove: bool | None
+) -> Optimum:
+    """Its optimum. A design that breaks a guarantee could beat that, and has no efficiency."""
+    aims, parts = compound._aims, [_as_approximate(part, given)[0] for part in compound._parts]
+    pool = Pool(parts, own_optima(parts, aims, monitor, prove=prove), aims)
+    logs = pool.of(given)
+    for j in aims.guaranteed[aims.shortfalls(logs) > TYPED][:1]:
+        raise OptdesError(
+            f"The design's efficiency for '{aims.names[j]}' is {np.exp(logs[j]):.4f}, which breaks "
+            f"the guarantee of {aims.guarantees[j]:g}. To see all its efficiencies, evaluate it on "
+            "the compound without at_least."
+        )
+    return compound_optimum(pool, monitor, prove=prove)
 
 
 def _as_approximate(
@@ -144,10 +176,10 @@ def _falls_short(optimum: Optimum, value: float) -> bool:
 
 
 def _equivalence(
-    optimum: Optimum, points: Array, weights: Array, value: float
+    optimum: Optimum, space: Space, points: Array, weights: Array, value: float
 ) -> tuple[Certificate, float, Array, float]:
     """The design's certificate and value, where its sensitivity peaks, and a ceiling for all."""
-    space, best = optimum.space, optimum.design
+    best = optimum.design
     objective, rows, free = space.objective, space.rows(points), np.empty((len(points), 0))
     certificate, own = best.certificate, objective.value(rows, weights)
     at = Expansion(objective, rows, weights, free)
@@ -168,6 +200,7 @@ def _equivalence(
 
 
 def _covariance(compiled: CompiledProblem, given: UserDesign, value: float) -> pd.DataFrame:
+    """Of a design whose points are settings."""
     pooled = covariance_table(compiled, given.points, given.weights)
     if given.units is None or value == -np.inf:
         return pooled

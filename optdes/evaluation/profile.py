@@ -103,6 +103,7 @@ def profile(
         [0.736, 1.0]
     """
     checks.instance(problem, Problem, "The problem")
+    problem._refuse_rival("profile")
     check_jobs(n_jobs)
     varied = problem.robust if ranges is None else Maximin(ranges)
     if not isinstance(varied, Maximin):

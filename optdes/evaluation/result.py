@@ -7,11 +7,13 @@ import pandas as pd
 from optdes.common.display import FEW_DIGITS, number
 from optdes.compiled.layout import Layout
 from optdes.compiled.units.population import Population
+from optdes.compound import Compound
 from optdes.design import Design
 from optdes.engine.optimise import DEFAULT_TOL
 from optdes.engine.proved import Obstacle
 from optdes.inputs.factors import describe
 from optdes.output.bounds import Standing
+from optdes.output.comparison import Comparison
 from optdes.output.digits import printed_settings
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Runs, Sensitivity
@@ -45,6 +47,10 @@ class Evaluation(DesignResult):
         population: With `units`, the groups of like units, as in a `Result` or a `Plan`.
         relative_standard_errors: Those of the targets in percent; None if there is no guess. A
             design without a size is taken to have 100 units, or else 100 runs.
+        efficiencies: For a `Compound`, the efficiency for each part. Such a result has an empty
+            covariance, and so has one for the T criterion.
+        efficiency_table: The same as its first column. The others are for the parts' own optima.
+        closest_rival: For the T criterion, the rival's parameters that fit best.
 
     Example:
         >>> import optdes as od
@@ -53,7 +59,7 @@ class Evaluation(DesignResult):
         {'x': 1.0}
     """
 
-    problem: Problem
+    problem: Problem | Compound
     design: Design
     value: float
     efficiency: float
@@ -69,6 +75,10 @@ class Evaluation(DesignResult):
     population: pd.DataFrame | None = None
     proved_bound: float | None = None
     relative_standard_errors: pd.Series | None = None
+    efficiencies: pd.Series | None = None
+    efficiency_table: pd.DataFrame | None = None
+    closest_rival: dict[str, float] | None = None
+    _comparison: Comparison | None = field(default=None, kw_only=True)
     _obstacle: Obstacle | None = field(default=None, kw_only=True)
     _groups: Population | None = field(default=None, kw_only=True)
     _layout: Layout | None = field(default=None, kw_only=True)
@@ -79,14 +89,14 @@ class Evaluation(DesignResult):
     def _drawn_runs(self) -> Runs | None:
         return None if self._layout is None else (self._layout, None)
 
-    def summary(self) -> Summary:
-        problem = self.problem
+    def _summary(self) -> Summary:
+        problem = self.problem._searched
         standing = Standing.of(self)
         findings = {
             "Efficiency": f"{self.efficiency:.4f} against the optimal design",
             "Bound": f"{standing.figure()}, from the equivalence theorem",
         }
-        findings |= criterion_fact(problem, self.value)
+        findings |= criterion_fact(self.problem, self.value)
         findings |= worst_case_fact(self.worst_parameters)
         point, factors = "point" if problem.units is None else "unit", problem.region.factors
         worst = factors.describe_values(self.worst_point)
@@ -109,7 +119,9 @@ class Evaluation(DesignResult):
             notes.append(standing.basis())
         findings[f"Worst {point}"] = worst
         title = f"{problem.compiled.criterion.name}-efficiency of a given design"
-        facts, caption = problem.describe(), "Design"
+        if isinstance(self.problem, Compound):
+            title = "Compound efficiency of a given design"
+        facts, caption = self.problem.describe(), "Design"
         if self.runs:
             facts["Size"] = size_text(self.runs, self.units) + self._reading
         errors = relative_table(problem, self.relative_standard_errors, self.runs is None)

@@ -18,7 +18,7 @@ from optdes.models import Regression
 from optdes.planning.result import Plan
 from optdes.solving.result import Result
 
-_TYPED = 1e-4  # weights are typed to a few digits, and may miss a limit by this
+TYPED = 1e-4  # weights are typed to a few digits, and may miss a limit by this
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class UserDesign:
             )
         costs = compiled.limits.costs(points)
         excess = self.weights @ costs
-        for j in np.flatnonzero(excess > _TYPED * (self.weights @ np.abs(costs)))[:1]:
+        for j in np.flatnonzero(excess > TYPED * (self.weights @ np.abs(costs)))[:1]:
             raise OptdesError(
                 f"The design breaks the limit '{compiled.limits.sources[j]}' by {excess[j]:.3g}. "
                 "Change its weights, or evaluate it on the problem without that limit."

@@ -46,8 +46,14 @@ class Predictor(Protocol):
         ...
 
 
-def _recorded_linear(graph: Graph, terms: list[Any]) -> Recorded:
-    return Recorded(graph.node("predictor", graph.node("stack", *terms)), terms, 0.0)
+class BuiltPredictor(Predictor):
+    """One that optdes makes itself, and gives to a model as its formula."""
+
+
+def recorded_linear(graph: Graph, terms: list[Any], beta: list[Symbol]) -> Recorded:
+    """The coefficients are consecutive parameters of the graph."""
+    first = graph.nodes[beta[0].index].detail
+    return Recorded(graph.node("predictor", graph.node("stack", *terms), detail=first), terms, 0.0)
 
 
 class LinearPredictor:
@@ -86,7 +92,7 @@ class LinearPredictor:
         return betas @ f.T, f[None]
 
     def recorded(self, graph: Graph, columns: Columns, beta: list[Symbol]) -> Recorded:
-        return _recorded_linear(graph, self.terms.recorded(graph, columns))
+        return recorded_linear(graph, self.terms.recorded(graph, columns), beta)
 
 
 class CallablePredictor:
@@ -120,7 +126,7 @@ class CallablePredictor:
 
     def recorded(self, graph: Graph, columns: Columns, beta: list[Symbol]) -> Recorded:
         (terms,) = np.asarray(self._function(columns))
-        return _recorded_linear(graph, list(terms))
+        return recorded_linear(graph, list(terms), beta)
 
     @staticmethod
     def _matrix(result: Any, count: int) -> Array:

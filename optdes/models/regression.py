@@ -26,7 +26,7 @@ from optdes.models.model import Model
 from optdes.models.names import in_order, parts
 from optdes.models.nodes import Nodes
 from optdes.models.nonlinear import NonlinearPredictor
-from optdes.models.predictors import CallablePredictor, LinearPredictor, Predictor
+from optdes.models.predictors import BuiltPredictor, CallablePredictor, LinearPredictor, Predictor
 from optdes.models.responses import ResponseErrors
 from optdes.models.scaling import Scaling
 from optdes.models.unit_effect import NormalEffect, UnitEffect
@@ -77,6 +77,8 @@ class Regression:
         self._predictor: Predictor
         if model.formula is None:
             self._predictor = NonlinearPredictor(model, variables, self._whole(probe))
+        elif isinstance(model.formula, BuiltPredictor):
+            self._predictor = model.formula
         elif isinstance(model.formula, str):
             self._predictor = LinearPredictor(
                 model.formula, variables, self.scaling, given, len(model._guess)
@@ -475,6 +477,13 @@ class Regression:
         log_intensity = model.log_intensity(eta, shape)
         divisor = 1.0 if graph.symbol(log_divisor).number == 0 else np.exp(log_divisor)
         return terms, divisor, log_intensity - 2 * log_divisor
+
+    def recorded_mean(self, graph: Graph, columns: Columns, beta: Array) -> tuple[Any, list[Any]]:
+        """The mean and its gradient on symbols, at these coefficients, under the identity link."""
+        mean, terms, _ = self._predictor.recorded(graph, columns, list(map(graph.symbol, beta)))
+        if self.model.mean is None:
+            mean = sum(graph.symbol(term) * value for term, value in zip(terms, beta))
+        return mean + sum(expression(columns) for expression, _ in self._offsets), terms
 
     def unit_precision(self, thetas: Array) -> Array | None:
         """κ at each guess, or None unless a unit's observations share one effect."""

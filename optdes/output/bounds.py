@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from optdes.common.display import at_least
+from optdes.compound import Compound
 from optdes.engine.proved import Obstacle
 from optdes.output.wording import sample_noun
 from optdes.problem import Problem
@@ -13,7 +14,13 @@ _LEAST_SAVING = 1e-4  # percent; the printed bound has no more digits
 _UNNOTICED_SAVING = 0.01  # percent; it is one observation in ten thousand
 _ALREADY_ROUND = 1e-9  # keeps a figure that is already round from being rounded up
 _WORTH_STATING = 0.01  # a proved bound below this says nothing
-_DESPITE_A_LIST = Obstacle.MAXIMIN, Obstacle.ROUNDING, Obstacle.OPAQUE, Obstacle.SOLVER
+_DESPITE_A_LIST = (
+    Obstacle.MAXIMIN,
+    Obstacle.ROUNDING,
+    Obstacle.OPAQUE,
+    Obstacle.SOLVER,
+    Obstacle.RIVAL,
+)
 
 _OBSTACLES = {
     Obstacle.NOT_ASKED: "No proof was asked for.",
@@ -45,6 +52,10 @@ _OBSTACLES = {
         "With a variance among the targets, a proof needs settings that can be listed, as when "
         "every factor has a few levels or a schedule."
     ),
+    Obstacle.RIVAL: (
+        "The closest rival was fitted from many starts. The bound rests on that search, which "
+        "could have missed a closer one."
+    ),
     Obstacle.GAP: (
         "With a gap, a proof needs units that can be listed, as when every factor has a few levels."
     ),
@@ -55,7 +66,7 @@ class Bounded(Protocol):
     """A result with a bound."""
 
     @property
-    def problem(self) -> Problem: ...
+    def problem(self) -> Problem | Compound: ...
     @property
     def efficiency_bound(self) -> float: ...
     @property
@@ -76,7 +87,7 @@ class Standing:
     @classmethod
     def of(cls, result: Bounded, against_units: bool = False) -> "Standing":
         """A plan's bound may be `against_units` although its problem has no rules."""
-        return cls(result, against_units or result.problem.units is not None)
+        return cls(result, against_units or result.problem._searched.units is not None)
 
     def figure(self) -> str:
         """'at least 0.999999 (proved)'."""
@@ -92,13 +103,15 @@ class Standing:
         return f"{claim}; {1 - _rounded_up(100 * (1 - result.proved_bound)) / 100:.7g} is proved"
 
     def meaning(self) -> str:
-        problem = self.result.problem
+        stated, problem = self.result.problem, self.result.problem._searched
         opening = "The" if self.result.bound_is_proof else "By this bound, the"
         rival = f"{opening} best possible design"
         if self.whole_units:
             rival += " of whole units"
         if problem.limits:
             rival += " within the limits"
+        if isinstance(stated, Compound) and stated.at_least:
+            rival += " that meets the guarantees"
         saving, noun = _rounded_up(100 * (1 - self.result.efficiency_bound)), sample_noun(problem)
         if saving <= _UNNOTICED_SAVING:
             return f"{rival} would not be noticeably better."
@@ -107,7 +120,7 @@ class Standing:
         return f"{rival} would need at most {saving:g}% fewer {noun}."
 
     def basis(self) -> str:
-        result, compiled = self.result, self.result.problem.compiled
+        result, compiled = self.result, self.result.problem._searched.compiled
         point = "allowed unit" if self.whole_units else "setting"
         checked = f"equivalence theorem was checked at every {point}"
         bound = "higher figure" if self._is_partly_proved else "bound"
@@ -125,6 +138,8 @@ class Standing:
         is_said = result._obstacle is Obstacle.MAXIMIN and not self._is_searched
         if result._obstacle is not None and not is_said:
             basis += f" {_OBSTACLES[result._obstacle]}"
+        if isinstance(result.problem, Compound):
+            return f"{basis} Each part's efficiency assumes that its own model and guess are right."
         return f"{basis} {compiled.scenario.assumption}"
 
     @property
@@ -134,7 +149,7 @@ class Standing:
     @property
     def _is_searched(self) -> bool:
         """For a bound that is not proved, whether a setting or unit may have been missed."""
-        is_listed = self.result.problem.compiled.domain.is_listed
+        is_listed = self.result.problem._searched.compiled.domain.is_listed
         return not (is_listed and self.result._obstacle in _DESPITE_A_LIST)
 
 

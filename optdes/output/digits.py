@@ -4,6 +4,8 @@ Four digits usually do. A setting beside a jump needs more, as does one that rou
 of the region. So do a singular design, and one that only just meets a limit.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -33,15 +35,18 @@ def printed_settings(compiled: CompiledProblem, points: Array) -> pd.DataFrame:
     return with_digits(frame, _needed_digits(compiled, points, _UNNOTICED))
 
 
-def printed_design(compiled: CompiledProblem, points: Array, weights: Array) -> Design:
-    """The design on these settings, which prints with the digits that it needs."""
-    factors = compiled.regression.factors
+def printed_design(parts: Sequence[CompiledProblem], points: Array, weights: Array) -> Design:
+    """The design on these settings, which prints with the digits that any of the parts needs."""
+    compiled, factors = parts[0], parts[0].regression.factors
     design = Design.sorted(factors, points, weights)
-    is_singular = compiled.is_singular(design.encoded(factors))
-    tolerance = _UNNOTICED_IF_SINGULAR if is_singular else _UNNOTICED
     costs = compiled.limits.costs(points, strict=False)
     is_tight = bool((weights @ costs > -_SLACK * (weights @ np.abs(costs))).any())
-    design._digits = _needed_digits(compiled, design.encoded(factors), tolerance, is_tight)
+    settings, digits = design.encoded(factors), []
+    for part in parts:
+        is_singular = part.rival is None and part.is_singular(settings)
+        tolerance = _UNNOTICED_IF_SINGULAR if is_singular else _UNNOTICED
+        digits.append(_needed_digits(part, settings, tolerance, is_tight))
+    design._digits = np.max(digits, axis=0)
     design._decimals = DECIMALS if is_tight else FEW_DECIMALS
     return design
 

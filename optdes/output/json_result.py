@@ -34,7 +34,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         if isinstance(value.index, pd.RangeIndex):
             return [dict(zip(value.columns, row)) for row in _rows(value)]
-        if value.index.name == "term":  # whose rows would mean nothing without their names
+        if value.index.name in (
+            "term",
+            "part",
+        ):  # whose rows would mean nothing without their names
             return _plain(value.to_dict("index"))
         return _rows(value)
     if isinstance(value, pd.Series | Mapping):

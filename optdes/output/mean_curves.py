@@ -11,6 +11,7 @@ from optdes.compiled.units.population import Population
 from optdes.design import noiseless_ranks
 from optdes.errors import OptdesError
 from optdes.inputs.factors import describe
+from optdes.output.comparison import ClosestRival
 
 _MOST_GROUPS, _MOST_CURVES = 8, 8  # the largest are shown
 _STATIONS = 600
@@ -44,6 +45,7 @@ class Curve:
     places: Array
     heights: Array
     amounts: list[str]
+    rival: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,11 @@ class MeanCurves:
 
     @classmethod
     def of(
-        cls, compiled: CompiledProblem, design: Population | tuple[Array, Array], along: str | None
+        cls,
+        compiled: CompiledProblem,
+        design: Population | tuple[Array, Array],
+        along: str | None,
+        closest: ClosestRival | None = None,
     ) -> "MeanCurves":
         """For groups of units, or for settings with their shares or their numbers of runs."""
         axis = curve_axis(compiled, along)
@@ -81,7 +87,9 @@ class MeanCurves:
         if log_from is not None:
             stations.append(np.geomspace(log_from, factor.high, _STATIONS))
         every = np.unique(np.concatenate(stations))
-        curves = {title: _curves(compiled, axis, every, *own) for title, own in groups.items()}
+        curves = {
+            title: _curves(compiled, axis, every, *own, closest) for title, own in groups.items()
+        }
         is_whole &= all(len(own) <= _MOST_CURVES for own in curves.values())
         shown = {title: own[:_MOST_CURVES] for title, own in curves.items()}
         return cls(compiled, axis, every, shown, log_from, is_whole)
@@ -100,7 +108,12 @@ def _groups(population: Population) -> dict[str, tuple[Array, Array]]:
 
 
 def _curves(
-    compiled: CompiledProblem, axis: int, stations: Array, points: Array, amounts: Array
+    compiled: CompiledProblem,
+    axis: int,
+    stations: Array,
+    points: Array,
+    amounts: Array,
+    closest: ClosestRival | None,
 ) -> list[Curve]:
     """Those with most observations come first. One more than can be shown tells that there are."""
     regression, factors = compiled.regression, compiled.regression.factors
@@ -120,7 +133,9 @@ def _curves(
         setting, places = factors.setting(line[0]), points[members, axis]
         label = describe({name: factors[name].label(setting[name]) for name in names})
         texts = [_amount(x) for x in amounts[members].tolist()]
-        curves.append(Curve(label, means, places, means[np.searchsorted(stations, places)], texts))
+        rival = None if closest is None else closest.rival.means(line, closest.beta)
+        heights = means[np.searchsorted(stations, places)]
+        curves.append(Curve(label, means, places, heights, texts, rival))
     return curves
 
 

@@ -11,14 +11,22 @@ from optdes.common.arrays import Array, pool_equal, squared_norms
 from optdes.compiled.layout import Layout
 from optdes.compiled.units.population import Population
 from optdes.compiled.units.reading import read_groups, read_run_sheet
+from optdes.compound import Compound
 from optdes.design import Design, Points, encode_points, read_points
 from optdes.engine.objective import Certificate
-from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.space import Space
 from optdes.inputs.factors import Factors
 from optdes.inputs.sheets import Sheet
 from optdes.inputs.tables import TableSource, as_table
+from optdes.output.comparison import (
+    ClosestRival,
+    Comparison,
+    Parts,
+    check_has_parts,
+    with_one_curve,
+)
 from optdes.output.mean_curves import MeanCurves
-from optdes.output.summary import Displayed
+from optdes.output.summary import Displayed, Summary
 from optdes.problem import Problem
 
 if TYPE_CHECKING:
@@ -42,7 +50,7 @@ class Sensitivity:
 
     def __init__(
         self,
-        space: InducedSpace,
+        space: Space,
         certificate: Certificate,
         value: float,
         worst: Array | None = None,
@@ -161,7 +169,7 @@ class UnitSensitivity(Sensitivity):
     """Call it on a run sheet or a population, for a value for each unit or group in turn."""
 
     def __init__(
-        self, space: InducedSpace, certificate: Certificate, value: float, shown: Population
+        self, space: Space, certificate: Certificate, value: float, shown: Population
     ) -> None:
         super().__init__(space, certificate, value)
         assert space.compiled.rules is not None
@@ -175,9 +183,11 @@ class UnitSensitivity(Sensitivity):
         )
         rules.check(units, labels, table.source)
         layout = rules.layout(replace(units, amounts=np.ones(len(units))))
-        added = layout.increments(space.information, space.transform @ self._certificate.directions)
         costs = space.compiled.limits.costs(layout.points) / space.compiled.cost_scale
-        each = squared_norms(added).sum(axis=(0, 2)) - costs @ self._certificate.multipliers
+        each = -costs @ self._certificate.multipliers
+        for member, directions in space.split(self._certificate.directions):
+            added = layout.increments(member.information, member.transform @ directions)
+            each += squared_norms(added).sum(axis=(0, 2))
         prices = rules.prices(units.settings, units.counts)
         return np.bincount(layout.kinds, each) / prices + self._certificate.base
 
@@ -222,7 +232,10 @@ class DesignResult(Displayed):
         def sensitivity(self) -> Sensitivity: ...
 
         @property
-        def problem(self) -> Problem: ...
+        def problem(self) -> Problem | Compound: ...
+
+        @property
+        def _comparison(self) -> Comparison | None: ...
 
         @property
         def _groups(self) -> Population | None: ...
@@ -232,6 +245,14 @@ class DesignResult(Displayed):
     def __post_init__(self) -> None:
         shown = self.sensitivity._showing(self._drawn_runs, self._is_given)
         object.__setattr__(self, "sensitivity", shown)  # the subclasses are frozen
+
+    def summary(self) -> Summary:
+        """What the result prints, in parts; its `text()` and `html()` lay them out."""
+        summary = self._summary()
+        return summary if self._comparison is None else self._comparison.added_to(summary)
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
 
     @property
     def _drawn_runs(self) -> Runs | None:
@@ -270,7 +291,8 @@ class DesignResult(Displayed):
         """Draw the mean at the guess, with the design's observations marked on it.
 
         Each group of units gets a row, and each response a column. There is a curve for each
-        setting of the other factors. At most eight groups and eight curves are shown.
+        setting of the other factors. At most eight groups and eight curves are shown. For the T
+        criterion, the closest rival is drawn too.
 
         Args:
             ax: The matplotlib axes to draw on, or an array with one for each group and response.
@@ -291,12 +313,36 @@ class DesignResult(Displayed):
     ) -> "Axes | Array":
         from optdes.output.plots.means import plot_means
 
-        compiled, runs = self.problem.compiled, self._drawn_runs
+        compiled, runs = with_one_curve(self.problem).compiled, self._drawn_runs
         shown = self.design.encoded(compiled.regression.factors), self.design.weights
         if runs is not None:
             points, totals = pool_equal(runs[0].points, runs[0].totals)
             shown = points, totals.round().astype(int)
-        return plot_means(MeanCurves.of(compiled, self._groups or shown, along), ax, new_figure)
+        rival = self._comparison if isinstance(self._comparison, ClosestRival) else None
+        curves = MeanCurves.of(compiled, self._groups or shown, along, rival)
+        return plot_means(curves, ax, new_figure)
+
+    def plot_efficiencies(self, ax: "Axes | None" = None) -> "Axes":
+        """For a `Compound`, draw each part's efficiency beside that of each part's own optimum.
+
+        For two parts, draw the curve of the best that can be had for one against the other.
+
+        Args:
+            ax: The matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The axes drawn on.
+        """
+        return self._draw_efficiencies(None, ax)
+
+    def _draw_efficiencies(
+        self, new_figure: "Callable[..., Figure] | None", ax: "Axes | None" = None
+    ) -> "Axes":
+        from optdes.output.plots.efficiencies import plot_efficiencies
+
+        check_has_parts(self.problem)
+        assert isinstance(self._comparison, Parts)
+        return plot_efficiencies(self._comparison, ax, new_figure)
 
     def _draw(
         self, new_figure: "Callable[..., Figure] | None", ax: "Axes | Array | None" = None

@@ -6,15 +6,22 @@ import numpy as np
 
 from optdes.common.arrays import Array, spread_sample
 from optdes.compiled.problem import CompiledProblem
+from optdes.compound import Compound
 from optdes.errors import OptdesWarning
 from optdes.models import Gamma, Normal
 from optdes.models.links import LINKS
+from optdes.problem import Problem
 
 _VANISHED = 1e-6  # of the largest standard deviation: no instrument is so precise across its range
 _SETTINGS = 500
 
 
-def warn_of_vanishing_error(compiled: CompiledProblem, points: Array) -> None:
+def warn_of_vanishing_error(problem: Problem | Compound, points: Array) -> None:
+    for part in problem.problems.values() if isinstance(problem, Compound) else [problem]:
+        _warn(part.compiled, points)
+
+
+def _warn(compiled: CompiledProblem, points: Array) -> None:
     """An error in proportion to the mean makes a mean near 0 look like a precise measurement."""
     regression, model = compiled.regression, compiled.regression.model
     is_normal = isinstance(model, Normal) and model._cv is not None
@@ -38,5 +45,5 @@ def warn_of_vanishing_error(compiled: CompiledProblem, points: Array) -> None:
             f"to be almost exact, which a real one is not. {remedy} where the mean can still be "
             "measured.",
             OptdesWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

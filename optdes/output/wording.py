@@ -1,13 +1,16 @@
 """Sentences that results share."""
 
 from optdes.common.display import counted, number
+from optdes.compound import Compound
 from optdes.errors import listing
 from optdes.inputs.factors import describe
 from optdes.models.uncoded import HOW_TO_CODE, away_from_zero
 from optdes.problem import Problem
 
 
-def kind_of(problem: Problem) -> str:
+def kind_of(problem: Problem | Compound) -> str:
+    if isinstance(problem, Compound):
+        return "Compound optimal"
     return (
         f"{problem.compiled.scenario.adjective} {problem.compiled.criterion.name}-optimal".strip()
     )
@@ -78,7 +81,18 @@ def sample_noun(problem: Problem) -> str:
     return "units" if problem.compiled.regression.has_units else "observations"
 
 
-def criterion_fact(problem: Problem, value: float) -> dict[str, str]:
+def criterion_fact(problem: Problem | Compound, value: float) -> dict[str, str]:
+    if isinstance(problem, Compound):
+        aims = problem._aims
+        kind = "least" if aims.is_worst_case else "weighted geometric mean"
+        meaning = f"the {kind} of the parts' efficiencies"
+        if len(aims.counted) < len(aims.names):
+            names = listing(aims.names[j] for j in aims.counted)
+            meaning = (
+                f"the {kind} of the efficiencies" if len(aims.counted) > 1 else "the efficiency"
+            )
+            meaning += f" for {names}"
+        return {"Criterion": f"{number(value)} ({meaning}; higher is better)"}
     has_costs = problem.units is not None and problem.units.has_costs
     size = "the cost" if has_costs else "the number of runs"
     meaning = problem.compiled.scenario.meaning(problem.compiled.criterion, size)

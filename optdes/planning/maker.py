@@ -16,20 +16,22 @@ from optdes.compiled.collinearity import Collinearity
 from optdes.compiled.layout import Layout
 from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.units.population import Population
+from optdes.compound import Compound
 from optdes.engine.exact.lattice import Resolution
 from optdes.engine.exact.planner import NoPlanError, Options, Planner
 from optdes.engine.exact.starts import IncompleteError
 from optdes.engine.exact.units import UnitSpace
 from optdes.engine.proof.rounding import covering
-from optdes.engine.search.assessment import plan_covariance, plan_information
+from optdes.engine.search.assessment import Allocation, plan_covariance
 from optdes.engine.search.optimum import Optimum, efficiency_against
 from optdes.errors import OptdesError
 from optdes.inputs.sheets import Sheet, spare_name
 from optdes.inputs.tables import TableSource
+from optdes.output.comparison import NO_COVARIANCE, comparison_fields
 from optdes.output.sensitivity import Sensitivity, UnitSensitivity
 from optdes.output.standard_errors import relative_errors
 from optdes.planning.given import Given
-from optdes.planning.optima import TIGHT, Optima
+from optdes.planning.optima import TIGHT, CompoundOptima, Optima
 from optdes.planning.result import Plan, PlanSource
 from optdes.planning.sizes import SPANNED, Sizes
 from optdes.planning.steps import suggested_steps
@@ -53,7 +55,7 @@ class PlanMaker:
 
     def __init__(
         self,
-        problem: Problem,
+        stated: Problem | Compound,
         monitor: Monitor,
         existing: PlanSource | None,
         max_replicates: int | None,
@@ -67,7 +69,7 @@ class PlanMaker:
         unit_sizes: Array | None = None,
     ) -> None:
         """With `unit_sizes`, the only plan to be made has a unit of each of those sizes."""
-        checks.instance(problem, Problem, "The problem")
+        self._stated, problem = stated, stated._searched
         check_jobs(n_jobs)
         prove = checks.optional_flag(prove, "prove")
         self._problem, self._monitor, compiled = problem, monitor, problem.compiled
@@ -77,7 +79,8 @@ class PlanMaker:
             sheet = compiled.regression.sheet(source, "the existing runs")
             done = Layout.read(sheet, compiled.regression)
             self._first_unit = _next_unit(sheet) if self._has_units else 1
-        lacking = _lacking_rank(compiled, done)
+        parts = stated._parts if isinstance(stated, Compound) else [compiled]
+        lacking = max(_lacking_rank(part, done) for part in parts)
         if max_replicates is not None:
             max_replicates = checks.whole(max_replicates, "max_replicates")
         if restarts is not None:
@@ -95,7 +98,11 @@ class PlanMaker:
             _check_groupable(fixed, units)
         seed = checks.whole(seed, "seed", 0)
         self._options = Options(units, done, restarts, seed, n_jobs, prove, fixed)
-        self._optima = Optima(problem, self._options, monitor)
+        self._optima: Optima | CompoundOptima
+        if isinstance(stated, Compound):
+            self._optima = CompoundOptima(stated, self._options, monitor)
+        else:
+            self._optima = Optima(problem, self._options, monitor)
         self.done = 0.0 if done is None else compiled.grouping.cost(done) / self.sizes.step
         self.time_share = 0.0
         self._made: dict[float, Population] = {}  # by cost
@@ -149,6 +156,8 @@ class PlanMaker:
     def _search(self, count: int | None, budget: float | None, is_quick: bool = False) -> Plan:
         """The plan of so many units if that is given, and otherwise the best within the budget."""
         sizes, units, compiled = self.sizes, self._options.units, self._problem.compiled
+        if isinstance(self._stated, Compound) and self._stated.at_least:
+            _check_known_cost(units, budget)
         if count is not None:
             sizes.check_quotas(count)
         cost = budget or 0.0 if count is None else count * sizes.cheapest
@@ -220,12 +229,13 @@ class PlanMaker:
         done, design = self._options.existing, optimum.design
         optimum = covering(optimum, new.joined(done).points)
         value, bound = self._assess(new, optimum)
-        covariance = plan_covariance(compiled, new.joined(done))
+        compared = comparison_fields(self._stated, optimum, Allocation.of_runs(new.joined(done)))
+        covariance = NO_COVARIANCE if compared else plan_covariance(compiled, new.joined(done))
         errors = pd.Series(np.sqrt(np.diag(covariance)), covariance.index)
         has_rules = compiled.rules is not None
         certified = optimum.space, design.certificate, design.value
         return Plan(
-            problem=problem,
+            problem=self._stated,
             table=table,
             runs=int(new.size),
             units=new.units if self._has_units else None,
@@ -234,7 +244,7 @@ class PlanMaker:
             efficiency_bound=bound,
             bound_is_proof=optimum.proof.obstacle is None,
             standard_errors=errors,
-            relative_standard_errors=relative_errors(problem, errors),
+            relative_standard_errors=None if compared else relative_errors(problem, errors),
             covariance=covariance,
             sensitivity=UnitSensitivity(*certified, groups)
             if has_rules
@@ -251,6 +261,7 @@ class PlanMaker:
             _restrictions=self._restrictions(),
             _given=self._given,
             _optimums_bound=optimum.bound,
+            **compared,
         )
 
     def _restrictions(self) -> tuple[str, ...]:
@@ -266,8 +277,7 @@ class PlanMaker:
 
     def _assess(self, new: Layout, optimum: Optimum) -> tuple[float, float]:
         """The log information of these runs with the existing ones, and its efficiency bound."""
-        whole = plan_information(self._problem.compiled, new.joined(self._options.existing))
-        value, _ = optimum.assess(whole)
+        value, _ = optimum.assess(Allocation.of_runs(new.joined(self._options.existing)))
         return value, efficiency_against(value, optimum.ceiling)
 
     def tighten(self, plan: Plan) -> Plan:
@@ -333,6 +343,14 @@ def _check_groupable(fixed: Array | None, units: UnitSpace) -> None:
         raise OptdesError(
             "For independent runs, `groups` cannot be combined with max_replicates. Leave one of "
             "them out."
+        )
+
+
+def _check_known_cost(units: UnitSpace, budget: float | None) -> None:
+    if budget is None and not units.rules.has_one_price:
+        raise OptdesError(
+            "at_least cannot be used with a number of units while units differ in size or cost. "
+            "Give `plan` a budget instead."
         )
 
 

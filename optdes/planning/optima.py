@@ -12,9 +12,18 @@ from optdes.compiled.build import with_whole_units
 from optdes.compiled.layout import Layout
 from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.units.rules import UnitRules
+from optdes.compound import Compound
 from optdes.engine.exact.planner import Options
-from optdes.engine.optimise import DEFAULT_TOL, find_optimum, if_optimal, rough_optimum
+from optdes.engine.optimise import (
+    DEFAULT_TOL,
+    compound_optimum,
+    find_optimum,
+    if_optimal,
+    own_optima,
+    rough_optimum,
+)
 from optdes.engine.proved import Obstacle, Proof
+from optdes.engine.search.compound import Pool
 from optdes.engine.search.optimum import Optimum
 from optdes.problem import Problem
 from optdes.regions.constructions import orthogonal_array
@@ -71,7 +80,7 @@ class Optima:
         compiled, design, monitor = optimum.compiled, optimum.design, self._monitor.inner()
         if optimum.lacks_guesses:
             return rough_optimum(compiled, monitor, visited())
-        is_final = design.gap < TIGHT or len(optimum.space.thetas) > 1 or monitor.deadline.expired
+        is_final = design.gap < TIGHT or len(optimum.thetas) > 1 or monitor.deadline.expired
         if is_final or optimum.worst is not None or compiled.regression.has_units:
             return optimum
         own = if_optimal(compiled, plan.points, plan.totals / plan.size, monitor, self._prove)
@@ -167,3 +176,31 @@ def _has_many_coordinates(compiled: CompiledProblem) -> bool:
     coordinates = np.count_nonzero(compiled.domain.sources >= 0)
     is_searched = compiled.units is not None and not compiled.domain.is_listed
     return is_searched and bool(coordinates > _FEW_COORDINATES)
+
+
+class CompoundOptima:
+    """As `Optima`, for a compound."""
+
+    def __init__(self, compound: Compound, options: Options, monitor: Monitor) -> None:
+        self._compound, self._options, self._monitor = compound, options, monitor
+        parts, aims = compound._parts, compound._aims
+        self._own = own_optima(parts, aims, monitor.part(_OPTIMUMS_SHARE), prove=options.prove)
+        self._known: Optimum | None = None
+
+    def for_cost(self, cost: float, runs: float) -> Optimum:
+        parts, done = self._compound._parts, self._options.existing
+        if self._known is None or done is not None:
+            parts = parts if done is None else [x.with_existing(done, cost) for x in parts]
+            pool, monitor = Pool(parts, self._own, self._compound._aims), self._monitor
+            prove = self._options.prove
+            self._known = compound_optimum(pool, monitor.part(_OPTIMUMS_SHARE), prove=prove)
+        return self._known
+
+    def guide(self, optimum: Optimum, cost: float) -> Optimum:
+        return optimum
+
+    def after(self, optimum: Optimum, plan: Layout, visited: Callable[[], Array]) -> Optimum:
+        return optimum
+
+    def of_whole_units(self, cost: float, shortfall: float) -> None:
+        return None

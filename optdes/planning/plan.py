@@ -4,17 +4,19 @@ from typing import cast
 
 from optdes.common import checks
 from optdes.common.monitor import Monitor
+from optdes.compound import Compound, check_problem
 from optdes.engine.exact.lattice import Resolution
 from optdes.inputs.tables import TableSource
 from optdes.output.vanishing import warn_of_vanishing_error
 from optdes.planning.maker import PlanMaker
 from optdes.planning.result import Plan, PlanSource
+from optdes.planning.rival import against_searched_rival
 from optdes.planning.unequal import with_runs_in_units
 from optdes.problem import Problem
 
 
 def plan(
-    problem: Problem,
+    problem: Problem | Compound,
     runs: int | None = None,
     units: int | None = None,
     *,
@@ -34,7 +36,7 @@ def plan(
     """Make an exact plan of a given size, with its run sheet.
 
     Args:
-        problem: What to optimise.
+        problem: What to optimise, which may be a `Compound`.
         runs: The number of new observations. If the model has units, they must fill whole units,
             unless `units` is given too.
         units: The number of new units, where the model has them. If their costs differ, the plan
@@ -74,15 +76,22 @@ def plan(
         >>> sorted(od.plan(problem, runs=6).table.x)
         [-1.0, -1.0, 0.0, 0.0, 1.0, 1.0]
     """
+    check_problem(problem)
     unit_sizes = None
     if runs is not None and checks.is_number(units) and budget is None:
-        checks.instance(problem, Problem, "The problem")
         problem, unit_sizes = with_runs_in_units(problem, runs, cast(int, units))
         runs = None
     with Monitor(time_limit, progress).running() as monitor:
-        options = existing, max_replicates, resolution, restarts, seed, n_jobs, prove
-        maker = PlanMaker(problem, monitor, *options, given, groups, unit_sizes)
-        maker.time_share = maker.last_time_share
-        made = maker.tighten(maker.as_asked(runs, units, budget))
-    warn_of_vanishing_error(problem.compiled, made._new.points)
+
+        def made_for(stated: Problem | Compound) -> Plan:
+            options = existing, max_replicates, resolution, restarts, seed, n_jobs, prove
+            maker = PlanMaker(stated, monitor, *options, given, groups, unit_sizes)
+            maker.time_share = maker.last_time_share
+            return maker.tighten(maker.as_asked(runs, units, budget))
+
+        if isinstance(problem, Problem) and problem._searched.compiled.rival is not None:
+            made = against_searched_rival(problem, monitor, made_for)
+        else:
+            made = made_for(problem)
+    warn_of_vanishing_error(problem, made._new.points)
     return made

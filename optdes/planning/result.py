@@ -14,6 +14,7 @@ from optdes.common.display import at_least
 from optdes.compiled.layout import Layout
 from optdes.compiled.units.population import Population
 from optdes.compiled.units.reading import read_run_sheet
+from optdes.compound import Compound
 from optdes.design import Design, sort_order
 from optdes.engine.exact.planner import OPTIMAL
 from optdes.engine.proved import Obstacle
@@ -21,6 +22,7 @@ from optdes.errors import OptdesError, OptdesWarning
 from optdes.inputs.sheets import Sheet, spare_name, warn_of_ignored_units
 from optdes.inputs.tables import TableSource, as_table, write_table
 from optdes.output.bounds import Standing
+from optdes.output.comparison import Comparison, parts_of
 from optdes.output.digits import printed_design, printed_settings
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity
@@ -73,6 +75,10 @@ class Plan(DesignResult):
             its `share` and number of new `units`, and the factors.
         seed: The seed of the run sheet's random order.
         goal: From `sample_size`: the `power` or `standard_error` asked for, and the one `reached`.
+        efficiencies: For a `Compound`, the efficiency for each part. Such a result has an empty
+            covariance, and so has one for the T criterion.
+        efficiency_table: The same as its first column. The others are for the parts' own optima.
+        closest_rival: For the T criterion, the rival's parameters that fit best.
 
     Example:
         >>> import optdes as od
@@ -82,7 +88,7 @@ class Plan(DesignResult):
         >>> plan.save("runs.csv")
     """
 
-    problem: Problem
+    problem: Problem | Compound
     table: pd.DataFrame
     runs: int
     units: int | None
@@ -100,6 +106,10 @@ class Plan(DesignResult):
     proved_bound: float | None = None
     exact_bound: float | None = None
     relative_standard_errors: pd.Series | None = None
+    efficiencies: pd.Series | None = None
+    efficiency_table: pd.DataFrame | None = None
+    closest_rival: dict[str, float] | None = None
+    _comparison: Comparison | None = field(default=None, kw_only=True)
     _obstacle: Obstacle | None = field(default=None, kw_only=True)
     _new: Layout = field(kw_only=True)
     _existing: Layout | None = field(kw_only=True)
@@ -118,12 +128,13 @@ class Plan(DesignResult):
     def design(self) -> Design:
         """The share of the new runs at each setting."""
         pooled = pool_equal(self._new.points, self._new.totals)
-        return printed_design(self.problem.compiled, *pooled)
+        return printed_design(parts_of(self.problem), *pooled)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run sheet to `path`, as CSV, TSV or xlsx by its ending."""
         write_table(self.table, path)
-        if self.seed == 0 and needs_concealing(self.problem, self._new, self.goal is not None):
+        problem = self.problem._searched
+        if self.seed == 0 and needs_concealing(problem, self._new, self.goal is not None):
             warnings.warn(
                 f"The order in {os.fspath(path)} was drawn with the default seed, so anyone can "
                 "rebuild it. If the allocation must be concealed, have someone who does not "
@@ -132,10 +143,11 @@ class Plan(DesignResult):
                 stacklevel=2,
             )
 
-    def summary(self) -> Summary:
+    def _summary(self) -> Summary:
         summary = self._design_summary()
         if self.goal is None:
-            doubts = [*self.problem.model.caveats, *exposure_notes(self.problem, self._new)]
+            problem = self.problem._searched
+            doubts = [*problem.model.caveats, *exposure_notes(problem, self._new)]
             return replace(summary, notes=doubts + summary.notes)
         lead = f"The smallest plan found has {self._size()}. It gives {self.goal.outcome()}."
         if self._is_optimal:
@@ -154,11 +166,13 @@ class Plan(DesignResult):
         return size
 
     def _design_summary(self) -> Summary:
-        problem = self.problem
-        facts = problem.describe() | freedom_fact(problem)
+        problem, is_plain = self.problem._searched, self._comparison is None
+        facts = self.problem.describe() | freedom_fact(problem)
         if self._given is not None:
             facts["Given"] = self._given.describe("runs" if self.units is None else "units")
-        tables = self._settings() | errors_table(problem, self._printed_errors())
+        tables = self._settings()
+        if is_plain:
+            tables |= errors_table(problem, self._printed_errors())
         standing = Standing.of(self, self._against_units)
         findings = {"Efficiency": standing.figure()}
         if self._shows_exact_bound:
@@ -166,24 +180,24 @@ class Plan(DesignResult):
                 f"at least {at_least(self.exact_bound or 0)} against the best plan of this size "
                 "(proved)"
             )
-        findings |= criterion_fact(problem, self.value)
-        notes = confounding_notes(problem, self._whole)
+        findings |= criterion_fact(self.problem, self.value)
+        notes = confounding_notes(problem, self._whole) if is_plain else []
         notes += [" ".join([standing.meaning(), *self._shortfall()]), standing.basis()]
         if self._steps is not None:
             notes.append(self._steps.note())
         notes += design_notes(problem)
-        if problem.compiled.has_fixed_blocks:
+        if is_plain and problem.compiled.has_fixed_blocks:
             notes.append(
                 "A term with an infinite standard error cannot be told apart from the fixed blocks."
             )
         lead = f"The plan has {self._size()}."
         if self._is_optimal:
             lead = f"{_OPTIMAL} {lead}"
-        return Summary(f"{kind_of(problem)} plan", facts, tables, findings, notes, lead)
+        return Summary(f"{kind_of(self.problem)} plan", facts, tables, findings, notes, lead)
 
     def _printed_errors(self) -> pd.Series:
         """Those of the coefficients, and then of any target that is not one of them."""
-        compiled = self.problem.compiled
+        compiled = self.problem._searched.compiled
         theta, estimands = compiled.scenario.centre[None], compiled.target.estimands
         columns = np.append(compiled.fitted_columns, compiled.variance_columns)
         (covariance,) = self._whole.covariance(compiled.regression, theta, columns)
@@ -227,11 +241,11 @@ class Plan(DesignResult):
 
     def _settings(self) -> dict[str, pd.DataFrame]:
         if self._groups is not None:
-            return population_table(self._groups, self.problem.compiled)
+            return population_table(self._groups, self.problem._searched.compiled)
         layout, factors = self._new, self.problem.region.factors
         order = sort_order(factors, layout.points)
         order = order[np.argsort(layout.kinds[order], kind="stable")]
-        table = printed_settings(self.problem.compiled, layout.points[order])
+        table = printed_settings(self.problem._searched.compiled, layout.points[order])
         name = partial(spare_name, factors=factors.names)
         table[name("count")] = layout.counts[order]
         if self.units is None:

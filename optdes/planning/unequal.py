@@ -7,14 +7,25 @@ import numpy as np
 from optdes.common import checks
 from optdes.common.arrays import Array
 from optdes.compiled.units.coding import Coding
+from optdes.compound import Compound
 from optdes.engine.exact.units import split
 from optdes.errors import OptdesError, listing
 from optdes.problem import Problem
 from optdes.units import ImpliedUnits, Units
 
 
-def with_runs_in_units(problem: Problem, runs: int, units: int) -> tuple[Problem, Array]:
+def with_runs_in_units(
+    problem: Problem | Compound, runs: int, units: int
+) -> tuple[Problem | Compound, Array]:
     """The problem with those sizes in place of its own, and the size of each unit."""
+    if isinstance(problem, Problem):
+        return _of_problem(problem, runs, units)
+    each = {name: _of_problem(part, runs, units) for name, part in problem.problems.items()}
+    parts, sizes = zip(*each.values())
+    return replace(problem, problems=dict(zip(each, parts))), sizes[0]
+
+
+def _of_problem(problem: Problem, runs: int, units: int) -> tuple[Problem, Array]:
     runs, units = checks.whole(runs, "runs"), checks.whole(units, "units")
     stated = problem.units
     if not problem.compiled.regression.has_units:

@@ -15,6 +15,7 @@ from optdes.errors import OptdesError, OptdesWarning
 from optdes.evaluation.evaluate import evaluate
 from optdes.evaluation.result import Evaluation
 from optdes.inputs.tables import as_table, write_bytes
+from optdes.output.comparison import single_model
 from optdes.output.digits import printed_settings
 from optdes.output.figures import figure_bytes
 from optdes.output.standard_errors import NOMINAL_SIZE, errors_table, is_population_model
@@ -76,6 +77,7 @@ def write_report(
         raise OptdesError(
             "A report is made from what solve, plan, evaluate, power or diagnose returns."
         )
+    single_model(result.problem)
     run_sheet = checks.optional_flag(run_sheet, "run_sheet")
     has_trials_words = any(given is not None for given in (power, outcome, units))
     if isinstance(result, Diagnostics):
@@ -94,11 +96,16 @@ def write_report(
 
 def _is_experiment(result: Plan | Evaluation) -> bool:
     layout, goal = _layout(result), getattr(result, "goal", None)
-    return layout is not None and goal is None and not is_trial(result.problem, layout)
+    return (
+        layout is not None and goal is None and not is_trial(single_model(result.problem), layout)
+    )
 
 
 def _experiment(result: Plan | Evaluation | Diagnostics, run_sheet: bool | None) -> str:
-    problem, found = result.problem, result if isinstance(result, Diagnostics) else None
+    problem, found = (
+        single_model(result.problem),
+        result if isinstance(result, Diagnostics) else None,
+    )
     source = result._plan if isinstance(result, Diagnostics) else result
     layout = result._layout if isinstance(result, Diagnostics) else _layout(result)
     assert layout is not None
@@ -123,12 +130,14 @@ def _runs(source: Plan | Evaluation | None, found: Diagnostics | None) -> tuple[
         order = f"The runs are in random order, drawn with seed {source.seed}."
         if source.existing_runs:
             order += f" The {source.existing_runs:,} runs already made are not listed."
-        return _printed_sheet(source.problem, source.table), order
+        return _printed_sheet(single_model(source.problem), source.table), order
     if source is None:
         assert found is not None and found._sheet is not None
         return _printed_sheet(found.problem, found._sheet), "The runs are in the order supplied."
     assert source._layout is not None
-    sheet = _printed_sheet(source.problem, pooled_sheet(source.problem, source._layout))
+    sheet = _printed_sheet(
+        single_model(source.problem), pooled_sheet(single_model(source.problem), source._layout)
+    )
     return sheet, "The runs are sorted here. Make them in a random order."
 
 
@@ -148,7 +157,7 @@ def _protocol(
     if power is None and goal is not None:
         power = goal._tested
     layout = _layout(result) if power is None else power._layout
-    problem = (power or result).problem
+    problem = single_model((power or result).problem)
 
     words = Words(outcome, units, problem.compiled.regression.has_units)
     if run_sheet is None:
@@ -234,7 +243,7 @@ def _design_sections(result: Result | Plan | Evaluation) -> dict[str, str]:
     sections |= {caption: _table_html(table) for caption, table in tables.items()}
     picture = image(figure_bytes(result._draw, "png"), "A plot of the design")
     sections[shown.caption] = picture + paragraphs([shown.reading])
-    if _has_curves(result.problem):
+    if _has_curves(single_model(result.problem)):
         curves = figure_bytes(result._draw_curves, "png")
         sections["The mean curves"] = image(curves, "The mean curves, with the observations")
     remarks = filter(None, [summary.lead, *summary.notes, _LIMITS])
@@ -267,7 +276,7 @@ def _real_errors(problem: Problem, layout: Layout) -> dict[str, pd.DataFrame]:
 
 
 def _errors(result: Result | Evaluation) -> dict[str, pd.DataFrame]:
-    problem, layout, size = result.problem, _layout(result), float(NOMINAL_SIZE)
+    problem, layout, size = single_model(result.problem), _layout(result), float(NOMINAL_SIZE)
     caption = f"Standard errors with {size:g} observations (four times as many would halve them)"
     if problem.units is not None and problem.units.has_costs:
         caption = f"Standard errors at a cost of {size:g} (four times that cost would halve them)"

@@ -101,6 +101,7 @@ def sample_size(
     """
     options = Options(alpha, alternative, known_sigma, margins, joint, adjust, statistic)
     planned = PlannedTest(problem, test, options)
+    problem._refuse_rival("sample_size")
     if (power is None) == (standard_error is None):
         raise OptdesError("Give either the power or the standard_error to reach, and not both.")
     if power is None:
@@ -132,7 +133,7 @@ def sample_size(
             tested, _, remarks = assess(planned, plan._whole)
             reached = tested.power
     remarks.warn()
-    warn_of_vanishing_error(problem.compiled, plan._new.points)
+    warn_of_vanishing_error(problem, plan._new.points)
     goal = SizeGoal(
         power, standard_error, reached, _planned=planned, _tested=tested, _notes=remarks.texts
     )

@@ -148,6 +148,8 @@ def _matrix(rows: ArrayLike) -> Array:
 
 
 def _target(criterion: Criterion, names: list[str], matrix: Array) -> Target:
+    if criterion.rival is not None:
+        raise OptdesError("The T criterion needs a model and a region, so use `solve`.")
     if criterion.over is not None:
         raise OptdesError(
             "In optimal_weights the I criterion always averages over the rows. For another "

@@ -7,14 +7,18 @@ import pandas as pd
 
 from optdes.common.arrays import Array
 from optdes.compiled.problem import CompiledProblem
+from optdes.compiled.scenarios import LocalScenario
 from optdes.compiled.units.population import Population
+from optdes.compound import Compound
 from optdes.design import Design
 from optdes.engine.proved import Obstacle
-from optdes.engine.search.assessment import design_covariance
+from optdes.engine.search.assessment import Allocation, design_covariance
+from optdes.engine.search.compound import CompoundOptimum
 from optdes.engine.search.optimum import Optimum
 from optdes.errors import NoClosedFormError
 from optdes.output import standard_errors
 from optdes.output.bounds import Standing
+from optdes.output.comparison import NO_COVARIANCE, Comparison, comparison_fields, parts_of
 from optdes.output.digits import printed_design
 from optdes.output.population import population_table
 from optdes.output.sensitivity import DesignResult, Sensitivity, UnitSensitivity
@@ -55,6 +59,10 @@ class Result(DesignResult):
             the `group`, its `share` of all units, and the factors.
         relative_standard_errors: Those of the targets in percent, with 100 units, or else with 100
             runs; None if there is no guess. Four times as many would halve them.
+        efficiencies: For a `Compound`, the efficiency for each part. Such a result has an empty
+            covariance, and so has one for the T criterion.
+        efficiency_table: The same as its first column. The others are for the parts' own optima.
+        closest_rival: For the T criterion, the rival's parameters that fit best.
 
     Example:
         >>> import optdes as od
@@ -65,7 +73,7 @@ class Result(DesignResult):
         [0.5, 1.0]
     """
 
-    problem: Problem
+    problem: Problem | Compound
     design: Design
     value: float
     efficiency_bound: float
@@ -81,13 +89,20 @@ class Result(DesignResult):
     population: pd.DataFrame | None = None
     proved_bound: float | None = None
     relative_standard_errors: pd.Series | None = None
+    efficiencies: pd.Series | None = None
+    efficiency_table: pd.DataFrame | None = None
+    closest_rival: dict[str, float] | None = None
+    _comparison: Comparison | None = field(default=None, kw_only=True)
     _obstacle: Obstacle | None = field(default=None, kw_only=True)
     _groups: Population | None = field(default=None, kw_only=True)
 
     @classmethod
-    def of(cls, answer: tuple[Problem, Optimum], tol: float, history: pd.DataFrame) -> "Result":
+    def of(
+        cls, answer: tuple[Problem | Compound, Optimum], tol: float, history: pd.DataFrame
+    ) -> "Result":
         """How `solve` builds it, from an `answer` of the engine, its `tol` and its `history`."""
-        problem, optimum = answer
+        stated, optimum = answer
+        problem = stated._searched
         compiled, found = problem.compiled, optimum.design
         factors, pooled, groups = problem.region.factors, (found.points, found.weights), None
         sensitivity = Sensitivity(optimum.space, found.certificate, found.value)
@@ -97,10 +112,14 @@ class Result(DesignResult):
             groups = coding.population(found.points, shares).sorted(factors, coding.rules.between)
             pooled = groups.pooled(factors)
             sensitivity = UnitSensitivity(optimum.space, found.certificate, found.value, groups)
-        covariance = covariance_table(compiled, found.points, found.weights)
+        compared = comparison_fields(stated, optimum, Allocation(found.points, found.weights))
+        covariance, relative = NO_COVARIANCE, None
+        if not compared:
+            covariance = covariance_table(compiled, found.points, found.weights)
+            relative = standard_errors.of_design(problem, covariance, groups)
         return cls(
-            problem=problem,
-            design=printed_design(compiled, *pooled),
+            problem=stated,
+            design=printed_design(parts_of(stated), *pooled),
             value=float(optimum.criterion_value(optimum.log_information)),
             efficiency_bound=optimum.bound,
             converged=optimum.bound >= 1 - tol,
@@ -109,18 +128,19 @@ class Result(DesignResult):
             covariance=covariance,
             history=history,
             sensitivity=sensitivity,
-            integration_error=_integration_error(problem, optimum),
+            integration_error=_integration_error(optimum),
             worst_parameters=compiled.scenario.worst_parameters(optimum.worst),
             least_favourable_prior=_least_favourable(optimum),
             population=None if groups is None else groups.frame(factors),
             proved_bound=optimum.proved_bound(optimum.log_information),
-            relative_standard_errors=standard_errors.of_design(problem, covariance, groups),
+            relative_standard_errors=relative,
             _obstacle=optimum.proof.obstacle,
             _groups=groups,
+            **compared,
         )
 
-    def summary(self) -> Summary:
-        problem, design = self.problem, self.design
+    def _summary(self) -> Summary:
+        problem, design = self.problem._searched, self.design
         caption = "Share of the observations at each setting"
         effect = problem.model.unit_effect
         if effect is not None:
@@ -131,7 +151,9 @@ class Result(DesignResult):
         tables |= standard_errors.relative_table(problem, self.relative_standard_errors)
         standing = Standing.of(self)
         findings = {"Efficiency": standing.figure() + ("" if self.converged else "; not converged")}
-        findings |= criterion_fact(problem, self.value) | worst_case_fact(self.worst_parameters)
+        findings |= criterion_fact(self.problem, self.value) | worst_case_fact(
+            self.worst_parameters
+        )
         if self.least_favourable_prior is not None:
             caption = "Least favourable prior: the parameter values that limit the design most"
             tables[caption] = self.least_favourable_prior
@@ -139,18 +161,23 @@ class Result(DesignResult):
         findings |= self._agreement() | {"Method": self.method}
         notes = [f"{standing.meaning()} {standing.basis()}"]
         notes += design_notes(problem)
-        if problem.compiled.is_singular(design.encoded(problem.region.factors)):
+        if self._comparison is None and problem.compiled.is_singular(
+            design.encoded(problem.region.factors)
+        ):
             notes.append(
                 "The design is singular: it can estimate the target, but not every parameter. If "
                 "its settings are rounded, it may lose the target too. Use `plan` for a study "
                 "that estimates every parameter."
             )
-        return Summary(f"{kind_of(problem)} design", problem.describe(), tables, findings, notes)
+        title = f"{kind_of(self.problem)} design"
+        return Summary(title, self.problem.describe(), tables, findings, notes)
 
     def _integration(self) -> dict[str, str]:
-        compiled, error = self.problem.compiled, self.integration_error
-        is_averaged = self.problem.robust or compiled.prediction or compiled.observed
-        if compiled.regression.solver is not None:
+        parts, error = parts_of(self.problem), self.integration_error
+        is_averaged = any(
+            x.prediction or x.observed or not isinstance(x.scenario, LocalScenario) for x in parts
+        )
+        if any(part.regression.solver is not None for part in parts):
             subject = "the solution and the averages have" if is_averaged else "the solution has"
             error = max(error or 0, _LEAST_DIFFERENCE)
         elif error and (is_averaged or error > _LEAST_DIFFERENCE):
@@ -161,6 +188,8 @@ class Result(DesignResult):
         return {"Integration": f"{subject} a relative error below {_ceil(error)}"}
 
     def _agreement(self) -> dict[str, str]:
+        if isinstance(self.problem, Compound) or self._comparison is not None:
+            return {}
         try:
             exact, source = closed_form_with_source(self.problem)
         except NoClosedFormError:
@@ -178,9 +207,12 @@ class Result(DesignResult):
         return {"Closed form": f"differs from {source} by up to {_ceil(error)}"}
 
 
-def _integration_error(problem: Problem, optimum: Optimum) -> float | None:
-    compiled, errors = problem.compiled, []
-    if problem.robust is not None and optimum.integration_error is not None:
+def _integration_error(optimum: Optimum) -> float | None:
+    if isinstance(optimum, CompoundOptimum):
+        each = [_integration_error(own) for own in optimum.pool.optima]
+        return max((error for error in each if error is not None), default=None)
+    compiled, errors = optimum.compiled, []
+    if not isinstance(compiled.scenario, LocalScenario) and optimum.integration_error is not None:
         errors.append(optimum.integration_error)
     if compiled.prediction is not None:
         errors.append(compiled.prediction.error)

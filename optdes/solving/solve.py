@@ -5,7 +5,9 @@ import warnings
 from optdes.common import checks
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
-from optdes.engine.optimise import DEFAULT_TOL, find_optimum
+from optdes.compound import Compound, check_problem
+from optdes.engine.optimise import DEFAULT_TOL, compound_optimum, find_optimum, own_optima
+from optdes.engine.search.compound import Pool
 from optdes.engine.weights import Method, read_method
 from optdes.errors import OptdesWarning
 from optdes.output.vanishing import warn_of_vanishing_error
@@ -18,7 +20,7 @@ _ROUGH_AVERAGE = 0.01  # an error that would show in an efficiency quoted in per
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | Compound,
     method: Method = "auto",
     tol: float = DEFAULT_TOL,
     grid: GridSize = None,
@@ -31,7 +33,7 @@ def solve(
     """Find the optimal design, with a bound on its efficiency.
 
     Args:
-        problem: What to optimise.
+        problem: What to optimise, which may be a `Compound`.
         method: How the weights on the grid are found: "auto", "cvxpy", "newton",
             "fedorov-wynn", "multiplicative" or a `FedorovWynn`.
         tol: The search stops once the efficiency is at least 1 - `tol`.
@@ -56,16 +58,22 @@ def solve(
           0  0.5000
           2  0.5000
     """
-    checks.instance(problem, Problem, "The problem")
+    check_problem(problem)
     method, tol = read_method(method), checks.probability(tol, "tol")
     check_jobs(n_jobs)
     prove = checks.optional_flag(prove, "prove")
     with Monitor(time_limit, progress).running() as monitor:
-        optimum = find_optimum(problem.compiled, monitor, tol, method, grid, n_jobs, prove=prove)
+        if isinstance(problem, Compound):
+            parts, aims = problem._parts, problem._aims
+            pool = Pool(parts, own_optima(parts, aims, monitor, tol, prove), aims)
+            optimum = compound_optimum(pool, monitor, tol, method, grid, prove)
+        else:
+            compiled = problem._searched.compiled
+            optimum = find_optimum(compiled, monitor, tol, method, grid, n_jobs, prove=prove)
         history = history_table(monitor, optimum.space.objective, optimum.criterion_value)
         result = Result.of((problem, optimum), tol, history)
     warn_if_short(result.efficiency_bound, tol, optimum.design.stop, optimum.rounding)
-    warn_of_vanishing_error(problem.compiled, result.design.encoded(problem.region.factors))
+    warn_of_vanishing_error(problem, result.design.encoded(problem.region.factors))
     if (result.integration_error or 0) > _ROUGH_AVERAGE:
         warnings.warn(
             "The numerical integration may be off by more than 1%, so the design is optimal only "

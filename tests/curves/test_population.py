@@ -72,6 +72,12 @@ def test_independent_runs_tell_two_kinds_of_error_apart():
     assert 4 / max(traces) >= result.efficiency_bound > 0.9999
 
 
+def test_only_normal_responses_have_variances_as_targets():
+    model, target = od.Poisson("x", [0, 1], m=3, unit_sigma=1), od.Criterion("c", of="unit_sigma")
+    with pytest.raises(od.OptdesError, match="only for normal responses"):
+        od.Problem(model, od.Region({"x": (0, 1)}), target)
+
+
 def test_a_variance_that_cannot_be_estimated_is_refused():
     model = od.Normal("x", m=1, unit_sigma=1)
     problem = od.Region({"x": (0, 1)}), od.Criterion("D", of=["x", "unit_sigma"])

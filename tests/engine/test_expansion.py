@@ -18,10 +18,11 @@ PARTS = [
 ]
 # A Bayesian D, an A for two of three columns, and an E on two columns.
 MIXED = [(0, 0, 2, 4, 0), (1, 1, 1, 2, 1, 3), (np.inf, 1, 1, 2, 0, 2)]
-SHAPES = [([part], 0, stack) for part in PARTS for stack in (1, 3)]
-POOLS = [(MIXED, pooling, stack) for pooling in (0, 1, np.inf) for stack in (1, 2)]
-POOLS += [([(0, 0, 1, 4, 0), (1, 1, 2, 3, 0, 3)], 0, 1)]  # smooth and regular
-POOLS += [([(0.4, 1, 1, 4, 0), (2.5, 1, 1, 2, 1, 3)], 0, 1)]
+SHAPES = [([part], [[1]], stack) for part in PARTS for stack in (1, 3)]
+AIMS = [[0.2, 0.5, 0.3]], np.eye(3), [[0.4, 0, 0.6], [0, 1, 0]]
+POOLS = [(MIXED, aims, stack) for aims in AIMS for stack in (1, 2)]
+POOLS += [([(0, 0, 1, 4, 0), (1, 1, 2, 3, 0, 3)], [[0.3, 0.7]], 1)]  # smooth and regular
+POOLS += [([(0.4, 1, 1, 4, 0), (2.5, 1, 1, 2, 1, 3)], [[0.3, 0.7]], 1)]
 SHAPES += POOLS
 
 
@@ -38,11 +39,11 @@ def random_part(rng, order, pooling, guesses, rank, fixed, size=4):
     return raw.transformed(np.eye(size))
 
 
-def random_objective(shapes, pooling, stack):
+def random_objective(shapes, aims, stack):
     rng = np.random.default_rng(0)
     parts = [random_part(rng, *shape) for shape in shapes]
     rows = stacks.joined([rng.normal(size=(part.guesses, 9, stack, part.size)) for part in parts])
-    return Objective(parts, rng.dirichlet(np.full(len(parts), 5.0)), pooling), rows, rng
+    return Objective(parts, np.array(aims, dtype=float)), rows, rng
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -291,8 +291,6 @@ CROWD = od.Units(schedule={"x": [0, 1, 2] * 100})
         (lambda: od.Random(-1), "sd"),
         (lambda: stated(SERIAL.random, None, units=CROWD), "state their mean"),
         (lambda: od.Gamma("x", [1, 1], unit_sigma=1), "need link='log'"),
-        (lambda: stated(SERIAL.random, criterion=od.Criterion("c", of="sigma")), "only coeffic"),
-        (lambda: stated(SERIAL.random, criterion=od.Criterion("c", of="sd(x)")), "only coeffic"),
         (lambda: stated(SERIAL.random, robust=od.Maximin({"decay(x)": (0, 2)})), "between 0 and 1"),
     ],
 )

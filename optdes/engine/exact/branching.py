@@ -174,7 +174,7 @@ class _Tree:
         It is the information less what the best plan would give for that cost, and less the
         conditions' excess at new multipliers, which are returned too.
         """
-        objective, known = self._space.objective, self._space.known[:, None]
+        objective, known = self._space.objective.sole, self._space.known[:, None]
         added = (counts @ self._matrices).reshape(-1, len(counts), objective.size, objective.size)
         at = Assessment.of(objective, known.mT @ known + added, _RIDGE, np.inf)
         ratios = np.exp(at.value - self.value) / self._least_divisor

@@ -11,7 +11,6 @@ from optdes.common.memory import ROOM
 from optdes.engine.exact.space import STEP_WORK, Effort, PlanSpace
 from optdes.engine.exact.units import Plans
 from optdes.engine.objective import stacks
-from optdes.engine.objective.batch import Assessment
 from optdes.regions.projection import project
 
 _DIFFERENCE = 1e-6  # of a coordinate's scale
@@ -125,7 +124,7 @@ class _Search:
         rows, costs = space.rows(nodes), conditions.costs(nodes)
         own, totals = rows[:, :, :, 0], self._copies @ costs[:, :, 0]
         information = space.information(own, self._copies)
-        at = Assessment.of(space.objective, information, space.ridge, sharpness)
+        at = space.assessed(information, space.ridge, sharpness)
         self._effort.spend(nodes[..., 0].size * space.unit_work + len(plans) * space.assessing_work)
 
         scores = space.scores(at, totals, self._crowding[plans])

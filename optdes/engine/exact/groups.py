@@ -9,7 +9,6 @@ from optdes.engine.exact.rounding import efficient_rounding
 from optdes.engine.exact.space import PlanSpace
 from optdes.engine.exact.starts import Starts
 from optdes.engine.exact.units import Plans, UnitSpace, split
-from optdes.engine.objective.batch import Assessment
 
 _WORTHWHILE = 1e-12  # in log information; a smaller gain is rounding
 
@@ -75,7 +74,7 @@ def _reallocated(space: PlanSpace, plan: Plans) -> Plans:
             trials = np.vstack([copies, copies + moves])
             trials = trials[trials.min(axis=1) > 0]
             information = known + np.einsum("tu,guij->gtij", trials, each)
-            at = Assessment.of(space.objective, information, space.ridge, 1)
+            at = space.assessed(information, space.ridge, 1)
             scores = space.scores(at, trials @ costs, np.zeros(len(trials)))
             copies = trials[scores.argmax() if scores.max() > scores[0] + _WORTHWHILE else 0]
         if np.array_equal(copies, before):

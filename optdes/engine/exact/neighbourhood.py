@@ -8,9 +8,8 @@ from optdes.common.arrays import Array
 from optdes.common.linalg import triangular_root
 from optdes.engine.exact.candidates import Candidates
 from optdes.engine.exact.moves import SlotChanges, changes, exchange_list
-from optdes.engine.exact.space import STEP_WORK, PlanSpace
+from optdes.engine.exact.space import STEP_WORK, Assessed, PlanSpace
 from optdes.engine.exact.units import Plans
-from optdes.engine.objective.batch import Assessment
 
 _TOO_ALIKE = 0.01  # of a coordinate's range; such a move would only mark time
 
@@ -29,7 +28,7 @@ class Offers:
     old: Array
     new: Array
 
-    def merits(self, at: Assessment) -> Array:
+    def merits(self, at: Assessed) -> Array:
         """Plans x units x moves."""
         old, new = (x.reshape(*x.shape[:2], -1, *x.shape[4:]) for x in (self.old, self.new))
         return at.merits_after(old, new).reshape(self.is_open.shape)
@@ -80,7 +79,9 @@ class Neighbourhood:
         of_row = 10 + size * (0.6 + size / 60)
         of_stack = 300 + 8 * depth * size + 60 * depth**2 if depth > 1 else of_row
         merits = short * of_row + stacked * of_stack + listed * (of_stack if depth > 1 else 8)
-        merits *= objective.guesses * (1 if objective.is_whole_determinant else 2)
+        merits *= objective.guesses * (
+            1 if all(x.is_whole_determinant for x in objective.parts) else 2
+        )
         penalties = 5 + 20 * len(space.conditions) + 30 * space.units.caps_runs
         self.scoring_work = merits + len(self.touches) * penalties
         settings = short + (1 + stacked) * units.coding.slots

@@ -22,7 +22,8 @@ from optdes.engine.exact.space import Effort, PlanSpace
 from optdes.engine.exact.starts import Starts
 from optdes.engine.exact.ties import TIE, least_aliased
 from optdes.engine.exact.units import Plans, UnitSpace
-from optdes.engine.search.assessment import plan_information
+from optdes.engine.search.assessment import Allocation
+from optdes.engine.search.compound import CompoundOptimum
 from optdes.engine.search.optimum import Optimum
 from optdes.errors import OptdesError, listing
 
@@ -91,7 +92,7 @@ class Planner:
         self._goal = max(optimum.log_information - _MET, optimum.ceiling - _NEARLY_MET)
         if optimum.lacks_guesses:
             self._goal = np.inf
-        self._judge_on(optimum.space.thetas[:0])
+        self._judge_on(optimum.compiled.regression.theta[None][:0])
         self._rng, self._batches = np.random.default_rng([options.seed, 0]), 0
         self._found: list[Found] = []
         self._best: Plans | None = None
@@ -133,7 +134,7 @@ class Planner:
         if spare.deadline.is_set and not spare.deadline.expired and not self._is_optimal():
             self._improve(work, math.inf, spare.part(_BEFORE_CHOOSING))
             self._choose(monitor.deadline)
-        if not is_quick and self._options.groups is None:
+        if not is_quick and self._options.groups is None and len(self._fine.objective.parts) == 1:
             leading = self._leader().score - _SAME_VALUE
             rivals = [found.plan for found in self._found if found.score > leading]
             self._best = least_aliased(
@@ -266,7 +267,7 @@ class Planner:
         """Whether the plan is worse at a guess that the search has not seen, but now will."""
         compiled, conditions = self._optimum.compiled, self._fine.conditions
         layout = self._units.layout(self._units.population(plan)).joined(self._options.existing)
-        value, worst = self._optimum.assess(plan_information(compiled, layout))
+        value, worst = self._optimum.assess(Allocation.of_runs(layout))
         value += np.log(compiled.grouping.cost(layout)) - conditions.log_cost(
             conditions.totals(plan)[0]
         )
@@ -283,7 +284,10 @@ class Planner:
         optimum, options, space = self._optimum, self._options, self._fine
         is_provable = optimum.proof.obstacle is None and optimum.compiled.is_exactly_averaged
         is_wanted = options.prove is not False and options.fixed is None and options.groups is None
-        if not (is_provable and is_wanted and space.objective.smooth):
+        if (
+            not (is_provable and is_wanted and space.objective.smooth)
+            or len(space.objective.parts) > 1
+        ):
             return
         listed = None if self._value >= optimum.ceiling + math.log(OPTIMAL) else listed_units(space)
         if listed is None or self._best is None:
@@ -306,6 +310,8 @@ class Planner:
             conditions.append("the resolution")
         if self._options.groups is not None:
             conditions.append(f"groups = {self._options.groups}")
+        if isinstance(self._optimum, CompoundOptimum) and len(self._optimum.pool.aims.guaranteed):
+            conditions.append("the guarantees in at_least")
         size = f"of {self._count} {'runs' if units.are_runs else 'units'}"
         if self._budget is not None:
             size = f"within the budget of {self._budget:g}"

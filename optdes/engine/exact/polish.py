@@ -1,6 +1,5 @@
 """A plan's last digits: Newton's method on its different units, and tidy settings."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +9,6 @@ from optdes.common.deadline import Deadline
 from optdes.compiled.domain import Domain
 from optdes.engine.exact.space import PlanSpace
 from optdes.engine.exact.units import Plans
-from optdes.engine.objective import Objective
 from optdes.engine.search.polish import FINEST_RESIDUAL, has_room, polish
 from optdes.engine.search.support import round_settings
 
@@ -88,7 +86,7 @@ class _Movable:
         self._is_movable = (space.units.width > 0) & ~plan.is_fixed
         self.domain: Domain = space.units.domain
         self.noise = space.settings.noise
-        self.objective = Objective([replace(space.objective, fixed=space.known)])
+        self.objective = space.objective_near(plan)
         # Without a budget, more information for no more cost is sure to be a gain.
         spent, atoms = conditions.totals(plan)[0], plan.atoms[0]
         allowed = np.where(conditions.allowances < np.inf, conditions.allowances, spent)

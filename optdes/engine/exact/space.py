@@ -1,6 +1,6 @@
 """The plans of one size as numbers: each unit's rows, and each plan's value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from optdes.compiled.information import rows_per_slot
 from optdes.compiled.layout import Layout
 from optdes.engine.exact.conditions import Conditions
 from optdes.engine.exact.units import Plans, UnitSpace
-from optdes.engine.objective import stacks
+from optdes.engine.objective import Objective, stacks
 from optdes.engine.objective.batch import FAULT, Assessment
-from optdes.engine.search.induced import InducedSpace
+from optdes.engine.objective.pooled_batch import PooledAssessment
+from optdes.engine.search.pooled import PooledSpace
+from optdes.engine.search.space import Space
 
 # The least eigenvalue of a plan that counts as regular, in units of one run's information. With
 # nuisance parameters, two points could creep together until all but singular, so it asks for more.
@@ -25,6 +27,9 @@ _BREACH = 10.0  # in log information, for each unit of excess; more than breakin
 STEP_WORK = 400_000  # what numpy's calls cost in one step of a search, however small its arrays
 _WORK_PER_ENTRY = 8  # of a row: its terms, its intensity and its whitening
 _GENERAL_COVARIANCE, _EIGENVALUES = 6, 15  # times the work of a row, and of a factorisation
+_SLACK = 1e-8  # by which a guarantee is exceeded, lest a ridge or rounding decide
+
+Assessed = Assessment | PooledAssessment
 
 
 @dataclass
@@ -57,7 +62,7 @@ class PlanSpace:
 
     def __init__(
         self,
-        settings: InducedSpace,
+        settings: Space,
         units: UnitSpace,
         conditions: Conditions,
         typical: tuple[Array, Array],
@@ -65,59 +70,86 @@ class PlanSpace:
     ) -> None:
         """`settings` has the guesses. `typical` is as for the conditions."""
         self.settings, self.units, self.conditions = settings, units, conditions
-        self._basis, self._information = settings.transform, settings.information
-        atoms, amounts = typical
-        rows = stacks.weighted(self.rows(atoms), amounts)
-        known, runs = rows[:, :0], conditions.runs
-        if existing is not None:
-            known = existing.information_rows(self._information, self._basis)
-            runs += existing.size
-        transform = whitening(np.concatenate([rows, known], axis=1))
-        self._basis, self.known = self._basis @ transform, known @ transform
-        self.objective = settings.objective.sole.transformed(transform)
+        self._models = [member.information for member in settings.members]
+        self._bases = [member.transform for member in settings.members]
+        (atoms, amounts), runs = typical, conditions.runs + (existing.size if existing else 0)
+        parts, known = [], []
+        for j, (part, rows) in enumerate(zip(settings.objective.parts, self._each_models(atoms))):
+            rows = stacks.weighted(rows, amounts)
+            made = (
+                existing.information_rows(self._models[j], self._bases[j])
+                if existing
+                else rows[:, :0]
+            )
+            transform = whitening(np.concatenate([rows, made], axis=1))
+            self._bases[j] = self._bases[j] @ transform
+            known.append(made @ transform)
+            parts.append(replace(part.transformed(transform), fixed=known[-1][:, :0]))
+        self.objective, self.known = replace(settings.objective, parts=parts), stacks.joined(known)
+        self._prices = settings.prices if isinstance(settings, PooledSpace) else np.zeros(1)
         self.run_share = min(self.objective.size / runs, 1.0)
         self.ridge = _RIDGE * self.run_share
         is_creeping = self.objective.partial and units.domain.has_intervals
         self._least = (_REGULAR_IF_CREEPING if is_creeping else _REGULAR) / runs
         self.is_plain = self.objective.smooth and not len(conditions)
 
-        regression, has_dropout = settings.compiled.regression, units.rules.retention is not None
-        self.has_short_cut = self._information.precision is not None and not has_dropout
-        guesses, size = self.objective.guesses, self.objective.size
-        self.depth = units.coding.slots * rows_per_slot(regression, units.coding.slots)
+        regressions = [member.compiled.regression for member in settings.members]
+        has_shared_effect = all(model.precision is not None for model in self._models)
+        self.has_short_cut = has_shared_effect and units.rules.retention is None
+        guesses, size, slots = self.objective.guesses, self.objective.size, units.coding.slots
+        self.depth = slots * max(rows_per_slot(regression, slots) for regression in regressions)
         self.unit_size = guesses * self.depth * size
         self.unit_work = self.unit_size * (_WORK_PER_ENTRY + size / 20)
-        self.unit_work *= _GENERAL_COVARIANCE if regression.has_general_covariance else 1
+        if any(regression.has_general_covariance for regression in regressions):
+            self.unit_work *= _GENERAL_COVARIANCE
         self.assessing_work = guesses * (1000 + 8 * size**2 + size**3 / 25)
         self.assessing_work *= _EIGENVALUES if self.objective.needs_eigenvalues else 1
 
     def rows(self, atoms: Array) -> Array:
         """Guesses x the axes of `atoms` x rows x columns; zero where the model is undefined."""
-        coding, rules = self.units.coding, self.units.rules
+        return stacks.joined(self._each_models(atoms))
+
+    def _each_models(self, atoms: Array) -> list[Array]:
+        coding, rules, found = self.units.coding, self.units.rules, []
         flat = atoms.reshape(-1, atoms.shape[-1])
-        settings = coding.settings(flat)
-        rows = self._information.rows(settings, coding.counts(flat), self._basis, strict=False)
-        if rules.retention is not None:
-            rows *= np.sqrt(rules.seen(settings))[:, :, None, None]
-        return _defined(rows.reshape(len(rows), *atoms.shape[:-1], -1, rows.shape[-1]))
+        settings, counts = coding.settings(flat), coding.counts(flat)
+        for model, basis in zip(self._models, self._bases):
+            rows = model.rows(settings, counts, basis, strict=False)
+            if rules.retention is not None:
+                rows *= np.sqrt(rules.seen(settings))[:, :, None, None]
+            found.append(_defined(rows.reshape(len(rows), *atoms.shape[:-1], -1, rows.shape[-1])))
+        return found
 
     def replacements(self, atoms: Array, slots: Array, offered: Array) -> Array:
         """As `UnitInformation.replacements`, with each slot's own setting as its first choice."""
         settings, counts = self.units.coding.settings(atoms), self.units.coding.counts(atoms)
         offered = np.concatenate([settings[:, slots, None], offered], axis=2)
-        rows = self._information.replacements(settings, counts, slots, offered, self._basis)
-        return _defined(rows)
+        pairs = zip(self._models, self._bases)
+        rows = [x.replacements(settings, counts, slots, offered, basis) for x, basis in pairs]
+        return _defined(stacks.joined(rows))
 
     def information(self, rows: Array, copies: Array) -> Array:
         """Each plan's M, from the rows of its units."""
         flat = stacks.flat(rows * np.sqrt(copies)[:, None, None])
         return (self.known.mT @ self.known)[:, None] + flat.mT @ flat
 
-    def is_singular(self, at: Assessment) -> Array:
+    def assessed(self, information: Array, ridge: float, sharpness: float) -> Assessed:
+        if len(self.objective.parts) == 1:
+            return Assessment.of(self.objective.sole, information, ridge, sharpness)
+        return PooledAssessment.of(
+            self.objective, information, ridge, sharpness, self._prices, self._floor
+        )
+
+    @property
+    def _floor(self) -> float:
+        """What a guarantee must reach. It is for plans whose cost is known beforehand."""
+        return float(self.conditions.log_cost(np.ones(len(self.conditions)))) + _SLACK
+
+    def is_singular(self, at: Assessed) -> Array:
         """A criterion that ignores some parameters would not mind, but a plan must fit them all."""
         return self.objective.partial & (at.is_held_up | (at.variance * self._least > 1))
 
-    def scores(self, at: Assessment, totals: Array, crowding: Array) -> Array:
+    def scores(self, at: Assessed, totals: Array, crowding: Array) -> Array:
         """What plans are ranked by: the log information per cost, but far less with any fault."""
         excess = self.conditions.excesses(totals).sum(axis=1) + crowding
         faults = 1 * (excess > 0) + self.is_singular(at)
@@ -126,7 +158,7 @@ class PlanSpace:
 
     def scores_of(self, plans: Plans) -> Array:
         information = self.information(self.rows(plans.atoms), plans.copies)
-        at = Assessment.of(self.objective, information, self.ridge, 1)
+        at = self.assessed(information, self.ridge, 1)
         return self.scores(at, self.conditions.totals(plans), self.conditions.crowding(plans))
 
     def whole_rows(self, plan: Plans) -> Array:
@@ -135,8 +167,8 @@ class PlanSpace:
         return np.concatenate([rows, self.known], axis=1)
 
     def is_regular(self, whole_rows: Array) -> bool:
-        root = triangular_root(whole_rows[0])
-        return bool(np.linalg.svd(root, compute_uv=False)[-1] ** 2 >= self._least)
+        roots = (triangular_root(rows[0]) for _, rows in self.objective.split_rows(whole_rows))
+        return all(np.linalg.svd(root, compute_uv=False)[-1] ** 2 >= self._least for root in roots)
 
     def value(self, plan: Plans) -> float:
         """One plan's log information per cost, or -inf if it is singular or breaks a condition."""
@@ -144,7 +176,26 @@ class PlanSpace:
         if not self.is_regular(rows) or not self.conditions.are_met(plan):
             return -np.inf
         log_cost = self.conditions.log_cost(self.conditions.totals(plan)[0])
-        return self.objective.value(stacks.singles(rows), np.ones(rows.shape[1])) - float(log_cost)
+        aims = self._aims(rows) - log_cost
+        return (
+            -np.inf if (aims[self._prices > 0] < 0).any() else float(aims[self._prices == 0].min())
+        )
+
+    def _aims(self, whole_rows: Array) -> Array:
+        values = self.objective.part_values(
+            stacks.singles(whole_rows), np.ones(whole_rows.shape[1])
+        )
+        return self.objective.of_aims(values)
+
+    def objective_near(self, plan: Plans) -> Objective:
+        """One on the new runs' rows, whose every gain on this plan keeps to any guarantees."""
+        objective, shifts = self.objective, np.zeros(len(self._prices))
+        if self._prices.any():
+            value = self._aims(self.whole_rows(plan))[self._prices == 0].min()
+            shifts = np.where(self._prices > 0, self._floor, value)
+        pairs = zip(objective.split_rows(self.known), shifts @ (objective.aims > 0))
+        parts = [replace(part, fixed=own, offsets=part.offsets - x) for (part, own), x in pairs]
+        return replace(objective, parts=parts)
 
     def scales(self, atoms: Array) -> Array:
         """For each coordinate, the distance over which the rows change by about their own size."""

@@ -7,10 +7,10 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.engine.exact.neighbourhood import Neighbourhood
-from optdes.engine.exact.space import STEP_WORK, Effort, PlanSpace
+from optdes.engine.exact.space import STEP_WORK, Assessed, Effort, PlanSpace
 from optdes.engine.exact.units import Plans
 from optdes.engine.objective import stacks
-from optdes.engine.objective.batch import FAULT, Assessment
+from optdes.engine.objective.batch import FAULT
 
 # A changed coordinate stays for up to 11 steps, which found Hadamard matrices soonest. A small plan
 # cannot spare more than a third of its cells, and a large model needs a step for every two terms.
@@ -100,8 +100,8 @@ class _Search:
         self._idle = np.zeros(len(plans), dtype=int)
         self._keep_records()
 
-    def _assessed(self, information: Array) -> Assessment:
-        return Assessment.of(self._space.objective, information, self._ridge, _SHARPNESS)
+    def _assessed(self, information: Array) -> Assessed:
+        return self._space.assessed(information, self._ridge, _SHARPNESS)
 
     def run(self, patience: int) -> None:
         """Until there is a plan without a fault, it goes on whatever the effort or the time."""

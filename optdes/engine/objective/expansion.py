@@ -31,7 +31,6 @@ class Expansion:
     ) -> None:
         self.objective, self._rows, self._costs = objective, rows, costs
         self._softness = softness
-        self._pooling = min(objective.part_pooling, 1 / softness)
         self.parts = [
             PartExpansion(part, own, weights, softness) for part, own in objective.split_rows(rows)
         ]
@@ -40,8 +39,9 @@ class Expansion:
         if self.value == -np.inf:
             return
         self.value, self.shares = means.log_mean_and_shares(
-            np.array(values), objective.part_masses, self._pooling
+            objective.aims @ values, objective.aim_masses, 1 / softness
         )
+        self._part_shares = self.shares @ objective.aims
         self.multipliers = weights @ costs
         if len(self.multipliers):
             self.multipliers = np.maximum(self.multipliers, 0.0) / softness
@@ -52,7 +52,7 @@ class Expansion:
         """U, such that the value changes by tr U' dP U."""
         if len(self.parts) == 1:
             return self.parts[0].directions
-        scales = np.sqrt(self.shares)
+        scales = np.sqrt(self._part_shares)
         return stacks.joined([part.directions * s for part, s in zip(self.parts, scales)])
 
     def derivative(self, rows: Array, costs: Array) -> Array:
@@ -83,8 +83,9 @@ class Expansion:
             return self._penalised(self.parts[0].curvature(left, right), cost_slopes)
         lefts, rights = self._of_each_part(left), self._of_each_part(right)
         slopes = np.array([part.slopes(a, b) for part, a, b in zip(self.parts, lefts, rights)])
-        hessian = means.curvature_from_slopes(slopes, self.shares, self._pooling)
-        for part, share, a, b in zip(self.parts, self.shares, lefts, rights):
+        slopes = self.objective.aims @ slopes
+        hessian = means.curvature_from_slopes(slopes, self.shares, 1 / self._softness)
+        for part, share, a, b in zip(self.parts, self._part_shares, lefts, rights):
             hessian += share * part.curvature(a, b)
         return self._penalised(hessian, cost_slopes)
 

@@ -15,15 +15,17 @@ from optdes.engine.objective.part import NULL, REGULAR, UNREACHED, Part
 
 @dataclass(frozen=True)
 class Objective:
-    """A power mean of the parts' information, in logarithms, as in Läuter's compound criteria.
+    """The least of some aims, each a weighted mean of the parts' log information.
+
+    With one aim that is Läuter's compound criterion.
 
     Rows and directions hold the guesses of one part after another. A part with fewer columns than
     the widest uses the first ones, and its rows are zero in the rest.
     """
 
     parts: Sequence[Part]
-    part_masses: Array = field(default_factory=lambda: np.ones(1))
-    part_pooling: float = 0.0  # the order of the mean
+    aims: Array = field(default_factory=lambda: np.ones((1, 1)))  # x parts; no two share a part
+    tilt: Array | None = None  # the aims' masses where their minimum is softened; by default equal
     log_floor: float = -np.inf  # a constant in the mean variance, left out of the search
 
     @property
@@ -31,6 +33,14 @@ class Objective:
         """The only part, for the methods that cannot pool several."""
         (part,) = self.parts
         return part
+
+    @property
+    def aim_masses(self) -> Array:
+        return np.full(len(self.aims), 1 / len(self.aims)) if self.tilt is None else self.tilt
+
+    def of_aims(self, values: Array) -> Array:
+        """From those of the parts, along the last axis. A part's -inf reaches only its own aim."""
+        return np.stack([values[..., aim > 0] @ aim[aim > 0] for aim in self.aims], axis=-1)
 
     @cached_property
     def size(self) -> int:
@@ -55,9 +65,13 @@ class Objective:
         return any(part.is_least_eigenvalue for part in self.parts)
 
     @cached_property
+    def needs_eigenvalues(self) -> bool:
+        return any(part.needs_eigenvalues for part in self.parts)
+
+    @cached_property
     def smooth(self) -> bool:
-        """Whether it takes no minimum, of eigenvalues, guesses or parts."""
-        return self.part_pooling < np.inf and all(part.smooth for part in self.parts)
+        """Whether it takes no minimum, of eigenvalues, guesses or aims."""
+        return len(self.aims) == 1 and all(part.smooth for part in self.parts)
 
     @property
     def rounding(self) -> float:
@@ -94,9 +108,13 @@ class Objective:
     def root(self, rows: Array, weights: Array, ridge: float = 0.0) -> Array:
         return stacks.root(rows, weights, self.fixed, ridge)
 
+    def part_values(self, rows: Array, weights: Array, unreached: float = UNREACHED) -> Array:
+        pairs = self.split_rows(rows)
+        return np.array([part.value(own, weights, unreached) for part, own in pairs])
+
     def value(self, rows: Array, weights: Array, unreached: float = UNREACHED) -> float:
-        values = [part.value(own, weights, unreached) for part, own in self.split_rows(rows)]
-        return float(means.log_mean(np.array(values), self.part_masses, self.part_pooling))
+        values = self.part_values(rows, weights, unreached)
+        return float(values[0] if len(values) == 1 else self.of_aims(values).min())
 
     def value_if_singular(self, rows: Array, weights: Array) -> float:
         """As `value`, once the directions that the design barely reaches have been made null."""
@@ -131,11 +149,15 @@ class Objective:
             return True
         return bool(np.linalg.svd(self.root(rows, weights), compute_uv=False).min() > REGULAR)
 
+    def log_polars(self, directions: Array) -> Array:
+        """As `Part.log_polar`, for each aim. Their shares of the sum are the aims' multipliers."""
+        each = np.array([part.log_polar(own) for part, own in self.split_directions(directions)])
+        return np.array([means.log_polar(each[aim > 0], aim[aim > 0], 0) for aim in self.aims])
+
     def certificate(self, directions: Array, multipliers: Array) -> Certificate:
         """Weak duality: any directions and non-negative multipliers give a true bound."""
         pairs = self.split_directions(directions)
-        polars = np.array([part.log_polar(own) for part, own in pairs])
-        reference = -float(means.log_polar(polars, self.part_masses, self.part_pooling))
+        reference = -float(np.logaddexp.reduce(self.log_polars(directions)))
         base = sum(float(np.square(part.fixed @ own).sum()) for part, own in pairs)
         return Certificate(directions, multipliers, base, reference)
 

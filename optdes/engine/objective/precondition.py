@@ -12,12 +12,13 @@ from optdes.engine.objective.part import Part
 
 
 def precondition(
-    raw: Part, reference: Array, unit: tuple[Array, Array] | None = None
+    raw: Part, reference: Array, unit: tuple[Array, Array] | None = None, is_pooled: bool = False
 ) -> tuple[Array, Objective]:
     """A transform that whitens the `reference` rows, and the objective in those coordinates.
 
     `unit` is Lemma 3.3's constant part of C, where the terms span the constant: a direction d
-    (guesses x s) and the log of a variance v, so that C gains v d d'.
+    (guesses x s) and the log of a variance v, so that C gains v d d'. It is set aside where that moves no
+    design, but never in a part that `is_pooled` with others.
     """
     transform = whitening(raw.root(reference, np.full(reference.shape[1], 1 / reference.shape[1])))
     cancellation = (np.abs(stacks.flat(reference)) @ np.abs(transform)).max(axis=(1, 2))
@@ -27,7 +28,7 @@ def precondition(
     direction, log_variance = unit
     with np.errstate(divide="ignore"):
         log_length = np.log(np.linalg.norm(direction, axis=1)) + log_variance / 2
-    if raw.order == 1 and raw.pooling < np.inf:
+    if raw.order == 1 and raw.pooling < np.inf and not is_pooled:
         # Theorem 5.1: a constant in the trace moves no design, and would blunt the search.
         logs = raw.offsets - 2 * log_length + np.log(direction.shape[1])
         floor = -float(means.log_mean(np.minimum(logs, 1 / TINY), raw.masses, 1))

@@ -14,7 +14,7 @@ from optdes.engine.objective.objective import Objective
 from optdes.engine.objective.part import Part
 from optdes.engine.objective.part_expansion import PartExpansion
 
-_LEAST_SHARE = 1e-5  # an idle eigenvalue, guess or part keeps this much, so that it can return
+_LEAST_SHARE = 1e-5  # an idle eigenvalue, guess or aim keeps this much, so that it can return
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ class Smoothing:
         """The smoothing that is exact if the multipliers of `at` are the optimal ones."""
         parts = [_tilted(part, own, softness) for part, own in zip(self.original.parts, at.parts)]
         tilted = replace(self.original, parts=parts)
-        if tilted.part_pooling == np.inf:
-            tilted = replace(tilted, part_masses=np.maximum(at.shares, _LEAST_SHARE))
+        if len(tilted.aims) > 1:
+            tilted = replace(tilted, tilt=np.maximum(at.shares, _LEAST_SHARE))
         return Smoothing(self.original, tilted, softness, softness * at.multipliers)
 
 

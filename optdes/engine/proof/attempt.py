@@ -1,6 +1,6 @@
 """One attempt to prove a certificate's ceiling, over settings or over whole units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from optdes.engine.proof.recording import record
 from optdes.engine.proof.settings import SettingLandscape
 from optdes.engine.proof.units import SeparatedLandscape, UnitLandscape
 from optdes.engine.proved import Obstacle, Proof
-from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.space import Space
 
 _MODEST_WORK = 2.6e8  # numbers computed: about 0.6 s
 _PATIENCE = _MODEST_WORK / 3  # once a violation is found, for finding the others
@@ -33,12 +33,11 @@ class Attempt:
 
 
 def attempt(
-    space: InducedSpace, design: CertifiedDesign, ceiling: float, thorough: bool, monitor: Monitor
+    space: Space, design: CertifiedDesign, ceiling: float, thorough: bool, monitor: Monitor
 ) -> Attempt:
     """Try to prove this `ceiling` by the design's certificate; unless `thorough`, only briefly."""
     certificate, nothing = design.certificate, design.points[:0]
-    obstacle = _known_obstacle(space.compiled)
-    if obstacle is not None:
+    for obstacle in filter(None, (_known_obstacle(member.compiled) for member in space.members)):
         return Attempt(Proof(None, obstacle), nothing)
     program = record(space, certificate)
     if program is None:
@@ -74,28 +73,34 @@ def _known_obstacle(compiled: CompiledProblem) -> Obstacle | None:
     return next((obstacle for obstacle, does in stands.items() if does), None)
 
 
-def _landscapes(
-    space: InducedSpace, design: CertifiedDesign, program: Program
-) -> list[Landscape] | None:
+def _landscapes(space: Space, design: CertifiedDesign, program: Program) -> list[Landscape] | None:
     """What is to be bounded; None for units with too many coordinates."""
-    units = space.compiled.units
+    units, certificate = space.compiled.units, design.certificate
+
+    def summed(kind: type[SettingLandscape], *size: int) -> Landscape:
+        first, *others = (
+            kind(member, replace(certificate, directions=own), program, *size)
+            for member, own in space.split(certificate.directions)
+        )
+        return first.beside(others, space, certificate)
+
     if units is None:
-        return [SettingLandscape(space, design.certificate, program)]
+        return [summed(SettingLandscape)]
     rules = units.coding.rules
     varies = rules.factors.high > rules.factors.low
     if varies[rules.between].sum() + rules.largest * len(rules.free) > MOST_QUADRATIC:
         return None
-    return [UnitLandscape(space, design.certificate, program, n) for n in rules.sizes.tolist()]
+    return [summed(UnitLandscape, n) for n in rules.sizes.tolist()]
 
 
 def _separated(
-    space: InducedSpace, design: CertifiedDesign, program: Program, ceiling: float, monitor: Monitor
+    space: Space, design: CertifiedDesign, program: Program, ceiling: float, monitor: Monitor
 ) -> Proof:
     """What the ceiling that takes a unit's observations one by one can prove."""
     assert space.compiled.rules is not None
-    if not space.compiled.rules.has_one_price:
+    if not space.compiled.rules.has_one_price or len(space.members) > 1:
         return Proof(None, Obstacle.TOO_LARGE)
-    each = SeparatedLandscape(space, design, program)
+    each = SeparatedLandscape(space.members[0], design, program)
     highest = each.probe(each.settings.T, move=False)[1].max(initial=0.0)
     budget = Budget(_SEPARATED_WORK, monitor)
     found = branch_and_bound(each, highest + _SEPARATED_MARGIN * abs(highest), budget, np.inf)

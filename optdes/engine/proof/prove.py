@@ -12,8 +12,8 @@ from optdes.engine.objective import CertifiedDesign
 from optdes.engine.proof.attempt import attempt
 from optdes.engine.proved import Obstacle, Proof
 from optdes.engine.search.certify import certify
-from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.refine import refine_further
+from optdes.engine.search.space import Space
 from optdes.engine.stopping import ROUNDING_ROOM, reason_to_stop
 
 _MARGIN = 4e-7  # in log information, between the highest peak found and the ceiling to be proved
@@ -22,7 +22,7 @@ _MOST_ROUNDS = 30  # each follows a violation; a region with thousands of peaks 
 
 
 def prove(
-    space: InducedSpace, design: CertifiedDesign, tol: float, thorough: bool, monitor: Monitor
+    space: Space, design: CertifiedDesign, tol: float, thorough: bool, monitor: Monitor
 ) -> tuple[CertifiedDesign, Proof]:
     """The design, refined if a violation was found, and what is proved of its ceiling.
 
@@ -46,7 +46,7 @@ def prove(
     return design, Proof(None, Obstacle.WORK)
 
 
-def _margin(space: InducedSpace, design: CertifiedDesign, tol: float) -> float:
+def _margin(space: Space, design: CertifiedDesign, tol: float) -> float:
     """As much as the design is short already, so that the bound keeps its order of magnitude."""
     gap = max(design.gap, 0.0)
     room = tol / (1 - ROUNDING_ROOM) - gap - space.objective.rounding
@@ -55,9 +55,7 @@ def _margin(space: InducedSpace, design: CertifiedDesign, tol: float) -> float:
     return min(max(_MARGIN, gap), room / 2)
 
 
-def _violations(
-    space: InducedSpace, design: CertifiedDesign, leads: Array, ceiling: float
-) -> Array:
+def _violations(space: Space, design: CertifiedDesign, leads: Array, ceiling: float) -> Array:
     """The peaks above these points that pass the ceiling."""
     if not len(leads):
         return leads
@@ -68,9 +66,7 @@ def _violations(
     return peaks[heights > np.exp(ceiling - design.certificate.reference)]
 
 
-def _mended(
-    space: InducedSpace, design: CertifiedDesign, tol: float, monitor: Monitor
-) -> CertifiedDesign:
+def _mended(space: Space, design: CertifiedDesign, tol: float, monitor: Monitor) -> CertifiedDesign:
     """With the bound that the peaks now known give, and refined if that misses the tolerance."""
     again, peaks = certify(space, design.points, design.weights, design.certificate)
     monitor.record(again.value, again.ceiling)

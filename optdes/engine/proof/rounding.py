@@ -25,11 +25,13 @@ def allowing_for_rounding(optimum: Optimum) -> Optimum:
     """The optimum, with an allowance that covers its design and any list that it was checked on."""
     space, design = optimum.space, optimum.design
     compiled, points = space.compiled, design.points[: 0 if optimum.is_rough else None]
-    compiled.check_design(points)
+    for member in space.members:
+        member.compiled.check_design(points)
     optimum = covering(optimum, compiled.grouping.settings(np.vstack([space.reference, points])))
     if compiled.domain.is_listed:
         return _covering_rivals(optimum, compiled.domain.grid)
-    if compiled.regression.solver is not None and len(space.last_peaks):
+    is_solved = any(member.compiled.regression.solver is not None for member in space.members)
+    if is_solved and len(space.last_peaks):
         return _covering_rivals(optimum, space.last_peaks)
     return optimum
 
@@ -40,16 +42,19 @@ def _covering_rivals(optimum: Optimum, grid: Array) -> Optimum:
     heights = space.sensitivity(certificate, grid)
     traces = np.maximum(heights + space.costs(grid) @ certificate.multipliers, 0.0)
     if compiled.units is None:
-        model, close = compiled.recorded(space.thetas), np.ones(len(grid), dtype=bool)
-        if compiled.regression.is_plain and (model is None or model.has_plain_terms):
-            close = (
-                heights > 1 - _OUT_OF_REACH * traces
-            )  # which spares a long list most of the work
+        close = np.ones(len(grid), dtype=bool)
+        if all(map(_is_plain, space.members)):  # which spares a long list most of the work
+            close = heights > 1 - _OUT_OF_REACH * traces
         return covering(optimum, grid[close], traces[close], 1 - heights[close])
     runs = compiled.by_setting.domain
     return covering(
         optimum, runs.grid if runs.is_listed else compiled.grouping.settings(grid), traces.max()
     )
+
+
+def _is_plain(space: InducedSpace) -> bool:
+    model = space.compiled.recorded(space.thetas)
+    return space.compiled.regression.is_plain and (model is None or model.has_plain_terms)
 
 
 def covering(
@@ -59,8 +64,19 @@ def covering(
 
     Their atoms have ‖U'g‖² up to `traces`, and lie by `room` below the ceiling.
     """
-    space, compiled = optimum.space, optimum.compiled
-    errors, weights = _row_errors(space), _guess_weights(optimum)
+    shares, total, proof = optimum.space.split(_certificate(optimum).directions), 0.0, optimum.proof
+    for member, directions in shares:
+        weights = _guess_weights(optimum, directions)
+        allowance, obstacle = _allowance(member, weights, settings, traces, room / len(shares))
+        total, proof = total + allowance, proof if obstacle is None else Proof(None, obstacle)
+    return replace(optimum, proof=proof, allowance=max(total, optimum.allowance))
+
+
+def _allowance(
+    space: InducedSpace, weights: Array, settings: Array, traces: Array | float, room: Array | float
+) -> tuple[float, Obstacle | None]:
+    """That for one model, and what then stands in the way of a proof."""
+    compiled, errors = space.compiled, _row_errors(space)
     nodes = compiled.regression.nodes
     if compiled.regression.responses:  # their errors add up, and their correlation stretches them
         across = compiled.regression.errors.whitener(space.thetas)
@@ -81,14 +97,14 @@ def covering(
     if len(worst):
         lengths[:, worst] = errors.measured(settings[worst])
     loss, target = losses(lengths), _target_error(space)
-    allowance, proof = loss.max(initial=0.0) + target, optimum.proof
+    allowance, obstacle = loss.max(initial=0.0) + target, None
     if space.objective.rounding + allowance > _PROVABLE:
         # With no proof to keep, a loose bound on an error need not count.
-        allowance, proof = loss[worst].max(initial=0.0) + target, Proof(None, Obstacle.ROUNDING)
+        allowance, obstacle = loss[worst].max(initial=0.0) + target, Obstacle.ROUNDING
     if errors.model is None and compiled.regression.model.mean is not None:
         is_solved = compiled.regression.solver is not None
-        proof = Proof(None, Obstacle.SOLVER if is_solved else Obstacle.OPAQUE)
-    return replace(optimum, proof=proof, allowance=max(float(allowance), optimum.allowance))
+        obstacle = Obstacle.SOLVER if is_solved else Obstacle.OPAQUE
+    return float(allowance), obstacle
 
 
 def _certificate(optimum: Optimum) -> Certificate:
@@ -96,9 +112,9 @@ def _certificate(optimum: Optimum) -> Certificate:
     return optimum.design.certificate.relative_to(optimum.design.ceiling)
 
 
-def _guess_weights(optimum: Optimum) -> Array:
+def _guess_weights(optimum: Optimum, directions: Array) -> Array:
     """For each guess, the most that a whitened error of length 1 adds to an atom's ‖U'e‖²."""
-    weights = np.linalg.norm(_certificate(optimum).directions, 2, axis=(1, 2)) ** 2
+    weights = np.linalg.norm(directions, 2, axis=(1, 2)) ** 2
     if optimum.worst is not None:  # an error could make any of the guesses the worst
         weights = np.full(len(weights), weights.sum())
     grouping, points = optimum.compiled.grouping, optimum.design.points

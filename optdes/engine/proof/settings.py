@@ -1,5 +1,7 @@
 """A certificate's sensitivity over single settings, as something to bound."""
 
+from typing import Self
+
 import numpy as np
 
 from optdes.common.arrays import EPS, Array
@@ -8,7 +10,9 @@ from optdes.enclosures.enclosure import Enclosure, basis_of
 from optdes.enclosures.program import Outcome, Program, columns_on
 from optdes.engine.objective import Certificate
 from optdes.engine.proof.boxes import Boxes, Frame
+from optdes.engine.proof.recording import OUTPUTS
 from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.space import Space
 
 Shape = tuple[int, int, int]  # settings, guesses and boxes
 
@@ -24,6 +28,8 @@ class SettingLandscape:
 
     def __init__(self, space: InducedSpace, certificate: Certificate, program: Program) -> None:
         self._space, self._certificate, self.program = space, certificate, program
+        self._whole: Space = space
+        self.others: list[SettingLandscape] = []
         self.frame, self._places = self._layout()
         compiled, transform, directions = space.compiled, space.transform, certificate.directions
         count, nuisance = len(compiled.regression.names), compiled.grouping.nuisance
@@ -53,6 +59,7 @@ class SettingLandscape:
         stages = 1 + bool(len(self.program.required))  # a boundary about doubles the judging
         numbers = _NUMBERS_PER_STEP * (_SCALARS + 2 * size + len(basis_of(size).first))
         passes = steps + terms / 2 + (guesses - 1) * by_guess + guesses * (2 + rank * self._passes)
+        passes += sum(len(x._matrix) * (2 + rank * self._passes) for x in self.others)
         judging = _NUMBERS_TO_JUDGE * (size + 2) ** 2 * stages
         fixed = _STEP_OVERHEAD * (steps + _OTHER_STEPS * stages * settings)
         return fixed, numbers * passes * settings + judging
@@ -63,11 +70,27 @@ class SettingLandscape:
     def enclose(self, boxes: Boxes) -> tuple[Enclosure, Outcome, Array]:
         basis, moving, columns = columns_on(boxes.low, boxes.high, self._places)
         outcome = self.program.run(basis, columns, boxes.assumed)
-        shape = len(self._places), len(self._matrix), len(boxes)
-        projected = arithmetic.transform(self._matrix, outcome.values[0], self._doubt)
-        value = self._total(spread(projected, shape, vectors=1), outcome.values[1:], shape)
-        base = Enclosure.constant(basis, self._certificate.base)
-        return arithmetic.add(value, base), outcome, moving
+        value = Enclosure.constant(basis, self._certificate.base)
+        for place, share in enumerate([self, *self.others]):
+            own = outcome.values[OUTPUTS * place : OUTPUTS * (place + 1)]
+            value = arithmetic.add(share._share(own, len(boxes)), value)
+        return value, outcome, moving
+
+    def _share(self, outputs: list[Enclosure], boxes: int) -> Enclosure:
+        """This model's part of the sensitivity, from its own outputs of the program."""
+        shape = len(self._places), len(self._matrix), boxes
+        row, *others = (
+            _own_guesses(x, shape[1], vectors=int(j == 0)) for j, x in enumerate(outputs)
+        )
+        projected = arithmetic.transform(self._matrix, row, self._doubt)
+        return self._total(spread(projected, shape, vectors=1), others, shape)
+
+    def beside(
+        self, others: list["SettingLandscape"], whole: Space, certificate: Certificate
+    ) -> Self:
+        """The sum with the other members' landscapes, which is that of the `whole` space."""
+        self.others, self._whole, self._certificate = others, whole, certificate
+        return self
 
     def _total(self, projected: Enclosure, others: list[Enclosure], shape: Shape) -> Enclosure:
         """From U'f and the program's other outputs."""
@@ -84,11 +107,21 @@ class SettingLandscape:
         else:
             inside = domain.contains(points)
         points = points[inside]
-        return points, self._space.sensitivity(self._certificate, points, strict=False)
+        return points, self._whole.sensitivity(self._certificate, points, strict=False)
 
     def _points(self, coordinates: Array) -> Array:
         """As the domain has them."""
         return coordinates
+
+
+def _own_guesses(a: Enclosure, count: int, vectors: int) -> Enclosure:
+    """Without those that a member repeats only because another has more."""
+
+    def first(x: Array, kept: int) -> Array:
+        axis = x.ndim - kept - vectors - 1
+        return x if axis < 0 or x.shape[axis] <= count else x.take(range(count), axis)
+
+    return arithmetic.rearranged(a, first)
 
 
 def spread(a: Enclosure, shape: Shape, vectors: int = 0) -> Enclosure:

@@ -1,7 +1,8 @@
 """What a given design or plan is worth, at any guesses."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,34 @@ LogInformation = Callable[[Array], Array]  # guesses -> one design's, over its c
 
 _REFERENCE_POINTS = 2000  # of a plan; they only condition its rows
 _NULL = 1e-7  # a whitened direction that neither design nor target reaches beyond this is absent
+
+
+class Assessed(Protocol):
+    """A design or a plan, whose weights are pooled over any units."""
+
+    @property
+    def points(self) -> Array: ...
+    @property
+    def weights(self) -> Array: ...
+    def information(self, compiled: CompiledProblem) -> LogInformation: ...
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """Weights on a problem's points, and the `runs` that they come from if they are a plan's."""
+
+    points: Array
+    weights: Array
+    runs: Layout | None = None
+
+    @classmethod
+    def of_runs(cls, runs: Layout) -> "Allocation":
+        return cls(runs.points, runs.totals / runs.size, runs)
+
+    def information(self, compiled: CompiledProblem) -> LogInformation:
+        if self.runs is None:
+            return design_information(compiled, self.points, self.weights)
+        return plan_information(compiled, self.runs)
 
 
 def design_information(compiled: CompiledProblem, points: Array, weights: Array) -> LogInformation:

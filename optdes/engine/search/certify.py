@@ -8,8 +8,8 @@ import numpy as np
 from optdes.common.arrays import Array, spread_sample
 from optdes.compiled.maximisation import find_peaks, highest
 from optdes.engine.objective import Certificate, CertifiedDesign, Expansion
-from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.polish import Iterate
+from optdes.engine.search.space import Space
 from optdes.engine.search.unit_peaks import unit_peaks
 
 # The sensitivity has a peak for each support point, and about as many that are not yet in it.
@@ -20,13 +20,13 @@ _SEEDS_PER_PEAK = 4
 _MOST_WORK = 400_000_000  # peaks x factors x terms²; it tells from about 150 terms on
 
 
-def affordable_peaks(space: InducedSpace) -> int:
+def affordable_peaks(space: Space) -> int:
     factors = len(space.compiled.regression.factors)
     return max(_MOST_WORK // (factors * max(factors, space.objective.size) ** 2), _LEAST_PEAKS)
 
 
 def certify(
-    space: InducedSpace,
+    space: Space,
     points: Array,
     weights: Array,
     certificate: Certificate,
@@ -61,12 +61,12 @@ def certify(
     return design, peaks
 
 
-def certify_by_gradient(space: InducedSpace, design: Iterate) -> tuple[CertifiedDesign, Array]:
+def certify_by_gradient(space: Space, design: Iterate) -> tuple[CertifiedDesign, Array]:
     """As `certify`: by the design's own gradient if it is regular, or else by the smoothed one."""
     return certify(space, design.points, design.weights, _gradient_certificate(space, design))
 
 
-def certify_briefly(space: InducedSpace, design: Iterate, tol: float) -> CertifiedDesign | None:
+def certify_briefly(space: Space, design: Iterate, tol: float) -> CertifiedDesign | None:
     """As `certify_by_gradient`, or None as soon as the design is seen to miss `tol`."""
     value, grid = space.value(design.points, design.weights), space.domain.grid
     own, sample = _gradient_certificate(space, design), spread_sample(len(grid), _LEAST_PEAKS)
@@ -76,7 +76,7 @@ def certify_briefly(space: InducedSpace, design: Iterate, tol: float) -> Certifi
     return found if found.gap <= tol else None
 
 
-def _gradient_certificate(space: InducedSpace, design: Iterate) -> Certificate:
+def _gradient_certificate(space: Space, design: Iterate) -> Certificate:
     objective, at = space.objective, design.expansion
     rows, costs = space.rows(design.points), space.costs(design.points)
     if objective.is_regular(rows, design.weights, costs):
@@ -87,7 +87,7 @@ def _gradient_certificate(space: InducedSpace, design: Iterate) -> Certificate:
 
 
 def certify_beside(
-    space: InducedSpace, design: Iterate, other: CertifiedDesign, tol: float
+    space: Space, design: Iterate, other: CertifiedDesign, tol: float
 ) -> CertifiedDesign:
     """The design with its own gradient's bound if it is regular, or else with the other's.
 

@@ -14,7 +14,7 @@ from optdes.common.monitor import Monitor
 from optdes.compiled.maximisation import nearby_peaks
 from optdes.engine.objective import CertifiedDesign
 from optdes.engine.search.certify import affordable_peaks
-from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.space import Space
 from optdes.engine.search.support import without_dust
 from optdes.engine.stopping import Stop
 from optdes.engine.weights.caratheodory import most_independent
@@ -44,7 +44,7 @@ class Generation:
         is_full: Whether the weights have needed a larger support than there is room for.
     """
 
-    def __init__(self, space: InducedSpace, tol: float, monitor: Monitor) -> None:
+    def __init__(self, space: Space, tol: float, monitor: Monitor) -> None:
         self._space, self._monitor, grid = space, monitor, space.domain.grid
         self._finest = tol / _TOL_MARGIN
         self._batch = _LEAST_ADDED + _ADDED_PER_COLUMN * space.objective.size

@@ -19,7 +19,7 @@ _DEPENDENT = 1e-13  # a ridge, for walls that are all but one
 
 
 class Movable(Protocol):
-    """What moving a support needs of an `InducedSpace`. Points come in whole copies of it."""
+    """What moving a support needs of a `Space`. Points come in whole copies of it."""
 
     objective: Objective
     domain: Domain

@@ -14,11 +14,12 @@ from optdes.common.deadline import Deadline
 from optdes.common.monitor import Monitor
 from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import CertifiedDesign, stacks
-from optdes.engine.search.assessment import LogInformation, design_information
+from optdes.engine.search.assessment import Assessed, design_information
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.local_optima import LocalOptima
 from optdes.engine.search.optimum import Optimum
 from optdes.engine.search.route import find_design
+from optdes.engine.search.space import Space
 from optdes.engine.search.worst_case import WorstCases, worst_cases
 from optdes.engine.stopping import Stop, reason_to_stop
 from optdes.engine.weights import Method
@@ -50,15 +51,16 @@ class MaximinOptimum(Optimum):
     def criterion_value(self, log_information: Array | float) -> Array:
         return np.exp(np.minimum(log_information, 0.0))
 
-    def assess(self, design: LogInformation) -> tuple[float, Array]:
+    def assess(self, design: Assessed) -> tuple[float, Array]:
+        information = design.information(self.compiled)
         worst = worst_cases(
-            design, self.optima, self.box, self.space.thetas[:0], _ASSESSED_TO, Deadline()
+            information, self.optima, self.box, self.thetas[:0], _ASSESSED_TO, Deadline()
         )
         return float(worst.values[0]), worst.thetas[0]
 
     def least_favourable_prior(self) -> tuple[Array, Array]:
         shares = _shares(self.space, self.design)
-        thetas, shares = self.space.thetas[shares > _ACTIVE], shares[shares > _ACTIVE]
+        thetas, shares = self.thetas[shares > _ACTIVE], shares[shares > _ACTIVE]
         # The exchange brackets an inner worst case with two close guesses; they are one point.
         _, centres, totals = pool_by_leader(thetas, shares, self.box.leaders(thetas))
         return centres, totals / totals.sum()
@@ -66,7 +68,7 @@ class MaximinOptimum(Optimum):
     def spaces_for_plans(self, worst: Array) -> tuple[InducedSpace, InducedSpace]:
         box = self.box
         far = extremes(box.grid, box.centre, _EXTREMES_PER_PARAMETER * (1 + len(box.varied)))
-        thetas = np.vstack([np.unique(np.vstack([self.space.thetas, far]), axis=0), worst])
+        thetas = np.vstack([np.unique(np.vstack([self.thetas, far]), axis=0), worst])
         space = self._of_settings(thetas, None, self.optima.floors(thetas))
         return space, space
 
@@ -124,7 +126,7 @@ def _standardised(compiled: CompiledProblem, optima: LocalOptima, nodes: Array) 
     return InducedSpace(compiled, nodes, near=near, standards=optima.floors(nodes))
 
 
-def _shares(space: InducedSpace, design: CertifiedDesign) -> Array:
+def _shares(space: Space, design: CertifiedDesign) -> Array:
     """Each guess's part in the certificate, which is the least favourable prior."""
     rows = stacks.weighted(space.rows(design.points), design.weights)
     rows = np.concatenate([rows, space.objective.fixed], axis=1)

@@ -8,8 +8,9 @@ from optdes.common.arrays import Array
 from optdes.compiled.problem import CompiledProblem
 from optdes.engine.objective import CertifiedDesign
 from optdes.engine.proved import Proof
-from optdes.engine.search.assessment import LogInformation
+from optdes.engine.search.assessment import Assessed
 from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.space import Space
 
 _REFERENCE_POINTS = 200  # of the support; they only condition a plan's rows
 # Plans are searched on a rule for the prior with few guesses, and chosen on one with many.
@@ -26,10 +27,11 @@ def efficiency_against(log_information: float, best: float) -> float:
 class Optimum:
     """An optimal design, and the yardstick that it sets for any other.
 
-    As it stands it serves one guess or a mean over a prior; `MaximinOptimum` serves a worst case.
+    As it stands it serves one guess or a mean over a prior; its subclasses serve a worst case,
+    a compound and a rival.
     """
 
-    space: InducedSpace
+    space: Space
     design: CertifiedDesign
     method: str  # that set the weights on the grid
     integration_error: float | None = None  # of the log information
@@ -43,9 +45,15 @@ class Optimum:
         return self.space.compiled
 
     @property
+    def thetas(self) -> Array:
+        """The guesses of its one model."""
+        (member,) = self.space.members
+        return member.thetas
+
+    @property
     def lacks_guesses(self) -> bool:
         """Whether it is a rough one for a part of the prior, which can guide but not bound."""
-        return self.is_rough and len(self.space.thetas) < len(self.compiled.scenario.rule()[1])
+        return self.is_rough and len(self.thetas) < len(self.compiled.scenario.rule()[1])
 
     @property
     def rounding(self) -> float:
@@ -82,15 +90,20 @@ class Optimum:
         target = self.compiled.target
         return target.criterion.value(log_information, target.rank)
 
-    def assess(self, design: LogInformation) -> tuple[float, Array | None]:
+    def assess(self, design: Assessed) -> tuple[float, Array | None]:
         """Any design's log information in this scenario, and its worst guess if that counts."""
-        return float(self.space.objective.sole.pooled(design(self.space.thetas))), None
+        values = design.information(self.compiled)(self.thetas)
+        return float(self.space.objective.sole.pooled(values)), None
+
+    def space_for(self, design: Assessed) -> Space:
+        """The space in which that design's own sensitivity is found."""
+        return self.space
 
     def least_favourable_prior(self) -> tuple[Array, Array] | None:
         """Guesses and masses under which a maximin design is also Bayesian optimal."""
         return None
 
-    def spaces_for_plans(self, worst: Array) -> tuple[InducedSpace, InducedSpace]:
+    def spaces_for_plans(self, worst: Array) -> tuple[Space, Space]:
         """The settings on a fine rule for choosing among plans, and on a cheap one for the search.
 
         `worst` are guesses at which `assess` has found plans wanting.
@@ -99,7 +112,7 @@ class Optimum:
         rules = [scenario.rule(level) for level in ([0] if scenario.is_exact else _LEVELS)]
         finest = next((x for x in rules[::-1] if len(x[1]) <= _FINE_GUESSES), rules[0])
         if self.integration_error is not None and self.integration_error <= _FINE_ENOUGH:
-            finest = self.space.thetas, self.space.objective.sole.masses
+            finest = self.thetas, self.space.objective.sole.masses
         fine = self._of_settings(*finest, None)
         cheap = next((x for x in rules[::-1] if len(x[1]) <= _CHEAP_GUESSES), None)
         if cheap is None or scenario.is_exact or len(fine.thetas) <= _FEW_GUESSES:

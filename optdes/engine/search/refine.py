@@ -10,9 +10,9 @@ from optdes.engine.objective import CertifiedDesign
 from optdes.engine.objective.expansion import FIRMEST
 from optdes.engine.search.certify import certify, certify_beside, certify_by_gradient
 from optdes.engine.search.generation import Generation
-from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.polish import FIRM, Iterate
 from optdes.engine.search.simplify import simplify_design
+from optdes.engine.search.space import Space
 from optdes.engine.search.support import (
     COINCIDENT,
     drop_dependent,
@@ -38,7 +38,7 @@ _FIRMER = 30  # the fall in the softness after one that has lost value
 
 
 def refine(
-    space: InducedSpace,
+    space: Space,
     points: Array,
     weights: Array,
     tol: float,
@@ -56,7 +56,7 @@ def refine(
 
 
 def refine_further(
-    space: InducedSpace, design: CertifiedDesign, peaks: Array, tol: float, monitor: Monitor
+    space: Space, design: CertifiedDesign, peaks: Array, tol: float, monitor: Monitor
 ) -> CertifiedDesign:
     """As `refine`, for a design that was final until these peaks were found."""
     refinement = _Refinement(space, tol, monitor)
@@ -77,7 +77,7 @@ class _Refinement:
 
     best: CertifiedDesign
 
-    def __init__(self, space: InducedSpace, tol: float, monitor: Monitor) -> None:
+    def __init__(self, space: Space, tol: float, monitor: Monitor) -> None:
         if space.domain.boundary.has_opaque_callable:
             tol /= _OPAQUE_ROOM
         self._space, self._tol, self._monitor = space, tol, monitor

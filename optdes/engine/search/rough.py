@@ -13,7 +13,7 @@ from optdes.common.arrays import Array, spread_sample
 from optdes.common.monitor import Monitor
 from optdes.engine.objective import CertifiedDesign
 from optdes.engine.search.certify import certify
-from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.space import Space
 from optdes.engine.weights import Candidates
 from optdes.engine.weights.first_order import DenseDesign
 from optdes.engine.weights.multiplicative import multiply
@@ -30,15 +30,13 @@ _PEAKS = 30
 _PEAKS_UNDER_A_PRIOR, _NEW_SHARE_UNDER_A_PRIOR = (2, 12), 0.15
 
 
-def rough_design(
-    space: InducedSpace, monitor: Monitor, near: Array | None = None
-) -> CertifiedDesign:
+def rough_design(space: Space, monitor: Monitor, near: Array | None = None) -> CertifiedDesign:
     """It ignores any limits, so its ceiling holds, but its weights may break them.
 
     Settings `near` the support, if some are known, take the place of the sample.
     """
-    size, has_prior = space.objective.size, len(space.thetas) > 1
-    affordable = min(int(_WORK / size**2), _MOST_SAMPLED) // len(space.thetas)
+    size, has_prior = space.objective.size, space.objective.guesses > 1
+    affordable = min(int(_WORK / size**2), _MOST_SAMPLED) // space.objective.guesses
     count = max(affordable, _LEAST_PER_COLUMN * size)
     points = _sample(space, count) if near is None else near[spread_sample(len(near), count // 2)]
     steps = _STEPS if len(points) < 2 * affordable or has_prior else _STEPS_IF_DEAR
@@ -61,7 +59,7 @@ def rough_design(
     return certify(space, points, weights, certificate, last)[0]
 
 
-def _sample(space: InducedSpace, count: int) -> Array:
+def _sample(space: Space, count: int) -> Array:
     """Settings of the levels, ends and middles, with a spread of the rest of the region."""
     domain, rng = space.domain, np.random.default_rng(0)
     spread = domain.grid[

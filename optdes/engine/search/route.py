@@ -10,6 +10,7 @@ from optdes.engine.objective import CertifiedDesign, stacks
 from optdes.engine.search.certify import certify
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.refine import refine
+from optdes.engine.search.space import Space
 from optdes.engine.search.unit_peaks import exchange_units
 from optdes.engine.stopping import Stop
 from optdes.engine.weights import Method, find_weights
@@ -34,7 +35,7 @@ _UNBOUNDED = 1e-2  # rows change by this share over a nudge only at a pole, a cu
 
 
 def find_design(
-    space: InducedSpace,
+    space: Space,
     tol: float,
     monitor: Monitor,
     method: Method = "newton",
@@ -48,7 +49,7 @@ def find_design(
     With `start`, a design known to be close, an interval needs no grid.
     """
     domain, name = space.domain, "newton"
-    fits = space.stored_size(len(domain.grid)) <= _MOST_STORED or len(space.thetas) == 1
+    fits = space.stored_size(len(domain.grid)) <= _MOST_STORED or space.objective.guesses == 1
     if domain.is_listed and fits:
         found, name = _weights_on(space, domain.grid, method, tol, monitor, simplify)
     else:
@@ -69,7 +70,7 @@ def find_design(
 
 
 def _start_from_grid(
-    space: InducedSpace, method: Method, grid: GridSize, monitor: Monitor
+    space: Space, method: Method, grid: GridSize, monitor: Monitor
 ) -> tuple[Start, str]:
     """Steps 1 and 2. Under a large prior they and a first refinement use a few of its guesses."""
     coarse = space.coarse(COARSE_GUESSES) if space.objective.smooth else space
@@ -87,7 +88,7 @@ def _start_from_grid(
     return start, name
 
 
-def _add_units(space: InducedSpace, found: CertifiedDesign, monitor: Monitor) -> CertifiedDesign:
+def _add_units(space: Space, found: CertifiedDesign, monitor: Monitor) -> CertifiedDesign:
     """Step 2 on a grid whose units are too many to list: exchange stands in for the scan."""
     added = found.points[:0]
     for _ in range(_MOST_GENERATIONS):
@@ -104,8 +105,8 @@ def _add_units(space: InducedSpace, found: CertifiedDesign, monitor: Monitor) ->
     return found
 
 
-def _starting_grid(space: InducedSpace, grid: GridSize) -> Array:
-    domain, anchors = space.domain, space.compiled.anchors
+def _starting_grid(space: Space, grid: GridSize) -> Array:
+    domain, anchors = space.domain, space.anchors
     if grid is not None and not domain.is_listed:
         return domain.covering(grid, space.stored_size(1))
     points = domain.grid
@@ -115,7 +116,7 @@ def _starting_grid(space: InducedSpace, grid: GridSize) -> Array:
 
 
 def _weights_on(
-    space: InducedSpace, points: Array, method: Method, tol: float, monitor: Monitor, simplify: bool
+    space: Space, points: Array, method: Method, tol: float, monitor: Monitor, simplify: bool
 ) -> tuple[CertifiedDesign, str]:
     """Optimal weights on these settings and the anchors."""
     anchors = np.unique(np.vstack([space.reference, space.compiled.affordable]), axis=0)
@@ -130,7 +131,7 @@ def _weights_on(
     return replace(design, points=points, weights=weights), name
 
 
-def _check_bounded(space: InducedSpace, points: Array) -> None:
+def _check_bounded(space: Space, points: Array) -> None:
     """Refuse a design that has climbed a pole until the floats ran out."""
     low, high = space.domain.cell(points)
     # Each coordinate is nudged by another amount, lest a pole in x - y go unseen.
@@ -139,11 +140,13 @@ def _check_bounded(space: InducedSpace, points: Array) -> None:
     nudged = stacks.end_to_end(space.rows(np.clip(points + nudge, low, high), strict=False))
     wild = np.abs(nudged - rows) > _UNBOUNDED * np.abs(rows).max(axis=2, keepdims=True)
     suspects = np.flatnonzero(wild.any(axis=(0, 2)))
-    for point in (points[i] for i in suspects if not _is_bounded(space, points[i], nudge[i])):
-        raise OptdesError(
-            f"The information grows without bound near {describe(space.domain.setting(point))}, "
-            "so no design is optimal. Narrow the region or shift the term that is infinite there."
-        )
+    for point, reach in zip(points[suspects], nudge[suspects]):
+        if not all(_is_bounded(member, point, reach) for member in space.members):
+            where = describe(space.domain.setting(point))
+            raise OptdesError(
+                f"The information grows without bound near {where}, so no design is optimal. "
+                "Narrow the region or shift the term that is infinite there."
+            )
 
 
 def _is_bounded(space: InducedSpace, point: Array, reach: Array) -> bool:

@@ -13,9 +13,9 @@ from optdes.common.arrays import Array
 from optdes.common.deadline import Deadline
 from optdes.engine.objective import Certificate, CertifiedDesign
 from optdes.engine.search.certify import certify_beside
-from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.polish import FIRM, Iterate
 from optdes.engine.search.singular import made_singular
+from optdes.engine.search.space import Space
 from optdes.engine.search.support import (
     COINCIDENT,
     drop_dependent,
@@ -38,7 +38,7 @@ _MERGE_RADII = (3e-2, 1e-2, COINCIDENT)  # the widest is what a gap near 1e-6 ca
 
 
 def simplify_design(
-    space: InducedSpace,
+    space: Space,
     design: CertifiedDesign,
     tol: float,
     deadline: Deadline,
@@ -66,7 +66,7 @@ def simplify_design(
 
 
 def _drop_lightest(
-    space: InducedSpace, design: CertifiedDesign, tol: float, deadline: Deadline, flat: bool
+    space: Space, design: CertifiedDesign, tol: float, deadline: Deadline, flat: bool
 ) -> list[Iterate]:
     """Ever smaller designs with the same value."""
     smaller, failures = [], 0
@@ -91,7 +91,7 @@ def _drop_lightest(
     return smaller
 
 
-def _merge_and_shrink(space: InducedSpace, design: CertifiedDesign, tol: float) -> CertifiedDesign:
+def _merge_and_shrink(space: Space, design: CertifiedDesign, tol: float) -> CertifiedDesign:
     """Without the near copies and the dust that the bound can spare, and weighed afresh."""
     for _ in range(_MOST_MERGES):  # with dust gone, points may merge that could not before
         count, design = len(design.points), _merged_once(space, design, tol)
@@ -100,7 +100,7 @@ def _merge_and_shrink(space: InducedSpace, design: CertifiedDesign, tol: float) 
     return design
 
 
-def _merged_once(space: InducedSpace, design: CertifiedDesign, tol: float) -> CertifiedDesign:
+def _merged_once(space: Space, design: CertifiedDesign, tol: float) -> CertifiedDesign:
     least = design.ceiling - tol
     for radius in _MERGE_RADII:
         points, weights = merge_neighbours(space, design.points, design.weights, radius)
@@ -119,7 +119,7 @@ def _merged_once(space: InducedSpace, design: CertifiedDesign, tol: float) -> Ce
     return design
 
 
-def _estimable(space: InducedSpace, points: Array, weights: Array) -> tuple[Array, Array]:
+def _estimable(space: Space, points: Array, weights: Array) -> tuple[Array, Array]:
     """Near copies may have spanned a direction between them, which merging has lost.
 
     A singular design is moved until the target can do without it. Any other is offered the

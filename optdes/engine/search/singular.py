@@ -11,7 +11,7 @@ from optdes.common.arrays import Array
 from optdes.compiled.stencil import Stencil
 from optdes.engine.objective import stacks
 from optdes.engine.objective.part import UNREACHED
-from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.space import Space
 
 _NEARLY_NULL = 1e-5  # of a whitened direction; Newton's method comes nearer than this
 _FLATTERY = 1e-6  # in log information: what a target that is barely missed may seem to gain
@@ -19,7 +19,7 @@ _MOST_STEPS = 3  # each gains about as many digits as a slope has
 _LEAST_SLOPE = 1e-6  # relatively; a smaller singular value is the error of the differences
 
 
-def made_singular(space: InducedSpace, points: Array, weights: Array) -> Array:
+def made_singular(space: Space, points: Array, weights: Array) -> Array:
     """The points, moved by Gauss-Newton steps until the directions that they barely reach are null.
 
     Those are kept clear of the target. The points stay as they are if that loses value.
@@ -39,7 +39,7 @@ def made_singular(space: InducedSpace, points: Array, weights: Array) -> Array:
     )
 
 
-def _step(space: InducedSpace, points: Array, weights: Array, nuisance: Array, null: int) -> Array:
+def _step(space: Space, points: Array, weights: Array, nuisance: Array, null: int) -> Array:
     """The shortest move that, to first order, leaves so many `nuisance` directions null."""
     stencil = Stencil(space.domain, points, space.scales(points), space.noise)
     rows = space.rows(stencil.flat_nodes, strict=False)[0]

@@ -11,9 +11,9 @@ from optdes.common.arrays import Array, pool_by_leader, squared_norms
 from optdes.common.deadline import Deadline
 from optdes.compiled.feasibility import within_limits
 from optdes.engine.objective import CertifiedDesign, Smoothing, stacks
-from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.polish import FIRM, Iterate, has_room, polish
 from optdes.engine.search.singular import made_singular
+from optdes.engine.search.space import Space
 from optdes.engine.weights.simplify import Support
 
 COINCIDENT = 1e-3  # joining points this close costs about the square of it, which is no loss
@@ -30,7 +30,7 @@ _SAME_ROWS = 1e-6  # rounding that changes rows or costs by more has crossed a j
 
 
 def merge_neighbours(
-    space: InducedSpace, points: Array, weights: Array, radius: float
+    space: Space, points: Array, weights: Array, radius: float
 ) -> tuple[Array, Array]:
     """Join each point to a heavier one within `radius`, at their weighted mean."""
     domain, (points, scale) = space.domain, _canonical(space, points, radius)
@@ -54,7 +54,7 @@ def merge_neighbours(
     return np.where(inside[:, None], centres, points[heads]), totals
 
 
-def _canonical(space: InducedSpace, points: Array, radius: float) -> tuple[Array, Array]:
+def _canonical(space: Space, points: Array, radius: float) -> tuple[Array, Array]:
     """The points with their scales. Within a whole unit, too, settings this close are joined."""
     scale = space.scales(points)
     joined = space.domain.canonical(points, radius * scale)
@@ -65,35 +65,35 @@ def _canonical(space: InducedSpace, points: Array, radius: float) -> tuple[Array
     return points, space.scales(points)
 
 
-def support_on(space: InducedSpace, points: Array) -> Support:
+def support_on(space: Space, points: Array) -> Support:
     """These points, for the steps that change weights only."""
     return Support(space.objective, space.rows(points), space.costs(points))
 
 
-def drop_dependent(space: InducedSpace, points: Array, weights: Array) -> tuple[Array, Array]:
+def drop_dependent(space: Space, points: Array, weights: Array) -> tuple[Array, Array]:
     """The same covariance on as few of the points as Carathéodory's theorem promises."""
     weights = support_on(space, points).drop_dependent(weights)
     return points[weights > 0], weights[weights > 0]
 
 
-def without_dust(space: InducedSpace, design: CertifiedDesign, loss: float) -> CertifiedDesign:
+def without_dust(space: Space, design: CertifiedDesign, loss: float) -> CertifiedDesign:
     """Without the points that have no real weight, as far as that costs no more than `loss`."""
     weights = support_on(space, design.points).drop_dust(design.weights, design.certificate, loss)
     points, weights = design.points[weights > 0], weights[weights > 0]
     return replace(design, points=points, weights=weights, value=space.value(points, weights))
 
 
-def _unmoved(space: InducedSpace, points: Array, weights: Array) -> Iterate:
+def _unmoved(space: Space, points: Array, weights: Array) -> Iterate:
     return Iterate.at(space, points, weights, Smoothing.of(space.objective, _UNMOVED_SOFTNESS))
 
 
-def is_worth_moving(space: InducedSpace, points: Array) -> bool:
+def is_worth_moving(space: Space, points: Array) -> bool:
     most = _MOST_MOVED_FOR_E if space.objective.has_least_eigenvalue else _MOST_MOVED
     return points.size <= most and has_room(space, points)
 
 
 def move_support(
-    space: InducedSpace,
+    space: Space,
     points: Array,
     weights: Array,
     softness: float,
@@ -116,7 +116,7 @@ def move_support(
     return moved
 
 
-def round_settings(space: InducedSpace, points: Array) -> Array:
+def round_settings(space: Space, points: Array) -> Array:
     """Make exact the coordinates that are bounds or short decimals, but for their last digits."""
     domain, scale = space.domain, space.scales(points)
     with np.errstate(divide="ignore"):
@@ -133,7 +133,7 @@ def round_settings(space: InducedSpace, points: Array) -> Array:
     return np.where((same & domain.contains(short))[:, None], short, points)
 
 
-def rounded(space: InducedSpace, design: Iterate) -> Iterate:
+def rounded(space: Space, design: Iterate) -> Iterate:
     """With the points and weights as they would be returned: short, and within the limits."""
     points = design.points
     if space.stack > 1:

@@ -14,7 +14,7 @@ from optdes.compiled.units.choices import Choices
 from optdes.compiled.units.coding import Coding
 from optdes.compiled.units.listing import assemble
 from optdes.engine.objective import Certificate
-from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.space import Space
 
 _BLOCK = 1_000_000  # numbers in the scores of the units that are taken at a time
 _MOST_SWEEPS = 20
@@ -24,13 +24,13 @@ _WORTHWHILE = 1e-9  # in the sensitivity, which is near 1: far below any toleran
 
 
 def exchange(
-    space: InducedSpace, certificate: Certificate, choices: Choices, picks: Array, counts: Array
+    space: Space, certificate: Certificate, choices: Choices, picks: Array, counts: Array
 ) -> Array:
     """The units that these picks and counts (between settings x units x slots) lead to."""
     assert space.compiled.units is not None
     coding, grid = space.compiled.units.coding, space.compiled.units.choice_grid
     if choices.settings.shape[2] > 1 and len(coding.rules.free):
-        kind = _BySums if space.compiled.has_short_cuts else _ByWholeStacks
+        kind = _BySums if space.has_short_cuts else _ByWholeStacks
         picks, counts = kind(space, certificate, coding, grid.visits).run(choices, picks, counts)
     atoms = assemble(coding, grid, choices, picks, counts)
     atoms, is_allowed = space.compiled.units.within_gaps(atoms)
@@ -43,7 +43,7 @@ class _Exchange(ABC):
     _numbers_per_score: int  # for each guess
 
     def __init__(
-        self, space: InducedSpace, certificate: Certificate, coding: Coding, visits: Array
+        self, space: Space, certificate: Certificate, coding: Coding, visits: Array
     ) -> None:
         self._space, self._certificate = space, certificate
         self._rules, self._visits = coding.rules, visits[: coding.slots]
@@ -51,7 +51,7 @@ class _Exchange(ABC):
     def run(self, choices: Choices, picks: Array, counts: Array) -> tuple[Array, Array]:
         """Picks and counts (between settings x units x slots) that no single move improves."""
         picks, counts, offered = picks.copy(), counts.astype(float), choices.settings.shape[2]
-        per_unit = len(self._space.thetas) * self._numbers_per_score * offered
+        per_unit = self._space.objective.guesses * self._numbers_per_score * offered
         units = max(_BLOCK // per_unit, 1)
         groups = max(units // max(picks.shape[1], choices.settings.shape[1]), 1)
         for first in range(0, len(choices), groups):
@@ -131,11 +131,11 @@ class _ByWholeStacks(_Exchange):
     """
 
     def __init__(
-        self, space: InducedSpace, certificate: Certificate, coding: Coding, visits: Array
+        self, space: Space, certificate: Certificate, coding: Coding, visits: Array
     ) -> None:
         super().__init__(space, certificate, coding, visits)
         self._numbers_per_score = space.stack * space.objective.size
-        self._directions = space.transform @ certificate.directions
+        self._members = [(x, x.transform @ own) for x, own in space.split(certificate.directions)]
 
     def _offer(self, settings: Array) -> None:
         super()._offer(settings)
@@ -165,16 +165,20 @@ class _ByWholeStacks(_Exchange):
 
     def _heights(self, groups: Array, picks: Array, counts: Array, slot: int) -> Array:
         """Units x choices: the sensitivity with each choice in this slot."""
-        grouping, offered = self._space.compiled.grouping, self._settings.shape[2]
-        assert isinstance(grouping, WholeUnits)
+        offered = self._settings.shape[2]
         visits = self._visits if self._rules.is_ordered else self._visits[0]
         trials, counts = (np.repeat(x, offered, axis=0) for x in (picks, counts))
         trials[:, slot] = np.tile(np.arange(offered), len(groups))
         own = np.repeat(groups, offered)[:, None], visits, trials
-        rows = grouping.rows(self._space.information, self._settings[own], counts, self._directions)
+        traces = np.zeros(len(counts))
+        for member, directions in self._members:
+            grouping = member.compiled.grouping
+            assert isinstance(grouping, WholeUnits)
+            rows = grouping.rows(member.information, self._settings[own], counts, directions)
+            traces += squared_norms(rows).sum(axis=(0, 2))
         prices = self._rules.stated.cost + np.vecdot(counts, self._prices[own])
         charges = np.vecdot(counts, self._charges[own]) / prices
-        return (squared_norms(rows).sum(axis=(0, 2)) - charges).reshape(len(groups), offered)
+        return (traces - charges).reshape(len(groups), offered)
 
 
 class _BySums(_Exchange):
@@ -187,18 +191,19 @@ class _BySums(_Exchange):
     """
 
     def __init__(
-        self, space: InducedSpace, certificate: Certificate, coding: Coding, visits: Array
+        self, space: Space, certificate: Certificate, coding: Coding, visits: Array
     ) -> None:
         super().__init__(space, certificate, coding, visits)
-        assert space.information.precision is not None
-        self._precision = space.information.precision
+        (self._member,) = space.members
+        assert self._member.information.precision is not None
+        self._precision = self._member.information.precision
         chances = coding.seen - np.append(coding.seen[1:], 0)
         self._chances, self._seen = chances[chances > 0], np.tri(coding.slots)[chances > 0]
         self._numbers_per_score = len(self._chances)
 
     def _offer(self, settings: Array) -> None:
         super()._offer(settings)
-        rows, sqrt_lambda = self._space.observations(settings.reshape(-1, settings.shape[3]))
+        rows, sqrt_lambda = self._member.observations(settings.reshape(-1, settings.shape[3]))
         shape = len(rows), *settings.shape[:3]
         self._z = (rows @ self._certificate.directions).reshape(*shape, -1)
         self._sqrt_lambda, self._squares = sqrt_lambda.reshape(shape), squared_norms(self._z)

@@ -14,7 +14,7 @@ from optdes.compiled.units.choices import Choices
 from optdes.compiled.units.domain import UnitDomain
 from optdes.compiled.units.listing import draw_units
 from optdes.engine.objective import Certificate
-from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.space import Space
 from optdes.engine.search.unit_exchange import exchange
 
 _STARTS = 400  # random ones, over all settings of the between factors
@@ -27,7 +27,7 @@ _DENSE_GRID_FACTORS = 2  # free or between; with more, the grid of choices misse
 
 
 def unit_peaks(
-    space: InducedSpace, certificate: Certificate, seeds: Array, most: int
+    space: Space, certificate: Certificate, seeds: Array, most: int
 ) -> tuple[Array, Array]:
     """Peaks of the sensitivity and their heights, highest first. `seeds` are near some."""
     domain, height = _domain(space), partial(space.sensitivity, certificate)
@@ -42,7 +42,7 @@ def unit_peaks(
 
 
 def exchange_units(
-    space: InducedSpace, certificate: Certificate, seeds: Array, most: int
+    space: Space, certificate: Certificate, seeds: Array, most: int
 ) -> tuple[Array, Array]:
     """Units that no single exchange improves, and their heights, highest first.
 
@@ -58,8 +58,8 @@ def exchange_units(
     choices = grid.choices
     if not grid.is_complete:  # the seeds' own settings lie nearer the peaks than any grid
         choices = grid.at(grid.between(choices), domain.free_settings(seeds))
-    work = choices.settings.shape[2] * len(space.thetas)
-    if not space.compiled.has_short_cuts:  # each choice is scored by its whole stack
+    work = choices.settings.shape[2] * space.objective.guesses
+    if not space.has_short_cuts:  # each choice is scored by its whole stack
         work *= coding.slots**2
     each = min(_STARTS, _WORK // work) // len(choices)
     each = max(each, _LEAST_STARTS, min(len(coding.rules.sizes), _STARTS // len(choices)))
@@ -78,7 +78,7 @@ def exchange_units(
     return highest(atoms, heights, len(atoms))
 
 
-def _domain(space: InducedSpace) -> UnitDomain:
+def _domain(space: Space) -> UnitDomain:
     assert space.compiled.units is not None
     return space.compiled.units
 

@@ -97,7 +97,8 @@ class _Program:
         self._constraints = [self._scale @ self._variable == 1]
         self._limits = [(costs.T * self._scale) @ self._variable <= 0] if costs.shape[1] else []
         values = [self._value(part, own) for part, own in objective.split_rows(rows)]
-        goal = _log_mean(values, objective.part_masses, objective.part_pooling)
+        aims = [_log_mean(values, aim, 0) for aim in objective.aims]
+        goal = _log_mean(aims, objective.aim_masses, np.inf)
         self._problem = cp.Problem(cp.Maximize(goal), self._constraints + self._limits)
 
     def _value(self, part: Part, rows: Array) -> Any:

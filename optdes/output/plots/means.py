@@ -65,6 +65,8 @@ def _scale(panel: Any, curves: MeanCurves, factor: Factor) -> None:
 def _draw(panel: Any, stations: Array, own: list[Curve], column: int, colours: list[int]) -> None:
     for curve, colour in zip(own, colours):
         panel.plot(stations, curve.line[:, column], color=f"C{colour}", label=plain(curve.label))
+        if curve.rival is not None:
+            panel.plot(stations, curve.rival, "--", color=f"C{colour}" if len(own) > 1 else "C1")
         style = {"color": f"C{colour}", "markeredgecolor": "white", "ms": 8}
         panel.plot(curve.places, curve.heights[:, column], "o", zorder=3, **style)
     panel.margins(0.04, 0.25)
@@ -105,6 +107,8 @@ def _caption(curves: MeanCurves) -> str:
     if len(curves.compiled.scenario.representatives) > 1:
         guess = "the centre of the parameter values"
     caption = f"The mean{whose} at {guess}, and where it is observed"
+    if curves.compiled.rival is not None:
+        caption += "\nThe dashed curve is the closest rival"
     return (
         caption if curves.is_whole else f"{caption}\nOnly the largest groups and curves are shown"
     )

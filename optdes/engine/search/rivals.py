@@ -1,0 +1,179 @@
+"""T-optimal designs for a rival that must be searched for: an exchange between design and rival.
+
+T is the least of the deviances of all rivals, each of which is linear in the weights. The design is
+solved for a few rivals, its closest rival joins them, and the two steps repeat. Any few rivals give
+a true ceiling, so only the design's own value rests on the search for the closest.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from optdes.common.arrays import EPS, TINY, Array, spread_sample, squared_norms
+from optdes.common.monitor import Monitor
+from optdes.compiled.problem import CompiledProblem
+from optdes.compiled.rival import Rival
+from optdes.engine.objective import Certificate, CertifiedDesign, Objective, Part, stacks
+from optdes.engine.proved import Obstacle, Proof
+from optdes.engine.search.assessment import Assessed
+from optdes.engine.search.induced import InducedSpace
+from optdes.engine.search.optimum import Optimum
+from optdes.engine.search.route import find_design
+from optdes.engine.search.space import Space
+from optdes.engine.stopping import reason_to_stop
+from optdes.engine.weights import Method
+from optdes.regions.grids import GridSize
+
+_REFERENCE = 200  # settings of the grid, on which no rival fits exactly
+_LARGEST_RESIDUAL = 1e3  # times a typical one; it stands for a rival that is undefined there
+_FIRST_TOL, _GAP_MARGIN, _TOL_MARGIN = 1e-3, 30, 4  # as for maximin designs
+_PROGRESS, _MOST_STALLS = 0.9, 8
+# A fitted rival comes with others around it, whose deviance is higher by these shares of the gap.
+# Alone it would close the gap only slowly.
+_RISES = np.array([1, 1 / 30])
+_RIDGE = (
+    1e-3  # of the curvature across the region; it bounds a direction that the design leaves free
+)
+_KEPT_GAPS = 10  # a rival whose deviance is further above the ceiling is dropped
+
+
+class RivalSpace(Space):
+    """Each of these rivals is a guess, whose one row is its residual."""
+
+    def __init__(self, compiled: CompiledProblem, rival: Rival, betas: Array) -> None:
+        grid = compiled.domain.grid
+        sample = grid[spread_sample(len(grid), _REFERENCE)]
+        super().__init__(compiled, np.vstack([compiled.anchors, sample]), 1)
+        self._rival, self.betas, count = rival, betas, len(betas)
+        typical = np.sqrt(np.mean(rival.residuals(self.reference, rival.overall[None]) ** 2))
+        self._size = typical or float(np.abs(rival.residuals(grid, rival.overall[None])).max())
+        part = Part(
+            targets=np.ones((count, 1, 1)),
+            fixed=np.zeros((count, 0, 1)),
+            offsets=np.full(count, 2 * np.log(self._size)),
+            masses=np.full(count, 1 / count),
+            order=0.0,
+            pooling=np.inf if count > 1 else 0.0,
+            partial=False,
+        )
+        self.objective = Objective([part])
+
+    @property
+    def members(self) -> Sequence[InducedSpace]:
+        return []
+
+    @property
+    def noise(self) -> float:
+        return EPS**0.75 + self.compiled.solver_error  # a residual is a difference of two means
+
+    def rows(self, points: Array, strict: bool = True) -> Array:
+        residuals = self._rival.residuals(points, self.betas) / self._size
+        is_lost = ~np.isfinite(residuals) & np.isfinite(self._rival.true_means(points))
+        return np.where(is_lost, _LARGEST_RESIDUAL, residuals)[:, :, None, None]
+
+    def sensitivity(self, certificate: Certificate, points: Array, strict: bool = True) -> Array:
+        values = np.empty(len(points))
+        for block in self._blocks(len(points)):
+            own = points[block]
+            values[block] = certificate.sensitivity(self.rows(own), self.costs(own, strict))
+        return values
+
+    def coarse(self, count: int) -> Space:
+        return self
+
+
+@dataclass(frozen=True, kw_only=True)
+class RivalOptimum(Optimum):
+    """Its log information is the log of T. `closest` is the rival that fits its design best."""
+
+    rival: Rival
+    closest: Array
+
+    def fitted(self, design: Assessed) -> tuple[float, Array]:
+        """Any design's T, and its closest rival."""
+        own = self.rival.fitted(design.points, design.weights, self.closest)
+        return min(own, self.rival.closest(design.points, design.weights), key=lambda fit: fit[0])
+
+    def assess(self, design: Assessed) -> tuple[float, None]:
+        return float(np.log(self.fitted(design)[0] + TINY)), None
+
+    def space_for(self, design: Assessed) -> Space:
+        if len(self.compiled.limits):  # their multipliers belong to the optimum's own rivals
+            return self.space
+        return RivalSpace(self.compiled, self.rival, self.fitted(design)[1][None])
+
+
+def rival_optimum(
+    compiled: CompiledProblem, tol: float, monitor: Monitor, method: Method, grid: GridSize
+) -> RivalOptimum:
+    """Solve for a few rivals, fit the design's closest, add it, and repeat."""
+    rival, best, stalls, start, name = compiled.rival, None, 0, None, ""
+    assert rival is not None
+    space = RivalSpace(compiled, rival, rival.overall[None])
+    even = np.full(len(space.reference), 1 / len(space.reference))
+    betas, accuracy = _around(space, rival, space.reference, even, rival.overall, 1.0), _FIRST_TOL
+    while True:
+        space, is_last = RivalSpace(compiled, rival, betas), accuracy <= tol / _TOL_MARGIN
+        design, ran = find_design(
+            space, accuracy, monitor.inner(), method, grid, start, simplify=is_last
+        )
+        start, name = (design.points, design.weights), name or ran
+        shares = _shares(space, design)
+        starts = betas[shares.argmax()], np.clip(shares @ betas, rival.low, rival.high)
+        fits = [rival.fitted(*start, beta) for beta in starts]
+        if best is None or stalls or design.ceiling - np.log(min(x[0] for x in fits) + TINY) <= tol:
+            fits.append(rival.closest(*start))  # no design is accepted without the whole search
+            is_searched = True
+        else:
+            is_searched = False
+        deviance, closest = min(fits, key=lambda fit: fit[0])
+        design = replace(design, value=min(float(np.log(deviance + TINY)), design.value))
+
+        stalls = stalls + 1 if best and design.gap > _PROGRESS * best.design.gap else 0
+        if best is None or design.gap < best.design.gap or design.gap <= tol:
+            best = RivalOptimum(space, design, name, rival=rival, closest=closest)
+            is_best_searched = is_searched
+        monitor.record(best.design.value, best.design.ceiling)
+        gap = design.gap if is_last else np.inf
+        stop = reason_to_stop(gap, tol, monitor.deadline, stalls > _MOST_STALLS)
+        if stop:
+            return _finished(
+                replace(best, design=replace(best.design, stop=stop)), is_best_searched
+            )
+        gap = float(np.clip(design.gap, tol, 1.0))
+        accuracy = max(tol / _TOL_MARGIN, min(accuracy, gap / _GAP_MARGIN))
+        values = space.objective.sole.values(space.rows(design.points), design.weights)
+        kept = betas[(values < design.ceiling + _KEPT_GAPS * gap) | (shares > tol)]
+        betas = np.unique(np.vstack([kept, _around(space, rival, *start, closest, gap)]), axis=0)
+
+
+def _shares(space: RivalSpace, design: CertifiedDesign) -> Array:
+    shares = squared_norms(stacks.end_to_end(design.certificate.directions)) + TINY
+    return shares / shares.sum()
+
+
+def _around(
+    space: RivalSpace, rival: Rival, points: Array, weights: Array, beta: Array, gap: float
+) -> Array:
+    """This rival, and others on either side of it along the axes of its deviance's curvature."""
+    own, overall = (np.nan_to_num(rival.with_slopes(x, beta)) for x in (points, space.reference))
+    deviance = max(weights @ own[:, 0] ** 2, _RIDGE * np.mean(overall[:, 0] ** 2))
+    slopes = np.vstack([own * np.sqrt(weights)[:, None], overall * np.sqrt(_RIDGE / len(overall))])
+    lengths = np.linalg.norm(slopes[:, 1:], axis=0)
+    scales = np.where((rival.low < rival.high) & (lengths > 0), 1 / (lengths + TINY), 0.0)
+    _, sizes, axes = np.linalg.svd(slopes[:, 1:] * scales, full_matrices=False)
+    is_curved = sizes > np.sqrt(EPS)
+    steps = axes[is_curved] / sizes[is_curved, None] * scales
+    steps = np.vstack([np.sqrt(rise * gap * deviance) * steps for rise in _RISES])
+    return np.clip(np.vstack([beta, beta + steps, beta - steps]), rival.low, rival.high)
+
+
+def _finished(best: RivalOptimum, is_searched: bool) -> RivalOptimum:
+    design, closest = best.design, best.closest
+    if not is_searched:
+        deviance, closest = best.fitted(design)  # type: ignore[arg-type]
+        design = replace(design, value=min(float(np.log(deviance + TINY)), design.value))
+    error = best.rival.solver_error(design.points, design.weights, closest)
+    proof = Proof(None, Obstacle.RIVAL)
+    return replace(best, design=design, closest=closest, proof=proof, allowance=2 * error)

@@ -1,0 +1,172 @@
+"""T-optimal designs, against Chebyshev's theorem and the equivalence theorem."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.optimize import minimize
+from scipy.special import expit
+
+import optdes as od
+
+LINE, TIMES = od.Region({"x": (-1, 1)}), od.Region({"x": (0.1, 10)})
+CUBIC = od.Normal("I(x**3)", [0, 1], sigma=2)
+QUADRATIC = od.Normal("x + I(x**2)")
+SATURATING = {"mean": "a*x/(b + x)", "beta": {"a": 1, "b": 1}}
+EXPONENTIAL = {"mean": "c*(1 - exp(-k*x))", "beta": {"c": 1, "k": 1}}
+
+
+def against(model, rival, region=LINE, ranges=None, **options):
+    return od.Problem(model, region, od.Criterion("T", rival=rival, ranges=ranges), **options)
+
+
+@pytest.mark.parametrize("ranges", [None, {"x": (-5, 5)}])
+def test_a_cubic_is_told_from_a_parabola_at_chebyshevs_points(ranges):
+    """The best approximation of x³ is 3x/4, and errs by 1/4."""
+    result = od.solve(against(CUBIC, QUADRATIC, ranges=ranges))
+    assert result.value == pytest.approx((1 / 4 / 2) ** 2, rel=2e-6)
+    assert np.allclose(list(result.closest_rival.values()), [0, 0.75, 0], atol=1e-3)
+    assert np.allclose(result.design.points.x, [-1, -0.5, 0.5, 1], atol=2e-3)
+    assert result.bound_is_proof == (ranges is None)
+    assert ("rests on that search" in " ".join(str(result).split())) == (ranges is not None)
+
+
+def test_a_range_that_binds_keeps_the_rival_further_away():
+    result = od.solve(against(CUBIC, od.Normal("0 + x"), ranges={"x": (0, 0.5)}))
+    assert result.value == pytest.approx((0.5 / 2) ** 2, rel=2e-6)
+
+
+def divergence(distribution, support):
+    """Twice Kullback and Leibler's, from scipy's probabilities."""
+
+    def twice(truth, rival):
+        own, other = (distribution(mean[:, None]).logpmf(support) for mean in (truth, rival))
+        return 2 * (np.exp(own) * (own - other)).sum(axis=1)
+
+    return twice
+
+
+def with_cv(truth, rival):
+    own, other = 0.01 + (0.2 * truth) ** 2, 0.01 + (0.2 * rival) ** 2
+    return ((truth - rival) ** 2 + own) / other - 1 - np.log(own / other)
+
+
+COUNTS = np.arange(60)
+FAMILIES = [
+    (od.Normal, {}, lambda a, b: (a - b) ** 2),
+    (od.Normal, {"sigma": 0.1, "cv": 0.2}, with_cv),
+    (od.Poisson, {}, divergence(stats.poisson, COUNTS)),
+    (od.NegativeBinomial, {"shape": 2}, divergence(lambda m: stats.nbinom(2, 2 / (2 + m)), COUNTS)),
+    (od.Binomial, {"trials": 3}, divergence(lambda p: stats.binom(3, p), COUNTS[:4])),
+    (od.Gamma, {"shape": 3}, lambda a, b: 6 * (a / b - 1 - np.log(a / b))),
+]
+
+
+def assert_optimal(result, deviances, start, grid):
+    """The closest rival fits the design best, and is nowhere further off than on average."""
+    x, weights = result.design.points.x.to_numpy(), np.asarray(result.design.weights)
+    options = {"method": "Nelder-Mead", "options": {"xatol": 1e-9, "fatol": 1e-16}}
+    fit = minimize(lambda beta: deviances(x, beta) @ weights, start, **options)
+    assert result.converged
+    assert result.value == pytest.approx(fit.fun, rel=1e-6)
+    assert np.allclose(list(result.closest_rival.values()), fit.x, rtol=1e-3)
+    assert deviances(grid, fit.x).max() < 1.01 * fit.fun
+
+
+@pytest.mark.parametrize(("family", "options", "deviance"), FAMILIES)
+def test_a_nonlinear_rival_in_every_family(family, options, deviance):
+    result = od.solve(
+        against(family(**SATURATING, **options), family(**EXPONENTIAL, **options), TIMES)
+    )
+
+    def deviances(x, beta):
+        return deviance(x / (1 + x), beta[0] * -np.expm1(-beta[1] * x))
+
+    assert_optimal(result, deviances, [0.85, 0.8], np.linspace(0.1, 10, 200))
+    assert not result.bound_is_proof
+
+
+def test_a_logit_is_told_from_a_probit():
+    region = od.Region({"x": (-4, 5)})
+    result = od.solve(against(od.Binomial("x", [0, 1]), od.Binomial("x", link="probit"), region))
+    deviance = divergence(stats.bernoulli, [0, 1])
+
+    def deviances(x, beta):
+        return deviance(expit(x), stats.norm.cdf(beta[0] + beta[1] * x))
+
+    assert_optimal(result, deviances, [0.01, 0.55], np.linspace(-4, 5, 200))
+
+
+def test_differential_equations_are_as_their_solution():
+    ode = od.ODE({"y": "k*(c - y)"}, "x")
+    rivals = od.Normal(mean="y", ode=ode, beta=EXPONENTIAL["beta"]), od.Normal(**EXPONENTIAL)
+    values = [od.solve(against(od.Normal(**SATURATING), x, TIMES), tol=1e-3).value for x in rivals]
+    assert values[0] == pytest.approx(values[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("ranges", [None, {"x": (-5, 5)}])
+def test_any_design_and_a_plan_have_their_own_least_squares(ranges):
+    problem = against(CUBIC, QUADRATIC, ranges=ranges)
+
+    def least(x):
+        return np.polyfit(x, np.power(x, 3) / 2, 2, full=True)[1][0] / len(x)
+
+    even = np.linspace(-1, 1, 7)
+    judged = od.evaluate(problem, {"x": even})
+    assert judged.value == pytest.approx(least(even))
+    assert judged.efficiency_bound <= judged.efficiency == pytest.approx(64 * least(even), 1e-5)
+    assert od.evaluate(problem, {"x": [-1, 0, 1]}).efficiency < 1e-12
+    assert od.plan(problem, runs=6).value == pytest.approx(1 / 64, rel=1e-5)
+    plan = od.plan(problem, runs=3, existing={"x": [-1, 0, 1]})
+    assert plan.value == pytest.approx(least([-1, 0, 1, *plan.table.x]))
+    assert "Closest rival" in str(plan)
+
+
+def test_limits_hold_for_both_kinds_of_rival():
+    limit = {"limits": ["mean(x) >= 0.4"]}
+    values = [
+        od.solve(against(CUBIC, QUADRATIC, ranges=x, **limit)).value for x in (None, {"x": (-5, 5)})
+    ]
+    assert values[1] == pytest.approx(values[0], rel=2e-6)
+    assert values[0] < 0.99 / 64
+
+
+def test_the_picture_has_the_model_and_its_closest_rival():
+    model, rival, _ = od.solve(against(CUBIC, QUADRATIC)).plot_curves().lines
+    assert np.allclose(model.get_ydata(), model.get_xdata() ** 3)
+    assert np.allclose(rival.get_ydata(), 0.75 * rival.get_xdata(), atol=1e-3)
+
+
+def test_a_file_states_the_rival_as_a_table(tmp_path):
+    (tmp_path / "t.toml").write_text(
+        '[model]\nfamily = "normal"\nformula = "I(x**3)"\nbeta = [0, 1]\n'
+        '[region.factors]\nx = [-1, 1]\n[criterion]\nname = "T"\nranges = { x = [0, 0.5] }\n'
+        '[criterion.rival]\nfamily = "normal"\nformula = "0 + x"\n'
+    )
+    assert od.solve(od.load(tmp_path / "t.toml")).value == pytest.approx(0.25, rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "rival", "options", "message"),
+    [
+        (od.Normal("x", [1, 2]), QUADRATIC, {}, "rival contains the model"),
+        (od.Poisson("x", [1, 2]), od.Poisson(mean="a*b**x", beta={"a": 1, "b": 2}), {}, "contains"),
+        (CUBIC, od.Poisson("x"), {}, "same built-in family"),
+        (CUBIC, od.Normal("x", sigma=3), {}, "another sigma"),
+        (od.Normal("I(x**3)"), QUADRATIC, {}, "give it beta"),
+        (od.PoissonGamma("x", [0, 1], m=2, shape=1), QUADRATIC, {}, "independent observations"),
+        (CUBIC, QUADRATIC, {"ranges": {"z": (0, 1)}}, "'z'"),
+        (CUBIC, QUADRATIC, {"robust": od.Bayesian(uniform={"Intercept": (0, 1)})}, "not T"),
+        (CUBIC, None, {}, "`rival`"),
+    ],
+)
+def test_bad_rivals_are_refused_by_name(model, rival, options, message):
+    with pytest.raises(od.OptdesError, match=message):
+        against(model, rival, **options)
+
+
+def test_the_verbs_that_cannot_use_it_say_so():
+    problem = against(CUBIC, QUADRATIC)
+    with pytest.raises(od.OptdesError, match="not in sample_size"):
+        od.sample_size(problem, "I(x**3)", power=0.8)
+    with pytest.raises(od.OptdesError, match="not in profile"):
+        od.profile(problem, {"x": [-1, 0, 0.5, 1]}, {"Intercept": (0, 1)})
