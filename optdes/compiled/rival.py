@@ -285,3 +285,5 @@ def _check_comparable(truth: Regression, rival: Regression) -> None:
                 f"The rival has another {name} than the model, but the T criterion compares only "
                 f"their means. Give both the same {name}."
             )
+    if other.exposure != model.exposure:
+        raise OptdesError("The model and the rival must have the same exposure. Give it to both.")

@@ -53,8 +53,7 @@ _OBSTACLES = {
         "every factor has a few levels or a schedule."
     ),
     Obstacle.RIVAL: (
-        "The closest rival was fitted from many starts. The bound rests on that search, which "
-        "could have missed a closer one."
+        "The closest rival was found by fits from many starts, and the bound rests on that search."
     ),
     Obstacle.GAP: (
         "With a gap, a proof needs units that can be listed, as when every factor has a few levels."

@@ -216,6 +216,8 @@ def test_the_other_verbs_say_that_they_take_one_part(tmp_path):
     compound = od.Compound(LISTED)
     with pytest.raises(od.OptdesError, match="Only solve, evaluate and plan"):
         od.sample_size(compound, "x", power=0.8)
+    with pytest.raises(od.OptdesError, match="cannot be used with a Compound"):
+        od.solve(compound, "fedorov-wynn")
     with pytest.raises(od.OptdesError, match="none for a Compound"):
         od.write_report(od.solve(compound), tmp_path / "report.html")
 

@@ -96,11 +96,23 @@ def test_a_logit_is_told_from_a_probit():
     assert_optimal(result, deviances, [0.01, 0.55], np.linspace(-4, 5, 200))
 
 
+def test_a_rival_with_many_local_fits_is_searched_throughout_its_ranges():
+    rival, ranges = od.Normal(mean="a*sin(w*x)", beta={"a": 1, "w": 1}), {"w": (0.5, 6)}
+    result = od.solve(
+        against(od.Normal("x", [0, 1]), rival, od.Region({"x": (0, 3)}), ranges), tol=1e-3
+    )
+    x, weights = result.design.points.x.to_numpy(), np.asarray(result.design.weights)
+    waves = np.sin(np.linspace(0.5, 6, 100_001)[:, None] * x)
+    least = weights @ x**2 - ((waves @ (weights * x)) ** 2 / (waves**2 @ weights)).max()
+    assert result.value == pytest.approx(least, rel=1e-5)
+
+
 def test_differential_equations_are_as_their_solution():
-    ode = od.ODE({"y": "k*(c - y)"}, "x")
-    rivals = od.Normal(mean="y", ode=ode, beta=EXPONENTIAL["beta"]), od.Normal(**EXPONENTIAL)
-    values = [od.solve(against(od.Normal(**SATURATING), x, TIMES), tol=1e-3).value for x in rivals]
-    assert values[0] == pytest.approx(values[1], rel=1e-3)
+    ode, beta = od.ODE({"y": "k*(c - y)"}, "x"), EXPONENTIAL["beta"]
+    models = od.Normal(mean="y", ode=ode, beta=beta), od.Normal(**EXPONENTIAL)
+    solved, closed = (od.solve(against(model, QUADRATIC, TIMES)) for model in models)
+    assert solved.value == pytest.approx(closed.value, rel=2e-6)
+    assert (solved.bound_is_proof, closed.bound_is_proof) == (False, True)
 
 
 @pytest.mark.parametrize("ranges", [None, {"x": (-5, 5)}])
@@ -156,6 +168,7 @@ def test_a_file_states_the_rival_as_a_table(tmp_path):
         (od.PoissonGamma("x", [0, 1], m=2, shape=1), QUADRATIC, {}, "independent observations"),
         (CUBIC, QUADRATIC, {"ranges": {"z": (0, 1)}}, "'z'"),
         (CUBIC, QUADRATIC, {"robust": od.Bayesian(uniform={"Intercept": (0, 1)})}, "not T"),
+        (od.Poisson("x", [0, 1], exposure=2), od.Poisson("1"), {}, "same exposure"),
         (CUBIC, None, {}, "`rival`"),
     ],
 )

@@ -124,7 +124,8 @@ class CompoundOptimum(Optimum):
             ceiling = self.level + float(np.log(max(left, TINY) / share))
         if self.pool.aims.is_worst_case:  # which part is the worst depends on their standards
             ceiling += max(x.ceiling - x.log_information for x in self.pool.optima)
-        return max(ceiling, self.log_information)
+        missed = self.pool.aims.shortfalls(self.log_efficiencies).max(initial=0.0)
+        return max(ceiling, self.log_information + missed + self.rounding)
 
     def criterion_value(self, log_information: Array | float) -> Array:
         return np.exp(np.minimum(log_information, 0.0))

@@ -6,7 +6,8 @@ a true ceiling, so only the design's own value rests on the search for the close
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.rival import Rival
 from optdes.engine.objective import Certificate, CertifiedDesign, Objective, Part, stacks
 from optdes.engine.proved import Obstacle, Proof
-from optdes.engine.search.assessment import Assessed
+from optdes.engine.search.assessment import Allocation, Assessed
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.optimum import Optimum
 from optdes.engine.search.route import find_design
@@ -25,13 +26,15 @@ from optdes.engine.stopping import reason_to_stop
 from optdes.engine.weights import Method
 from optdes.regions.grids import GridSize
 
+Fit = tuple[float, Array]  # the mean deviance, and the coefficients
+
 _REFERENCE = 200  # settings of the grid, on which no rival fits exactly
 _LARGEST_RESIDUAL = 1e3  # times a typical one; it stands for a rival that is undefined there
 _FIRST_TOL, _GAP_MARGIN, _TOL_MARGIN = 1e-3, 30, 4  # as for maximin designs
 _PROGRESS, _MOST_STALLS = 0.9, 8
 # A fitted rival comes with others around it, whose deviance is higher by these shares of the gap.
 # Alone it would close the gap only slowly.
-_RISES = np.array([1, 1 / 30])
+_RISES = np.array([1, 1 / 6, 1 / 36, 1 / 216])
 _RIDGE = (
     1e-3  # of the curvature across the region; it bounds a direction that the design leaves free
 )
@@ -89,11 +92,14 @@ class RivalOptimum(Optimum):
 
     rival: Rival
     closest: Array
+    _fits: dict[bytes, Fit] = field(default_factory=dict)
 
-    def fitted(self, design: Assessed) -> tuple[float, Array]:
+    def fitted(self, design: Assessed) -> Fit:
         """Any design's T, and its closest rival."""
-        own = self.rival.fitted(design.points, design.weights, self.closest)
-        return min(own, self.rival.closest(design.points, design.weights), key=lambda fit: fit[0])
+        key = design.points.tobytes() + design.weights.tobytes()
+        if key not in self._fits:
+            self._fits[key] = _searched(self.rival, design.points, design.weights, [self.closest])
+        return self._fits[key]
 
     def assess(self, design: Assessed) -> tuple[float, None]:
         return float(np.log(self.fitted(design)[0] + TINY)), None
@@ -121,26 +127,22 @@ def rival_optimum(
         start, name = (design.points, design.weights), name or ran
         shares = _shares(space, design)
         starts = betas[shares.argmax()], np.clip(shares @ betas, rival.low, rival.high)
-        fits = [rival.fitted(*start, beta) for beta in starts]
-        if best is None or stalls or design.ceiling - np.log(min(x[0] for x in fits) + TINY) <= tol:
-            fits.append(rival.closest(*start))  # no design is accepted without the whole search
-            is_searched = True
-        else:
-            is_searched = False
-        deviance, closest = min(fits, key=lambda fit: fit[0])
-        design = replace(design, value=min(float(np.log(deviance + TINY)), design.value))
+        deviance, closest = min((rival.fitted(*start, x) for x in starts), key=itemgetter(0))
+        if best is None or stalls:  # a rival of quite another shape may be closer
+            deviance, closest = _searched(rival, *start, [closest])
+        found = RivalOptimum(space, _valued(design, deviance), name, rival=rival, closest=closest)
+        if is_last and found.design.gap <= tol:
+            found = _checked(found)
+        design, closest = found.design, found.closest
 
         stalls = stalls + 1 if best and design.gap > _PROGRESS * best.design.gap else 0
         if best is None or design.gap < best.design.gap or design.gap <= tol:
-            best = RivalOptimum(space, design, name, rival=rival, closest=closest)
-            is_best_searched = is_searched
+            best = found
         monitor.record(best.design.value, best.design.ceiling)
         gap = design.gap if is_last else np.inf
         stop = reason_to_stop(gap, tol, monitor.deadline, stalls > _MOST_STALLS)
         if stop:
-            return _finished(
-                replace(best, design=replace(best.design, stop=stop)), is_best_searched
-            )
+            return _checked(replace(best, design=replace(best.design, stop=stop)))
         gap = float(np.clip(design.gap, tol, 1.0))
         accuracy = max(tol / _TOL_MARGIN, min(accuracy, gap / _GAP_MARGIN))
         values = space.objective.sole.values(space.rows(design.points), design.weights)
@@ -169,11 +171,23 @@ def _around(
     return np.clip(np.vstack([beta, beta + steps, beta - steps]), rival.low, rival.high)
 
 
-def _finished(best: RivalOptimum, is_searched: bool) -> RivalOptimum:
-    design, closest = best.design, best.closest
-    if not is_searched:
-        deviance, closest = best.fitted(design)  # type: ignore[arg-type]
-        design = replace(design, value=min(float(np.log(deviance + TINY)), design.value))
-    error = best.rival.solver_error(design.points, design.weights, closest)
-    proof = Proof(None, Obstacle.RIVAL)
-    return replace(best, design=design, closest=closest, proof=proof, allowance=2 * error)
+def _searched(rival: Rival, points: Array, weights: Array, starts: Sequence[Array]) -> Fit:
+    fits = [rival.closest(points, weights), *(rival.fitted(points, weights, x) for x in starts)]
+    return min(fits, key=itemgetter(0))
+
+
+def _valued(design: CertifiedDesign, deviance: float) -> CertifiedDesign:
+    return replace(design, value=min(float(np.log(deviance + TINY)), design.value))
+
+
+def _checked(found: RivalOptimum) -> RivalOptimum:
+    """With the value that the whole search for its closest rival leaves, and any solver's error."""
+    points, weights = found.design.points, found.design.weights
+    deviance, closest = found.fitted(Allocation(points, weights))
+    return replace(
+        found,
+        design=_valued(found.design, deviance),
+        closest=closest,
+        proof=Proof(None, Obstacle.RIVAL),
+        allowance=2 * found.rival.solver_error(points, weights, closest),
+    )

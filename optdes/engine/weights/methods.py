@@ -65,7 +65,13 @@ def find_weights(
     if is_baseline(method) and (not objective.smooth or candidates.costs.shape[1]):
         raise OptdesError(
             "The Fedorov-Wynn and multiplicative methods need a smooth criterion, so they cannot "
-            "be used with E, maximin or limits on the weights. Use method='auto'."
+            "be used with E, a worst case, guarantees, a rival that is searched for, or limits on "
+            "the weights. Use method='auto'."
+        )
+    if isinstance(method, FedorovWynn) and len(objective.parts) > 1:
+        raise OptdesError(
+            "The Fedorov-Wynn method cannot be used with a Compound. Use method='auto', or "
+            "'multiplicative' for a classical method."
         )
     if isinstance(method, FedorovWynn):
         return fedorov_wynn(method, objective, candidates, start, tol, monitor), "fedorov-wynn"
