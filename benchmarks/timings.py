@@ -162,6 +162,45 @@ def engineering():
         yield f"Four treatments for {count} given units", budget, planning(*treated, given=given)
 
 
+def several_aims():
+    curves = {
+        "linear": ("a + b*x", {"b": 0.0027}),
+        "emax": ("a + b*x/(c + x)", {"b": 0.47, "c": 25}),
+        "exponential": ("a + b*(exp(x/c) - 1)", {"b": 0.083, "c": 85}),
+        "logarithm": ("a + b*log(x + 1)", {"b": 0.08}),
+        "logistic": ("a + b/(1 + exp((c - x)/d))", {"b": 0.4, "c": 50, "d": 10.9}),
+    }
+
+    def dose_finding(**options):
+        models = {name: od.Normal(mean=m, beta={"a": 0} | b) for name, (m, b) in curves.items()}
+        doses = od.Region({"x": (0, 150)})
+        return od.Compound({name: od.Problem(x, doses) for name, x in models.items()}, **options)
+
+    def guaranteed():
+        beta, times = {"a": 4.298, "k": 0.05884, "s": 21.8}, od.Region({"t": (0, 48)})
+        model = od.Normal(mean="s*(exp(-k*t) - exp(-a*t))", beta=beta)
+        aims = {"all": "D", "area": od.Criterion("c", of="s/k - s/a")}
+        parts = {name: od.Problem(model, times, aim) for name, aim in aims.items()}
+        return od.Compound(parts, at_least={"area": 0.9})
+
+    def against(rival, **options):
+        model = od.Normal(mean="a*x/(b + x)", beta={"a": 1, "b": 1})
+        return od.Problem(
+            model, od.Region({"x": (0, 10)}), od.Criterion("T", rival=rival, **options)
+        )
+
+    rising = od.Normal(mean="c*(1 - exp(-k*x))", beta={"c": 1, "k": 1})
+    ranges = {"c": (0.1, 5), "k": (0.05, 10)}
+    yield "Five dose-response curves", 3, solving(dose_finding)
+    yield "The worst of those curves", 3, solving(partial(dose_finding, worst_case=True))
+    yield "Two aims, one guaranteed", 3, solving(guaranteed)
+    yield "Plan 40 runs for those", 3, lambda: od.plan(guaranteed(), runs=40)
+    yield "A linear rival", 3, solving(partial(against, od.Normal("x + I(x**2)")))
+    yield "A nonlinear rival", 3, solving(partial(against, rising, ranges=ranges))
+    kiefer = od.Normal(quadratic(1)), region(1, (-1, 1)), od.Criterion("phi", p=2)
+    yield "Kiefer's criterion of order 2", 3, solving(partial(od.Problem, *kiefer))
+
+
 def tasks():
     """Each task's name, budget in seconds, and work."""
     yield "`optdes --help`, whole process", 0.3, command("--help")
@@ -190,6 +229,7 @@ def tasks():
     yield from correlated()
     yield from sizes()
     yield from engineering()
+    yield from several_aims()
     problem = first_order(2)
     plan = od.plan(problem, units=50)
     yield (

@@ -20,7 +20,7 @@ from optdes.regions import Region
 from optdes.uncertainty import Maximin
 from optdes.units import Units
 
-_SHARED_FACTS = "Region", "Units", "Limits", "Dropout", "Cost"
+_SHARED_FACTS = "Region", "Units", "Retention", "Cost", "Limits"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -157,7 +157,7 @@ def _read_order(given: Any) -> float:
     if given is None or (checks.is_number(given) and given in (0, np.inf)):
         raise OptdesError(
             "The phi criterion needs an order `p` between 0 and infinity, as in "
-            "Criterion('phi', p=2). For p = 0 use the D criterion, and for infinity the E criterion."
+            "Criterion('phi', p=2). For p = 0 use the D criterion, and for infinity use E."
         )
     return checks.positive(given, "p")
 

@@ -75,7 +75,7 @@ def test_examples_print_what_the_page_shows(name, capsys, tmp_path, monkeypatch)
 def test_a_how_to_page_has_a_question_output_and_a_picture(name):
     assert re.search(r"^> .*\?$", text(name), re.MULTILINE)
     assert blocks(name, "text")
-    assert re.search(r"\.plot(_curves)?\(|plt\.", "".join(blocks(name, "python")))
+    assert re.search(r"\.plot\w*\(|plt\.", "".join(blocks(name, "python")))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Several problems as the parts of one: what is asked of them together, and the points they share."""
+"""Several problems as the parts of one: what is asked of them, and the points that they share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -70,7 +70,7 @@ class Rival:
 
     @property
     def is_linear(self) -> bool:
-        """Whether its best fit is that of plain least squares, on residuals with no solver's error."""
+        """Whether its best fit is plain least squares, on residuals with no solver's error."""
         model, is_free = self._truth.model, np.isinf([self.low, self.high]).all()
         is_plain = isinstance(model, Normal) and model._cv is None and self._truth.solver is None
         return is_plain and self.regression.model.mean is None and bool(is_free)

@@ -1,7 +1,6 @@
 """A model on known factors: named parameters, and information at any setting."""
 
 import copy
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from optdes.common.arrays import Array, Columns
 from optdes.enclosures.symbols import Graph, Symbol
-from optdes.errors import OptdesError, OptdesWarning, listing
+from optdes.errors import OptdesError, listing
 from optdes.inputs.expressions import Expression
 from optdes.inputs.factors import Factors, describe
 from optdes.inputs.sheets import Sheet, spare_name
@@ -18,7 +17,7 @@ from optdes.inputs.tables import TableSource
 from optdes.models.covariance import Observations, UnitCovariance
 from optdes.models.dynamics import Accuracy, Solver
 from optdes.models.effects import Effect
-from optdes.models.families import Binomial, Normal
+from optdes.models.families import Normal
 from optdes.models.formula import response_of
 from optdes.models.hierarchy import Product
 from optdes.models.links import LINKS
@@ -29,10 +28,10 @@ from optdes.models.nonlinear import NonlinearPredictor
 from optdes.models.predictors import BuiltPredictor, CallablePredictor, LinearPredictor, Predictor
 from optdes.models.responses import ResponseErrors
 from optdes.models.scaling import Scaling
+from optdes.models.sheet_checks import check_sheet
+from optdes.models.undefined import refuse_undefined
 from optdes.models.unit_effect import NormalEffect, UnitEffect
 from optdes.models.variances import Variance, of_family
-
-_AXIAL = 2.5  # coded values seldom go beyond this, even the axial points of a composite design
 
 
 class Regression:
@@ -277,54 +276,8 @@ class Regression:
         """A user's table of runs for this model."""
         response = response_of(self.model.formula)
         sheet = Sheet(source, self.factors, what, response)
-        if isinstance(self.model, Binomial) and self.model._trials != 1 and not self.has_nodes:
-            self._check_successes(sheet, response or "y")
-        if self.scaling.scales:
-            self._warn_of_coded_values(sheet)
-        recorded = [name for name in self.nodes.variables.names if sheet.table.find(name)]
-        if recorded and self.has_observed:
-            warnings.warn(
-                f"The values of {listing(recorded)} in {sheet.table.source} are not used, since "
-                "the figures average over the distribution in `observed`. To use the values in "
-                "the table, make each such variable a factor of the region instead.",
-                OptdesWarning,
-                stacklevel=2,
-            )
+        check_sheet(self, sheet, response or "y")
         return sheet
-
-    def _warn_of_coded_values(self, sheet: Sheet) -> None:
-        """Runs may lie outside the region, so a sheet on the coded scale would pass unnoticed."""
-        is_coded = np.isin(self.factors.names, list(self.scaling.scales))
-        values = sheet.points()[:, is_coded]
-        low, high = self.factors.low[is_coded], self.factors.high[is_coded]
-        is_far = np.maximum(-low, high) > _AXIAL
-        is_outside = ((values < low) | (values > high)).any(axis=0)
-        if np.abs(values).max() <= _AXIAL and (is_far & is_outside).any():
-            warnings.warn(
-                f"The values in {sheet.table.source} look coded, but tables are always read in "
-                "your own units, so those runs lie outside the region. If they are coded, convert "
-                "them.",
-                OptdesWarning,
-                stacklevel=2,
-            )
-
-    def _check_successes(self, sheet: Sheet, response: str) -> None:
-        """More successes than trials show that the runs were not of the kind that the model has."""
-        header = sheet.table.find(response)
-        if header not in sheet.other_columns() or "count" in sheet.headers:
-            return
-        is_known = ~sheet.table.gaps(header, numeric=True)
-        if not is_known.any():
-            return
-        table = sheet.table.only(is_known)
-        successes = table.numbers(header)
-        trials = self.trials(sheet.points()[is_known])
-        for row in np.flatnonzero(successes > trials)[:1]:
-            raise OptdesError(
-                f"{table.where(row, header)}: {successes[row]:g} is more successes than the "
-                f"{trials[row]:g} trials that the model has there. Correct it, or give the number "
-                "of trials as a factor that `trials` names."
-            )
 
     def trials(self, points: Array) -> Array:
         """What the mean is multiplied by to give the expected response: a binomial's trials."""
@@ -449,7 +402,7 @@ class Regression:
             each = thetas[:, None]
             log_intensity = self.model_at(each, points).log_intensity(eta, self.shapes(each))
             if strict and not (np.isfinite(f.sum()) and (log_intensity < np.inf).all()):
-                self._refuse(self._whole(points), thetas, f, log_intensity)
+                refuse_undefined(self, self._whole(points), thetas, f, log_intensity)
         return log_intensity
 
     def differencing_error(self, points: Array, thetas: Array) -> Array:
@@ -527,59 +480,3 @@ class Regression:
         """The parameters in which a guess departs from the model's own."""
         pairs = zip(self.parameters, theta, self.theta)
         return describe({name: value for name, value, own in pairs if value != own})
-
-    def _refuse(self, points: Array, thetas: Array, f: Array, log_intensity: Array) -> None:
-        broken = ~np.isfinite(f).all(axis=-1) | ~(log_intensity < np.inf)
-        if not broken.any():
-            return
-        node, row = np.argwhere(broken)[0]
-        failure = self.solver and self.solver.failure(points[row], self.betas(thetas[node]))
-        if failure:
-            raise OptdesError(failure)
-        where = f"at {self.variables.describe(points[row])}"
-        changed = self.describe(thetas[node])
-        if changed:
-            where += f" when the parameters are {changed}"
-        narrow = "Narrow the region"
-        if self.has_observed:
-            narrow += " or the distribution of the observed variables"
-        terms = [self.names[j] for j in np.flatnonzero(~np.isfinite(f[node % len(f), row]))]
-        if terms and self.model.formula is not None:
-            remedy = self.coding_reminder(map(self.names.index, terms))
-            raise OptdesError(
-                f"The term {listing(terms)} is undefined or infinite {where}. "
-                + (remedy or f"{narrow}, or shift the term.")
-            )
-        columns = self.variables.columns(points[[row]])
-        for expression, logged in self._offsets:
-            value = np.ravel(expression(columns))[0]
-            if not np.isfinite(value) or (logged and value < 0):
-                raise OptdesError(
-                    f"The offset or exposure '{expression.text}' is {value:g} {where}. {narrow}."
-                )
-        for name, expression in self._expressions.items():
-            value = np.ravel(expression(columns))[0]
-            if not 0 < value < np.inf:
-                raise OptdesError(
-                    f"{name} = '{expression.text}' is {value:g} {where}, but it must be positive. "
-                    f"{narrow}."
-                )
-        if log_intensity[node, row] == np.inf and isinstance(self.model, Normal):
-            raise OptdesError(
-                f"With sigma = 0 the covariance is singular {where}, since the mean is 0 there. "
-                "Give the error that remains at a mean of 0 as sigma, or narrow the region."
-            )
-        low, high = self.model.means
-        is_grouped = isinstance(self.model, Binomial) and self.model._trials != 1
-        hint = (
-            " It is the chance in one trial; there cannot be more successes than trials."
-            * is_grouped
-        )
-        span = "finite" if low < 0 else "positive" if high > 1 else "between 0 and 1"
-        remedy = f"{narrow}, or change the parameters."
-        if changed:
-            remedy = f"Keep the prior or the ranges away from such values, or {narrow.lower()}."
-        raise OptdesError(
-            f"The {self.model.family} mean must be {span}, with a finite gradient, but is not "
-            f"{where}. {remedy}{hint}"
-        )

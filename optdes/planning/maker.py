@@ -27,7 +27,7 @@ from optdes.engine.search.optimum import Optimum, efficiency_against
 from optdes.errors import OptdesError
 from optdes.inputs.sheets import Sheet, spare_name
 from optdes.inputs.tables import TableSource
-from optdes.output.comparison import NO_COVARIANCE, comparison_fields
+from optdes.output.comparison import NO_COVARIANCE, comparison_fields, parts_of
 from optdes.output.sensitivity import Sensitivity, UnitSensitivity
 from optdes.output.standard_errors import relative_errors
 from optdes.planning.given import Given
@@ -79,8 +79,7 @@ class PlanMaker:
             sheet = compiled.regression.sheet(source, "the existing runs")
             done = Layout.read(sheet, compiled.regression)
             self._first_unit = _next_unit(sheet) if self._has_units else 1
-        parts = stated._parts if isinstance(stated, Compound) else [compiled]
-        lacking = max(_lacking_rank(part, done) for part in parts)
+        lacking = max(_lacking_rank(part, done) for part in parts_of(stated))
         if max_replicates is not None:
             max_replicates = checks.whole(max_replicates, "max_replicates")
         if restarts is not None:
@@ -180,7 +179,8 @@ class PlanMaker:
         if not is_quick:
             plan = replace(plan, _steps=suggested_steps(compiled, units, planner))
         # A bound against the approximate optimum holds against every plan that costs as much.
-        proved = plan.proved_bound if compiled.is_exactly_averaged else None
+        is_exact = all(part.is_exactly_averaged for part in parts_of(self._stated))
+        proved = plan.proved_bound if is_exact else None
         if proved is not None and not sizes.has_one_price and spent != budget:
             # Beside existing runs, the optimum depends on what the new ones cost.
             proved = None if self.done else proved * spent / (budget or spent)

@@ -18,7 +18,7 @@ from optdes.problem import Problem
 def against_searched_rival(
     problem: Problem, monitor: Monitor, plan_for: Callable[[Problem], Plan]
 ) -> Plan:
-    """It is made for the rival linearised at the optimum's closest, and judged by the rival itself."""
+    """It is made for the optimum's closest rival, linearised, and judged by the rival itself."""
     optimum = find_optimum(problem.compiled, monitor.part(1 / 2))
     assert isinstance(optimum, RivalOptimum)
     extended = extended_problem(problem.compiled, optimum.closest, problem.limits)

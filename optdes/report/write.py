@@ -130,7 +130,7 @@ def _runs(source: Plan | Evaluation | None, found: Diagnostics | None) -> tuple[
         order = f"The runs are in random order, drawn with seed {source.seed}."
         if source.existing_runs:
             order += f" The {source.existing_runs:,} runs already made are not listed."
-        return _printed_sheet(single_model(source.problem), source.table), order
+        return _printed_sheet(source.problem._searched, source.table), order
     if source is None:
         assert found is not None and found._sheet is not None
         return _printed_sheet(found.problem, found._sheet), "The runs are in the order supplied."

@@ -115,6 +115,7 @@ def counts(criterion="D", **options):
 
 PRIOR = od.Bayesian(draws={"x": [-0.5, -1, -2]})
 BINARY = od.Binomial("x + I(x**2)", [-1, 1, -0.1], m=3, unit_sigma=0.5)
+PAIR = {"up": "a*x/(k + x)", "down": "a*exp(-k*x)"}
 MIXED = {
     "families and a prior": [
         counts("A"),
@@ -131,6 +132,10 @@ MIXED = {
         od.Problem(od.Normal("x"), DOSES),
         od.Problem(od.Normal("I(x**2)", [0, 1]), DOSES, od.Criterion("T", rival=od.Normal("x"))),
     ],
+    "several responses": [
+        od.Problem(od.Normal("x + I(x**2)"), DOSES),
+        od.Problem(od.Normal(mean=PAIR, beta={"a": 1, "k": 1}, correlation=0.5), DOSES),
+    ],
     "a kink": [
         od.Problem(od.Normal("x + I(max(x - 1.2345, 0))"), DOSES),
         od.Problem(od.Normal("x + I(x**2)"), DOSES),
@@ -141,12 +146,12 @@ MIXED = {
 @pytest.mark.parametrize("name", MIXED)
 def test_parts_of_any_kind_have_the_efficiencies_that_they_have_alone(name):
     parts = dict(zip("abc", MIXED[name]))
-    result = od.solve(od.Compound(parts), prove=name != "whole units" or None)
+    result = od.solve(od.Compound(parts), prove=True)
     alone = [od.evaluate(part, result).efficiency for part in parts.values()]
     assert np.allclose(result.efficiencies, alone, atol=3e-6)
     assert result.value == pytest.approx(np.prod(alone) ** (1 / len(alone)), abs=3e-6)
     assert result.converged
-    assert result.bound_is_proof == (name != "random effects") or name == "whole units"
+    assert result.bound_is_proof == (name != "random effects")
     assert np.exp(np.log(result.efficiency_table + 1e-300).mean()).max() <= result.value + 1e-6
     has_units = any(part.model.m for part in parts.values())
     plan = od.plan(result.problem, restarts=0, **{"units" if has_units else "runs": 10})
@@ -185,7 +190,7 @@ def test_guarantees_that_no_design_meets_are_refused_with_the_most_that_can_be_h
 
 
 def test_a_design_that_breaks_a_guarantee_is_refused():
-    with pytest.raises(od.OptdesError, match="breaks the guarantee of 0.9"):
+    with pytest.raises(od.OptdesError, match=r"breaks the guarantee of 0\.9"):
         od.evaluate(od.Compound(LISTED, at_least={"line": 0.9}), {"x": LEVELS})
 
 
@@ -220,6 +225,14 @@ def test_the_other_verbs_say_that_they_take_one_part(tmp_path):
         od.solve(compound, "fedorov-wynn")
     with pytest.raises(od.OptdesError, match="none for a Compound"):
         od.write_report(od.solve(compound), tmp_path / "report.html")
+
+
+def test_a_compounds_plan_can_be_reported_for_one_part(tmp_path):
+    plan, part = od.plan(od.Compound(LISTED), runs=10), LISTED["curve"]
+    guessed = replace(part, model=replace(part.model, beta=[0, 1, 1]))
+    for found in (od.evaluate(part, plan), od.diagnose(part, plan), od.power(guessed, plan, "x")):
+        od.write_report(found, tmp_path / "report.html")
+        assert "x + I(x**2)" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_file_names_its_parts_files(tmp_path, monkeypatch, capsys):

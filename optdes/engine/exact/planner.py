@@ -102,7 +102,8 @@ class Planner:
     def _judge_on(self, worst: Array) -> None:
         """Plans are searched on a cheap rule and chosen on a fine one, with these worst cases."""
         units, existing, compiled = self._units, self._options.existing, self._optimum.compiled
-        atoms, shares = self._candidates.typical(_TYPICAL_PER_TERM * len(compiled.columns))
+        terms = max(len(member.compiled.columns) for member in self._optimum.space.members)
+        atoms, shares = self._candidates.typical(_TYPICAL_PER_TERM * terms)
         typical = atoms, shares * max(self._size, 1)
         conditions = Conditions(units, compiled, typical, self._budget, existing)
         fine, cheap = self._optimum.spaces_for_plans(worst)

@@ -17,8 +17,8 @@ def precondition(
     """A transform that whitens the `reference` rows, and the objective in those coordinates.
 
     `unit` is Lemma 3.3's constant part of C, where the terms span the constant: a direction d
-    (guesses x s) and the log of a variance v, so that C gains v d d'. It is set aside where that moves no
-    design, but never in a part that `is_pooled` with others.
+    (guesses x s) and the log of a variance v, so that C gains v d d'. It is set aside where that
+    moves no design, but never in a part that `is_pooled` with others.
     """
     transform = whitening(raw.root(reference, np.full(reference.shape[1], 1 / reference.shape[1])))
     cancellation = (np.abs(stacks.flat(reference)) @ np.abs(transform)).max(axis=(1, 2))
