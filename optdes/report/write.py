@@ -102,10 +102,8 @@ def _is_experiment(result: Plan | Evaluation) -> bool:
 
 
 def _experiment(result: Plan | Evaluation | Diagnostics, run_sheet: bool | None) -> str:
-    problem, found = (
-        single_model(result.problem),
-        result if isinstance(result, Diagnostics) else None,
-    )
+    problem = single_model(result.problem)
+    found = result if isinstance(result, Diagnostics) else None
     source = result._plan if isinstance(result, Diagnostics) else result
     layout = result._layout if isinstance(result, Diagnostics) else _layout(result)
     assert layout is not None
@@ -135,9 +133,8 @@ def _runs(source: Plan | Evaluation | None, found: Diagnostics | None) -> tuple[
         assert found is not None and found._sheet is not None
         return _printed_sheet(found.problem, found._sheet), "The runs are in the order supplied."
     assert source._layout is not None
-    sheet = _printed_sheet(
-        single_model(source.problem), pooled_sheet(single_model(source.problem), source._layout)
-    )
+    problem = single_model(source.problem)
+    sheet = _printed_sheet(problem, pooled_sheet(problem, source._layout))
     return sheet, "The runs are sorted here. Make them in a random order."
 
 
@@ -243,7 +240,7 @@ def _design_sections(result: Result | Plan | Evaluation) -> dict[str, str]:
     sections |= {caption: _table_html(table) for caption, table in tables.items()}
     picture = image(figure_bytes(result._draw, "png"), "A plot of the design")
     sections[shown.caption] = picture + paragraphs([shown.reading])
-    if _has_curves(single_model(result.problem)):
+    if isinstance(result.problem, Problem) and _has_curves(result.problem):
         curves = figure_bytes(result._draw_curves, "png")
         sections["The mean curves"] = image(curves, "The mean curves, with the observations")
     remarks = filter(None, [summary.lead, *summary.notes, _LIMITS])
