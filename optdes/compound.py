@@ -115,6 +115,10 @@ def check_problem(problem: Any) -> None:
         checks.instance(problem, Problem, "The problem")
 
 
+def stated_parts(problem: Problem | Compound) -> list[Problem]:
+    return list(problem.problems.values()) if isinstance(problem, Compound) else [problem]
+
+
 def _read_problems(given: Any) -> Mapping[str, Problem]:
     if not isinstance(given, Mapping) or not given or not all(isinstance(x, str) for x in given):
         raise OptdesError(

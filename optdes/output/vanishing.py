@@ -6,7 +6,7 @@ import numpy as np
 
 from optdes.common.arrays import Array, spread_sample
 from optdes.compiled.problem import CompiledProblem
-from optdes.compound import Compound
+from optdes.compound import Compound, stated_parts
 from optdes.errors import OptdesWarning
 from optdes.models import Gamma, Normal
 from optdes.models.links import LINKS
@@ -17,7 +17,7 @@ _SETTINGS = 500
 
 
 def warn_of_vanishing_error(problem: Problem | Compound, points: Array) -> None:
-    for part in problem.problems.values() if isinstance(problem, Compound) else [problem]:
+    for part in stated_parts(problem):
         _warn(part.compiled, points)
 
 

@@ -14,7 +14,7 @@ from optdes.common.display import at_least
 from optdes.compiled.layout import Layout
 from optdes.compiled.units.population import Population
 from optdes.compiled.units.reading import read_run_sheet
-from optdes.compound import Compound
+from optdes.compound import Compound, stated_parts
 from optdes.design import Design, sort_order
 from optdes.engine.exact.planner import OPTIMAL
 from optdes.engine.proved import Obstacle
@@ -147,7 +147,8 @@ class Plan(DesignResult):
         summary = self._design_summary()
         if self.goal is None:
             problem = self.problem._searched
-            doubts = [*problem.model.caveats, *exposure_notes(problem, self._new)]
+            caveats = [x for part in stated_parts(self.problem) for x in part.model.caveats]
+            doubts = [*dict.fromkeys(caveats), *exposure_notes(problem, self._new)]
             return replace(summary, notes=doubts + summary.notes)
         lead = f"The smallest plan found has {self._size()}. It gives {self.goal.outcome()}."
         if self._is_optimal:

@@ -10,7 +10,6 @@ from optdes.common.monitor import Monitor
 from optdes.engine.exact.neighbourhood import Neighbourhood
 from optdes.engine.exact.planner import Options, Planner
 from optdes.engine.exact.units import UnitSpace, split
-from optdes.engine.objective.batch import Assessment
 from optdes.engine.optimise import find_optimum
 
 FORMULA, BETA = "x + y + x:y", [0, 0.5, -1, 0.3]
@@ -45,7 +44,7 @@ def test_low_rank_updates_give_the_merit_after_each_move(study, robust, criterio
 
     def assessed(atoms):
         information = space.information(space.rows(atoms), plan.copies)
-        return Assessment.of(space.objective, information, 1e-9, 6)
+        return space.assessed(information, 1e-9, 6)
 
     checked = 0
     for offers in Neighbourhood(space, planner._candidates, rng).offers(plan)[1]:
