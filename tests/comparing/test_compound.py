@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -37,7 +38,8 @@ def best_weights(value, conditions=lambda w, v: [1.0]):
         {"type": "ineq", "fun": lambda z: np.r_[value(z[:-1]) - z[-1], conditions(z[:-1], z[-1])]},
     ]
     start, bounds = [*np.full(5, 0.2), -3], [(1e-9, 1)] * 5 + [(None, None)]
-    found = minimize(lambda z: -z[-1], start, bounds=bounds, constraints=rules, tol=1e-13)
+    with warnings.catch_warnings(action="ignore"):  # an older scipy warns when it clips a step
+        found = minimize(lambda z: -z[-1], start, bounds=bounds, constraints=rules, tol=1e-13)
     return found.x[-1]
 
 
