@@ -97,10 +97,10 @@ class Rival:
     def means(self, points: Array, beta: Array) -> Array:
         return self.regression.means(points[None], self._thetas(beta[None]))[0][0]
 
-    def residuals(self, points: Array, betas: Array) -> Array:
+    def residuals(self, points: Array, betas: Array, truth: Array | None = None) -> Array:
         """Guesses x settings; NaN where either model is undefined."""
         eta, _ = self.regression.linearise(points, self._thetas(betas))
-        return self._of_predictor(points, self.true_means(points), eta)
+        return self._of_predictor(points, self.true_means(points) if truth is None else truth, eta)
 
     def _of_predictor(self, points: Array, truth: Array, eta: Array) -> Array:
         model = self._truth.model_at(self._truth.theta, points)

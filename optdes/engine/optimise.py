@@ -71,14 +71,14 @@ def find_optimum(
     return allowing_for_rounding(optimum)
 
 
-def own_optima(
+def pool_of(
     parts: Sequence[CompiledProblem],
     aims: Aims,
     monitor: Monitor,
     tol: float = DEFAULT_TOL,
     prove: bool | None = False,
-) -> list[Optimum]:
-    """Those of a compound's parts, which set its standards."""
+) -> Pool:
+    """A compound's parts with their own optima, which set its standards."""
     optima = []
     for place, (name, part) in enumerate(zip(aims.names, parts)):
         share = 1 / (len(parts) - place + _POOLED_TIME)
@@ -86,7 +86,7 @@ def own_optima(
             optima.append(find_optimum(part, monitor.part(share), _STANDARDS * tol, prove=prove))
         except OptdesError as error:
             raise type(error)(f"In the part '{name}': {error}") from None
-    return optima
+    return Pool(parts, optima, aims)
 
 
 def compound_optimum(

@@ -13,10 +13,9 @@ from optdes.compiled.build import with_whole_units
 from optdes.compiled.problem import CompiledProblem
 from optdes.compound import Compound, check_problem
 from optdes.engine.objective import Certificate, Expansion, Smoothing
-from optdes.engine.optimise import compound_optimum, find_optimum, own_optima
+from optdes.engine.optimise import compound_optimum, find_optimum, pool_of
 from optdes.engine.proof.rounding import covering
 from optdes.engine.search.certify import certify
-from optdes.engine.search.compound import Pool
 from optdes.engine.search.optimum import Optimum, efficiency_against
 from optdes.engine.search.space import Space
 from optdes.errors import OptdesError
@@ -138,7 +137,7 @@ def _of_compound(
 ) -> Optimum:
     """Its optimum. A design that breaks a guarantee could beat that, and has no efficiency."""
     aims, parts = compound._aims, [_as_approximate(part, given)[0] for part in compound._parts]
-    pool = Pool(parts, own_optima(parts, aims, monitor, prove=prove), aims)
+    pool = pool_of(parts, aims, monitor, prove=prove)
     logs = pool.of(given)
     for j in aims.guaranteed[aims.shortfalls(logs) > TYPED][:1]:
         raise OptdesError(

@@ -19,7 +19,7 @@ from optdes.engine.optimise import (
     compound_optimum,
     find_optimum,
     if_optimal,
-    own_optima,
+    pool_of,
     rough_optimum,
 )
 from optdes.engine.proved import Obstacle, Proof
@@ -184,16 +184,17 @@ class CompoundOptima:
     def __init__(self, compound: Compound, options: Options, monitor: Monitor) -> None:
         self._compound, self._options, self._monitor = compound, options, monitor
         parts, aims = compound._parts, compound._aims
-        self._own = own_optima(parts, aims, monitor.part(_OPTIMUMS_SHARE), prove=options.prove)
+        self._pool = pool_of(parts, aims, monitor.part(_OPTIMUMS_SHARE), prove=options.prove)
         self._known: Optimum | None = None
 
     def for_cost(self, cost: float, runs: float) -> Optimum:
-        parts, done = self._compound._parts, self._options.existing
+        pool, done = self._pool, self._options.existing
+        if done is not None:
+            parts = [part.with_existing(done, cost) for part in self._compound._parts]
+            pool = Pool(parts, pool.optima, pool.aims)
         if self._known is None or done is not None:
-            parts = parts if done is None else [x.with_existing(done, cost) for x in parts]
-            pool, monitor = Pool(parts, self._own, self._compound._aims), self._monitor
-            prove = self._options.prove
-            self._known = compound_optimum(pool, monitor.part(_OPTIMUMS_SHARE), prove=prove)
+            monitor = self._monitor.part(_OPTIMUMS_SHARE)
+            self._known = compound_optimum(pool, monitor, prove=self._options.prove)
         return self._known
 
     def guide(self, optimum: Optimum, cost: float) -> Optimum:

@@ -6,8 +6,7 @@ from optdes.common import checks
 from optdes.common.monitor import Monitor
 from optdes.common.parallel import check_jobs
 from optdes.compound import Compound, check_problem
-from optdes.engine.optimise import DEFAULT_TOL, compound_optimum, find_optimum, own_optima
-from optdes.engine.search.compound import Pool
+from optdes.engine.optimise import DEFAULT_TOL, compound_optimum, find_optimum, pool_of
 from optdes.engine.weights import Method, read_method
 from optdes.errors import OptdesWarning
 from optdes.output.vanishing import warn_of_vanishing_error
@@ -64,8 +63,7 @@ def solve(
     prove = checks.optional_flag(prove, "prove")
     with Monitor(time_limit, progress).running() as monitor:
         if isinstance(problem, Compound):
-            parts, aims = problem._parts, problem._aims
-            pool = Pool(parts, own_optima(parts, aims, monitor, tol, prove), aims)
+            pool = pool_of(problem._parts, problem._aims, monitor, tol, prove)
             optimum = compound_optimum(pool, monitor, tol, method, grid, prove)
         else:
             compiled = problem._searched.compiled

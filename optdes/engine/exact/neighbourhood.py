@@ -8,7 +8,7 @@ from optdes.common.arrays import Array
 from optdes.common.linalg import triangular_root
 from optdes.engine.exact.candidates import Candidates
 from optdes.engine.exact.moves import SlotChanges, changes, exchange_list
-from optdes.engine.exact.space import STEP_WORK, Assessed, PlanSpace
+from optdes.engine.exact.space import STEP_WORK, AnyAssessment, PlanSpace
 from optdes.engine.exact.units import Plans
 
 _TOO_ALIKE = 0.01  # of a coordinate's range; such a move would only mark time
@@ -28,7 +28,7 @@ class Offers:
     old: Array
     new: Array
 
-    def merits(self, at: Assessed) -> Array:
+    def merits(self, at: AnyAssessment) -> Array:
         """Plans x units x moves."""
         old, new = (x.reshape(*x.shape[:2], -1, *x.shape[4:]) for x in (self.old, self.new))
         return at.merits_after(old, new).reshape(self.is_open.shape)

@@ -29,7 +29,7 @@ _WORK_PER_ENTRY = 8  # of a row: its terms, its intensity and its whitening
 _GENERAL_COVARIANCE, _EIGENVALUES = 6, 15  # times the work of a row, and of a factorisation
 _SLACK = 1e-8  # by which a guarantee is exceeded, lest a ridge or rounding decide
 
-Assessed = Assessment | PooledAssessment
+AnyAssessment = Assessment | PooledAssessment
 
 
 @dataclass
@@ -84,7 +84,7 @@ class PlanSpace:
             transform = whitening(np.concatenate([rows, made], axis=1))
             self._bases[j] = self._bases[j] @ transform
             known.append(made @ transform)
-            parts.append(replace(part.transformed(transform), fixed=known[-1][:, :0]))
+            parts.append(part.transformed(transform))
         self.objective, self.known = replace(settings.objective, parts=parts), stacks.joined(known)
         self._prices = settings.prices if isinstance(settings, PooledSpace) else np.zeros(1)
         self.run_share = min(self.objective.size / runs, 1.0)
@@ -133,7 +133,7 @@ class PlanSpace:
         flat = stacks.flat(rows * np.sqrt(copies)[:, None, None])
         return (self.known.mT @ self.known)[:, None] + flat.mT @ flat
 
-    def assessed(self, information: Array, ridge: float, sharpness: float) -> Assessed:
+    def assessed(self, information: Array, ridge: float, sharpness: float) -> AnyAssessment:
         if len(self.objective.parts) == 1:
             return Assessment.of(self.objective.sole, information, ridge, sharpness)
         return PooledAssessment.of(
@@ -145,11 +145,11 @@ class PlanSpace:
         """What a guarantee must reach. It is for plans whose cost is known beforehand."""
         return float(self.conditions.log_cost(np.ones(len(self.conditions)))) + _SLACK
 
-    def is_singular(self, at: Assessed) -> Array:
+    def is_singular(self, at: AnyAssessment) -> Array:
         """A criterion that ignores some parameters would not mind, but a plan must fit them all."""
         return self.objective.partial & (at.is_held_up | (at.variance * self._least > 1))
 
-    def scores(self, at: Assessed, totals: Array, crowding: Array) -> Array:
+    def scores(self, at: AnyAssessment, totals: Array, crowding: Array) -> Array:
         """What plans are ranked by: the log information per cost, but far less with any fault."""
         excess = self.conditions.excesses(totals).sum(axis=1) + crowding
         faults = 1 * (excess > 0) + self.is_singular(at)

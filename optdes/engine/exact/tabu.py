@@ -7,7 +7,7 @@ import numpy as np
 
 from optdes.common.arrays import Array
 from optdes.engine.exact.neighbourhood import Neighbourhood
-from optdes.engine.exact.space import STEP_WORK, Assessed, Effort, PlanSpace
+from optdes.engine.exact.space import STEP_WORK, AnyAssessment, Effort, PlanSpace
 from optdes.engine.exact.units import Plans
 from optdes.engine.objective import stacks
 from optdes.engine.objective.batch import FAULT
@@ -100,7 +100,7 @@ class _Search:
         self._idle = np.zeros(len(plans), dtype=int)
         self._keep_records()
 
-    def _assessed(self, information: Array) -> Assessed:
+    def _assessed(self, information: Array) -> AnyAssessment:
         return self._space.assessed(information, self._ridge, _SHARPNESS)
 
     def run(self, patience: int) -> None:

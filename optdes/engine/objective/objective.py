@@ -34,7 +34,7 @@ class Objective:
         (part,) = self.parts
         return part
 
-    @property
+    @cached_property
     def aim_masses(self) -> Array:
         return np.full(len(self.aims), 1 / len(self.aims)) if self.tilt is None else self.tilt
 

@@ -29,14 +29,14 @@ def allowing_for_rounding(optimum: Optimum) -> Optimum:
         member.compiled.check_design(points)
     optimum = covering(optimum, compiled.grouping.settings(np.vstack([space.reference, points])))
     if compiled.domain.is_listed:
-        return _covering_rivals(optimum, compiled.domain.grid)
+        return _covering_peaks(optimum, compiled.domain.grid)
     is_solved = any(member.compiled.regression.solver is not None for member in space.members)
     if is_solved and len(space.last_peaks):
-        return _covering_rivals(optimum, space.last_peaks)
+        return _covering_peaks(optimum, space.last_peaks)
     return optimum
 
 
-def _covering_rivals(optimum: Optimum, grid: Array) -> Optimum:
+def _covering_peaks(optimum: Optimum, grid: Array) -> Optimum:
     """For the points that could set the ceiling, if their rows were exact."""
     space, compiled, certificate = optimum.space, optimum.compiled, _certificate(optimum)
     heights = space.sensitivity(certificate, grid)

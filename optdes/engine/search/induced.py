@@ -7,7 +7,7 @@ import numpy as np
 from optdes.common.arrays import EPS, GOLDEN, Array
 from optdes.compiled.information import UnitInformation
 from optdes.compiled.problem import CompiledProblem
-from optdes.engine.objective import Certificate, Part, precondition
+from optdes.engine.objective import Part, precondition
 from optdes.engine.search.space import Space
 
 
@@ -94,7 +94,6 @@ class InducedSpace(Space):
         return self._grouping.stacks(self.information, points, self.transform, strict)
 
     def traces(self, directions: Array, points: Array, strict: bool = True) -> Array:
-        """tr U'IU for each point's information I, summed over the guesses."""
         directions, values = self.transform @ directions, np.empty(len(points))
         with np.errstate(invalid="ignore"):
             for block in self._blocks(len(points)):
@@ -102,10 +101,6 @@ class InducedSpace(Space):
                     self.information, points[block], directions, strict
                 )
         return values
-
-    def sensitivity(self, certificate: Certificate, points: Array, strict: bool = True) -> Array:
-        values = self.traces(certificate.directions, points, strict)
-        return values + certificate.base - self.costs(points, strict) @ certificate.multipliers
 
     def coarse(self, count: int) -> "InducedSpace":
         """The space on about `count` of the guesses, drawn evenly by their masses."""

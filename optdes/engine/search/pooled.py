@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from optdes.common.arrays import Array
-from optdes.engine.objective import Certificate, Objective, stacks
+from optdes.engine.objective import Objective, stacks
 from optdes.engine.search.induced import InducedSpace
 from optdes.engine.search.space import Space
 
@@ -44,9 +44,9 @@ class PooledSpace(Space):
     def rows(self, points: Array, strict: bool = True) -> Array:
         return stacks.joined([member.rows(points, strict) for member in self._members])
 
-    def sensitivity(self, certificate: Certificate, points: Array, strict: bool = True) -> Array:
-        traces = sum(x.traces(own, points, strict) for x, own in self.split(certificate.directions))
-        return traces + certificate.base - self.costs(points, strict) @ certificate.multipliers
+    def traces(self, directions: Array, points: Array, strict: bool = True) -> Array:
+        each = [member.traces(own, points, strict) for member, own in self.split(directions)]
+        return np.sum(each, axis=0)
 
     def coarse(self, count: int) -> "PooledSpace":
         members = [member.coarse(count) for member in self._members]

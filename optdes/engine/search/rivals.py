@@ -15,7 +15,7 @@ from optdes.common.arrays import EPS, TINY, Array, spread_sample, squared_norms
 from optdes.common.monitor import Monitor
 from optdes.compiled.problem import CompiledProblem
 from optdes.compiled.rival import Rival
-from optdes.engine.objective import Certificate, CertifiedDesign, Objective, Part, stacks
+from optdes.engine.objective import CertifiedDesign, Objective, Part, stacks
 from optdes.engine.proved import Obstacle, Proof
 from optdes.engine.search.assessment import Allocation, Assessed
 from optdes.engine.search.induced import InducedSpace
@@ -35,9 +35,7 @@ _PROGRESS, _MOST_STALLS = 0.9, 8
 # A fitted rival comes with others around it, whose deviance is higher by these shares of the gap.
 # Alone it would close the gap only slowly.
 _RISES = np.array([1, 1 / 6, 1 / 36, 1 / 216])
-_RIDGE = (
-    1e-3  # of the curvature across the region; it bounds a direction that the design leaves free
-)
+_RIDGE = 1e-3  # of the curvature across the region, for a direction that the design leaves free
 _KEPT_GAPS = 10  # a rival whose deviance is further above the ceiling is dropped
 
 
@@ -71,15 +69,15 @@ class RivalSpace(Space):
         return EPS**0.75 + self.compiled.solver_error  # a residual is a difference of two means
 
     def rows(self, points: Array, strict: bool = True) -> Array:
-        residuals = self._rival.residuals(points, self.betas) / self._size
-        is_lost = ~np.isfinite(residuals) & np.isfinite(self._rival.true_means(points))
+        truth = self._rival.true_means(points)
+        residuals = self._rival.residuals(points, self.betas, truth) / self._size
+        is_lost = ~np.isfinite(residuals) & np.isfinite(truth)
         return np.where(is_lost, _LARGEST_RESIDUAL, residuals)[:, :, None, None]
 
-    def sensitivity(self, certificate: Certificate, points: Array, strict: bool = True) -> Array:
+    def traces(self, directions: Array, points: Array, strict: bool = True) -> Array:
         values = np.empty(len(points))
         for block in self._blocks(len(points)):
-            own = points[block]
-            values[block] = certificate.sensitivity(self.rows(own), self.costs(own, strict))
+            values[block] = stacks.traces(self.rows(points[block]), directions)
         return values
 
     def coarse(self, count: int) -> Space:

@@ -59,8 +59,8 @@ class Space(ABC):
         """The points' stacks. Undefined settings are refused, or with `strict` off give NaN."""
 
     @abstractmethod
-    def sensitivity(self, certificate: Certificate, points: Array, strict: bool = True) -> Array:
-        """The certificate's, at these points."""
+    def traces(self, directions: Array, points: Array, strict: bool = True) -> Array:
+        """tr U'IU for each point's information I, summed over the guesses."""
 
     @abstractmethod
     def coarse(self, count: int) -> "Space":
@@ -86,6 +86,10 @@ class Space(ABC):
 
     def costs(self, points: Array, strict: bool = True) -> Array:
         return self.compiled.costs(points, strict) / self.compiled.cost_scale
+
+    def sensitivity(self, certificate: Certificate, points: Array, strict: bool = True) -> Array:
+        values = self.traces(certificate.directions, points, strict)
+        return values + certificate.base - self.costs(points, strict) @ certificate.multipliers
 
     def value(self, points: Array, weights: Array) -> float:
         return self.objective.feasible_value(self.rows(points), weights, self.costs(points))
